@@ -1,0 +1,1 @@
+"""Families of ψ, regressions and integration rules."""

@@ -1,0 +1,82 @@
+"""Array operations that JAX lacks, or runs slowly on many small problems."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+_LARGEST_UNROLLED = 5
+
+
+def real() -> np.dtype:
+    """The floating-point type in force."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def epsilon() -> float:
+    return float(np.finfo(real()).eps)
+
+
+def by_precision(double: float, single: float) -> float:
+    return double if real() == np.float64 else single
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether values are hidden by `jit`, `vmap` or `grad`, so that they cannot be checked."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))  # pyright: ignore[reportAttributeAccessIssue]
+
+
+def select(condition: Array, if_true: Any, if_false: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def or_one(divisor: Array) -> Array:
+    return jnp.where(divisor == 0, 1, divisor)
+
+
+def safe_sqrt(x: Array) -> Array:
+    """A square root whose derivative at zero is zero, and which keeps NaN."""
+    return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, 1, x)))
+
+
+def largest(x: Array, axis: int | None = None) -> Array:
+    """The largest magnitude: zero if there is none, infinite if one is NaN."""
+    return jnp.max(jnp.where(jnp.isnan(x), jnp.inf, jnp.abs(x)), axis=axis, initial=0.0)
+
+
+def solve_small(matrix: Float[Array, "n n"], vector: Float[Array, " n"]) -> Float[Array, " n"]:
+    """Solve a linear system. Under `vmap`, LAPACK's cost per call would swamp a tiny one."""
+    n = len(vector)
+    if n > _LARGEST_UNROLLED:
+        return jnp.linalg.solve(matrix, vector)
+    rows = [jnp.append(matrix[i], vector[i]) for i in range(n)]
+    for i in range(n):
+        for j in range(i + 1, n):
+            swap = jnp.abs(rows[j][0]) > jnp.abs(rows[i][0])
+            rows[i], rows[j] = jnp.where(swap, rows[j], rows[i]), jnp.where(swap, rows[i], rows[j])
+        pivot = rows[i][1:] / rows[i][0]
+        rows = [pivot if j == i else row[1:] - row[0] * pivot for j, row in enumerate(rows)]
+    return jnp.concatenate(rows) if rows else vector
+
+
+def cholesky(covariance: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """A lower-triangular root of a covariance that may be singular."""
+    variances = jnp.diag(covariance)
+    lift = by_precision(1e-12, 1e-5) * (variances + 1e-3 * largest(variances)) + 1e-30
+    return jnp.linalg.cholesky(covariance + jnp.diag(lift))
+
+
+def map_in_chunks(function: Callable[..., Any], chunk: int, *rows: Any) -> Any:
+    """`vmap` over at most `chunk` rows at a time, tracing `function` once."""
+    count = len(jax.tree.leaves(rows)[0])
+    if count <= chunk:
+        return jax.vmap(function)(*rows)
+    chunks = -(-count // chunk)
+    index = np.minimum(np.arange(chunks * -(-count // chunks)), count - 1).reshape(chunks, -1)
+    results = jax.lax.map(
+        lambda part: jax.vmap(function)(*part), jax.tree.map(lambda x: x[index], rows)
+    )
+    return jax.tree.map(lambda x: x.reshape(index.size, *x.shape[2:])[:count], results)

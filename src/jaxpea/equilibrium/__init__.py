@@ -1,0 +1,1 @@
+"""Models, their shocks, their steady state and their first-order solution."""

@@ -1,0 +1,109 @@
+"""Say why an economy has no steady state or no unique stable solution, and where to look."""
+
+import numpy as np
+
+from jaxpea.equilibrium.economy import Economy
+from jaxpea.equilibrium.first_order import stable_radius
+from jaxpea.equilibrium.process import FAULTS
+from jaxpea.errors import Status, listing
+
+
+def explain(economy: Economy) -> str:
+    structure, status = economy.structure, Status(int(economy.status))
+    if status == Status.CONVERGED:
+        return "The model has a unique stable first-order solution."
+    if status == Status.INVALID_PARAMETERS:
+        if np.any(economy.shocks.faults[2]):
+            return FAULTS[2]
+        values = zip(structure.parameters.labels, np.asarray(economy.parameters), strict=True)
+        bad = [name for name, x in values if not np.isfinite(x) and not name.startswith("stderr.")]
+        if bad:
+            return f"Not finite: the parameter {listing(bad)}. Check its value or its formula."
+        return FAULTS[int(np.argmax(economy.shocks.faults))]
+    if status == Status.NO_STEADY_STATE:
+        return (
+            f"No steady state was found: {structure.describe(int(economy.fault))} stays furthest "
+            "from holding, or is undefined at the guess. Check it and the parameters that it "
+            "reads, or give a closer steady-state guess."
+        )
+    if status == Status.SINGULAR:
+        return _singular(economy)
+    stable, states = int(np.sum(roots(economy) < stable_radius())), structure.states.size
+    count = f"{stable} stable root{'s' * (stable != 1)} for {states} state{'s' * (states != 1)}"
+    place = _equations(economy, _unbalanced_block(economy, status))
+    if status == Status.INDETERMINATE:
+        return (
+            f"Indeterminate: {count}, so many stable solutions exist. Look at {place}: a policy "
+            "rule may respond too weakly, or a stock may be dated as a lead. "
+            "`jaxpea check` lists the roots."
+        )
+    cause = count if stable != states else f"{count}, but the stable paths miss some states"
+    return (
+        f"No stable solution: {cause}. Look at {place}: a process may have a persistence above 1, "
+        "or a variable the wrong date. `jaxpea check` lists the roots."
+    )
+
+
+def roots(economy: Economy) -> np.ndarray:
+    """The moduli of the first-order system's finite roots, in increasing order."""
+    everything = np.arange(economy.structure.variables.size)
+    return _roots(economy, everything, everything)[0]
+
+
+def _matrices(economy: Economy) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    lead, now, on_states, _ = (np.asarray(part, dtype=float) for part in economy.system)
+    lag = np.zeros_like(now)
+    lag[:, economy.structure.state_index] = on_states
+    return lead, now, lag
+
+
+def _roots(economy: Economy, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, int]:
+    """The roots of a block of the system, and its number of states."""
+    import scipy.linalg
+
+    lead, now, lag = (matrix[np.ix_(rows, columns)] for matrix in _matrices(economy))
+    states = np.isin(columns, economy.structure.state_index)
+    k = int(states.sum())
+    right = np.block([[np.zeros((k, k)), np.eye(len(rows))[states]], [-lag[:, states], -now]])
+    if not np.isfinite(right).all() or not np.isfinite(lead).all():
+        return np.zeros(0), k
+    moduli = np.abs(scipy.linalg.eigvals(right, scipy.linalg.block_diag(np.eye(k), lead)))
+    return np.sort(moduli[moduli < 1e10]), k
+
+
+def _unbalanced_block(economy: Economy, status: Status) -> np.ndarray:
+    """The smallest set of simultaneous equations whose own roots do not match its states."""
+    from scipy.sparse import csgraph, csr_array
+
+    pattern = sum(map(np.abs, _matrices(economy)), np.zeros(())) > 0
+    own = csgraph.maximum_bipartite_matching(csr_array(pattern), perm_type="column")
+    count, labels = csgraph.connected_components(csr_array(pattern[:, own]), connection="strong")
+    for rows in sorted((np.flatnonzero(labels == i) for i in range(count)), key=len):
+        moduli, states = _roots(economy, rows, own[rows])
+        excess = np.sum(moduli < stable_radius()) - states
+        if excess > 0 if status == Status.INDETERMINATE else excess < 0:
+            return rows
+    return np.arange(len(pattern))
+
+
+def _singular(economy: Economy) -> str:
+    lead, now, lag = _matrices(economy)
+    matrix = 0.7 * lead + now + lag / 0.7
+    if not np.isfinite(matrix).all():
+        place = _equations(economy, np.flatnonzero(~np.isfinite(matrix).all(axis=1)))
+        return (
+            f"The derivative of {place} is not finite at the steady state. "
+            "Rewrite a root or a power of something that is zero there."
+        )
+    left, _, right = np.linalg.svd(matrix)
+    labels = economy.structure.variables.labels
+    free = [labels[i] for i in np.flatnonzero(np.abs(right[-1]) > 1e-6)]
+    place = _equations(economy, np.flatnonzero(np.abs(left[:, -1]) > 1e-6))
+    return (
+        f"The equations do not determine {listing(free)} near the steady state: there is no "
+        f"independent condition in {place}. Replace an equation that the others imply."
+    )
+
+
+def _equations(economy: Economy, rows: np.ndarray) -> str:
+    return listing((economy.structure.describe(int(row)) for row in rows), most=6)

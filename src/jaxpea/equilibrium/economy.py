@@ -1,0 +1,144 @@
+"""A model at given parameter values, with its steady state and first-order solution."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxpea.arrays import by_precision, largest
+from jaxpea.equilibrium.first_order import (
+    LinearSystem,
+    accumulated_covariance,
+    natural_units,
+    stable_transition,
+)
+from jaxpea.equilibrium.model import Settings
+from jaxpea.equilibrium.process import ShockProcess
+from jaxpea.equilibrium.program import Inputs
+from jaxpea.equilibrium.steady_state import Problem, find_steady_state
+from jaxpea.equilibrium.structure import Structure
+from jaxpea.errors import Status
+
+
+class Economy(eqx.Module):
+    """To first order, z_t = steady + transition · Δs_{t-1} + impact · Δu_t."""
+
+    structure: Structure = eqx.field(static=True)
+    settings: Settings
+    parameters: Float[Array, " parameters"]
+    shocks: ShockProcess
+    steady: Float[Array, " n"]
+    unit: Float[Array, " n"]
+    system: LinearSystem
+    phi_now: Float[Array, "m n"]
+    phi_lead: Float[Array, "m n"]
+    transition: Float[Array, "n states"]
+    impact: Float[Array, "n u"]
+    status: Int[Array, ""]
+    fault: Int[Array, ""]
+
+    def inputs(self, **flat: Array) -> Inputs:
+        """Flat vectors by name, for the model's programs."""
+        return _inputs(self.structure, self.parameters, self.steady, **flat)
+
+    def linear_motion(self) -> tuple[Array, Array, Array]:
+        """With v_t = (Δs_{t-1}, Δu_t): T and Var ε in v' = T v + ε, and H in Δz_t = H v_t."""
+        persistence, covariance = self.shocks.autoregression()
+        k, response = self.structure.states.size, jnp.hstack([self.transition, self.impact])
+        shocks = jnp.pad(jnp.diag(persistence), ((0, 0), (k, 0)))
+        motion = jnp.vstack([response[self.structure.state_index], shocks])
+        return motion, jnp.pad(covariance, ((k, 0), (k, 0))), response
+
+    def linear_covariance(self) -> tuple[Array, Bool[Array, " n"]]:
+        """The long-run covariance of v, and the variables that have none because of a unit root."""
+        motion, innovation, response = self.linear_motion()
+        doublings = int(by_precision(18, 13))
+        long, longer = (accumulated_covariance(motion, innovation, doublings + i) for i in (0, 1))
+        variance, later = (jnp.sum(response @ c * response, axis=1) for c in (long, longer))
+        # Rounding leaves a trace of each unit root in variables that have none.
+        rounding = by_precision(1e-13, 1e-6) * jnp.sum(
+            abs(response) @ abs(longer) * abs(response), axis=1
+        ) + by_precision(1e-20, 1e-10) * self.unit**2 * largest(later / self.unit**2)
+        return long, later - variance > by_precision(1e-4, 1e-2) * variance + rounding
+
+
+def _inputs(structure: Structure, parameters: Array, steady: Array, **flat: Array) -> Inputs:
+    layouts = {
+        "p": structure.parameters,
+        "lag": structure.states,
+        "shock": structure.shocks,
+        "E": structure.expectations,
+        "x": structure.arguments,
+    }
+    flat |= {"p": parameters, "steady": steady}
+    return {group: layouts.get(group, structure.variables).view(x) for group, x in flat.items()}
+
+
+def build_economy(structure: Structure, settings: Settings, guess: Array | None = None) -> Economy:
+    chosen, given = (structure.parameters.view(part) for part in settings)
+    p = structure.derive({"p": chosen, "set": chosen, "given": given})
+    parameters = structure.parameters.join(p)
+    arrays: dict[str, Any] = structure.process({"p": p})
+    shocks = ShockProcess(**arrays | {"faults": arrays["faults"] > 0}, uniform=structure.uniform)
+    guess = structure.guess.flat({"p": p}) if guess is None else guess
+    steady, fault = find_steady_state(structure, Problem(parameters, shocks.mean, guess))
+
+    states = structure.state_index
+    system, phi_now, phi_lead = _linear_system(structure, parameters, steady, shocks.mean)
+    unit = natural_units(system, steady, states)
+    scaled = system.scaled(unit, states)
+    transition, roots = stable_transition(tuple(states.tolist()), scaled)
+    closed = scaled.closed(transition, states)
+    if structure.chains:
+        impact = jax.vmap(
+            lambda rho, column: -jnp.linalg.solve(closed + rho * scaled.lead, column), (0, 1), 1
+        )(shocks.autoregression()[0], scaled.shock)
+    else:
+        impact = -jnp.linalg.solve(closed, scaled.shock)
+    solves = largest(closed @ transition + scaled.lag) < by_precision(1e-6, 1e-2)
+    # A variable can be left out of ψ only if the core does not respond to its lag.
+    aside = ~structure.states.mask(structure.core_states.names)
+    leak = transition[structure.variables.index(structure.core.names)][:, aside]
+
+    checks = {
+        Status.INVALID_PARAMETERS: ~jnp.isfinite(parameters).all() | shocks.faults.any(),
+        Status.NO_STEADY_STATE: fault >= 0,
+        Status.SINGULAR: jnp.isnan(roots),
+        Status.INDETERMINATE: roots > len(states),
+        Status.EXPLOSIVE: (roots < len(states)) | ~solves | (largest(leak) > by_precision(1e-6, 1e-2)),
+    }
+    status = jnp.select(list(checks.values()), list(map(np.int32, checks)), np.int32(0))
+    return Economy(
+        structure=structure,
+        settings=settings,
+        parameters=parameters,
+        shocks=shocks,
+        steady=steady,
+        unit=unit,
+        system=scaled,
+        phi_now=phi_now,
+        phi_lead=phi_lead,
+        transition=unit[:, None] * transition / unit[states],
+        impact=unit[:, None] * impact,
+        status=status,
+        fault=fault.astype(jnp.int32),
+    )
+
+
+def _linear_system(
+    structure: Structure, parameters: Array, steady: Array, shock: Array
+) -> tuple[LinearSystem, Array, Array]:
+    sizes = np.cumsum([len(steady), len(steady), structure.states.size])
+
+    def equations(point: Array) -> tuple[Array, Array]:
+        lead, now, lag, shock = jnp.split(point, sizes)
+        phi = structure.phi.flat(_inputs(structure, parameters, steady, now=now, lead=lead))
+        inputs = _inputs(structure, parameters, steady, now=now, lag=lag, shock=shock, E=phi)
+        return structure.g.flat(inputs), phi
+
+    point = jnp.concatenate([steady, steady, steady[structure.state_index], shock])
+    g, phi = (jnp.split(part, sizes, axis=1) for part in jax.jacfwd(equations)(point))
+    return LinearSystem(*g), phi[1], phi[0]

@@ -1,0 +1,161 @@
+"""The first-order solution, as users see it."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxpea.arrays import is_traced, real, safe_sqrt
+from jaxpea.equilibrium import diagnosis
+from jaxpea.equilibrium.economy import Economy, build_economy
+from jaxpea.equilibrium.model import Model
+from jaxpea.equilibrium.names import Values
+from jaxpea.equilibrium.queries import impulse, read_point
+from jaxpea.errors import InputError, SolveError, Status, require_count, warn
+
+
+class AtParameters(eqx.Module):
+    """What the first-order and the global solution share."""
+
+    _economy: eqx.AbstractVar[Economy]
+
+    @property
+    def parameters(self) -> Values:
+        """The model's own parameters, derived ones included."""
+        layout, flat = self._economy.structure.parameters, self._economy.parameters
+        own = [n for n in layout.names if n != "shock_scale" and not n.startswith("stderr.")]
+        return Values({name: layout.view(flat)[name] for name in own})
+
+    @property
+    def steady_state(self) -> Values:
+        return self._economy.structure.variables.split(self._economy.steady)
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        return self._economy.structure.states.names
+
+
+class Linearization(AtParameters):
+    """Δz_t = transition · Δs_{t-1} + impact · Δu_t, in deviations from the steady state.
+
+    Rows follow the model's variables, and columns its states and its shocks.
+    """
+
+    _economy: Economy
+
+    @property
+    def status(self) -> Int[Array, ""]:
+        return self._economy.status
+
+    @property
+    def determinate(self) -> Bool[Array, ""]:
+        return self.status == Status.CONVERGED
+
+    @property
+    def message(self) -> str:
+        return diagnosis.explain(self._economy)
+
+    @property
+    def roots(self) -> np.ndarray:
+        """The moduli of the finite roots, in increasing order. Not available under `jit`."""
+        return diagnosis.roots(self._economy)
+
+    @property
+    def transition(self) -> Float[Array, "n states"]:
+        return jnp.where(self.determinate[..., None, None], self._economy.transition, jnp.nan)
+
+    @property
+    def impact(self) -> Float[Array, "n u"]:
+        return jnp.where(self.determinate[..., None, None], self._economy.impact, jnp.nan)
+
+    @property
+    def std(self) -> Values:
+        """Exact standard deviations, NaN where a variable has a unit root."""
+        return _std(self)
+
+    def policy(self, states: Mapping[str, Any], shocks: Mapping[str, Any] | None = None) -> Values:
+        """This period's variables from last period's states and this period's shocks."""
+        economy = self._economy
+        lag, shock = read_point(economy, states, shocks)
+        change = (lag - economy.steady[economy.structure.state_index]) @ self.transition.T
+        change += (shock - economy.shocks.mean) @ self.impact.T
+        return economy.structure.variables.split(economy.steady + change)
+
+    def irf(self, shock: str, *, periods: int = 40, size: Any = 1.0) -> Values:
+        """Level deviations after `size` standard deviations of a shock, in Cholesky order."""
+        require_count("periods", periods)
+        return _irf(self, size * impulse(self._economy, shock), periods)
+
+    def __repr__(self) -> str:
+        return f"Linearization({self._economy.structure.name!r}, status={self.status})"
+
+
+@jax.jit
+def _std(linear: Linearization) -> Values:
+    economy = linear._economy
+    (covariance, unit_root), response = economy.linear_covariance(), economy.linear_motion()[2]
+    std = safe_sqrt(jnp.sum(response @ covariance * response, axis=1))
+    return economy.structure.variables.split(
+        jnp.where(unit_root | ~linear.determinate, jnp.nan, std)
+    )
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _irf(linear: Linearization, shock: Array, periods: int) -> Values:
+    structure = linear._economy.structure
+    motion, _, response = linear._economy.linear_motion()
+    first = jnp.pad(shock, (structure.states.size, 0))
+    path = jax.lax.scan(lambda v, _: (motion @ v, response @ v), first, length=periods)[1]
+    return structure.variables.split(jnp.where(linear.determinate, path, jnp.nan))
+
+
+@functools.cache
+def _warn_of_float32() -> None:
+    warn(
+        "JAX is in float32, which limits errors to about 1e-6. For full accuracy, start with "
+        'jax.config.update("jax_enable_x64", True)',
+        UserWarning,
+    )
+
+
+def check_model(model: object) -> None:
+    if not isinstance(model, Model):
+        hint = " Call the function, or read a file with pea.load."
+        raise InputError(f"Expected a pea.Model, not {model!r}.{hint}")
+    if real() != np.float64:
+        _warn_of_float32()
+
+
+def raise_failure(result: Any) -> None:
+    """Raise for a failed solution or linearisation, unless a transformation hides its status."""
+    if is_traced(result.status) or (status := Status(int(result.status))) == Status.CONVERGED:
+        return
+    # Under `grad` alone the status is known, but the values that explain it are traced.
+    message = jax.lax.stop_gradient(result).message
+    if status == Status.INVALID_PARAMETERS:
+        raise InputError(message)
+    raise SolveError(message, status, result)
+
+
+compiled_economy = jax.jit(build_economy, static_argnums=0)
+
+
+def linearize(
+    model: Model, parameters: Mapping[str, Any] | None = None, *, throw: bool = True
+) -> Linearization:
+    """The steady state and the first-order solution around it.
+
+    Outside `jit` and `vmap`, a model that is not determinate raises `SolveError`. With
+    `throw=False`, read `status` instead.
+    """
+    check_model(model)
+    with jax.default_matmul_precision("highest"):
+        linear = Linearization(compiled_economy(model._structure, model._settings(parameters)))
+    if throw:
+        raise_failure(linear)
+    return linear

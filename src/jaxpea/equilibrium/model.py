@@ -1,0 +1,176 @@
+"""A model, and the parameter values at which it is solved."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxpea.arrays import is_traced, real
+from jaxpea.equilibrium.names import Layout
+from jaxpea.equilibrium.shocks import Setting, Shock
+from jaxpea.equilibrium.structure import Structure
+from jaxpea.equilibrium.tracing import Definition, Function, trace
+from jaxpea.errors import InputError
+
+
+def complementary(a: ArrayLike, b: ArrayLike) -> Array:
+    """The equation a ≥ 0, b ≥ 0, ab = 0. It is reported as binding when a = 0."""
+    return jnp.minimum(a, b)
+
+
+class Settings(NamedTuple):
+    """The values chosen for a solve. `given` is 1 where one replaces a derived parameter."""
+
+    values: Float[Array, " parameters"]
+    given: Float[Array, " parameters"]
+
+    def updated(self, layout: Layout, changes: Mapping[str, Any] | None) -> "Settings":
+        if changes is None:
+            return self
+        if not isinstance(changes, Mapping):
+            raise InputError(f"Parameters must be a dict from names to values, not {changes!r}.")
+        layout.check("parameter", changes)
+        arrays = {name: _number(name, value, layout.shape[name]) for name, value in changes.items()}
+        if not arrays:
+            return self
+        index = layout.index(arrays)
+        if is_traced((self, arrays)):
+            flat = jnp.concatenate([jnp.ravel(array) for array in arrays.values()])
+            values, given = jnp.asarray(self.values), jnp.asarray(self.given)
+            return Settings(values.at[index].set(flat), given.at[index].set(1))
+        # NumPy keeps an ordinary call clear of JAX's dispatch, which costs more than a small solve.
+        values, given = np.array(self.values), np.array(self.given)
+        values[index], given[index] = np.concatenate([np.ravel(a) for a in arrays.values()]), 1
+        return Settings(values, given)  # pyright: ignore[reportArgumentType]
+
+
+@jax.tree_util.register_static
+class Model:
+    """The system g(E φ(z_t, z_{t+1}), z_t, z_{t-1}, u_t) = 0 (Marcet and Marshall 1994, eq. 1).
+
+    Args:
+        equations: `(p, now, lag, shock, E)` to a list of residuals, or a dict that names them.
+        expectations: `(p, now, lead)` to a dict of the integrands φ, read back as `E.name`.
+        parameters: default values. A function of `p` derives one from those before it.
+        steady_state: names the variables. A rough guess, or a function of `p` that returns one.
+        shocks: a `Normal`, `Uniform` or `MarkovChain` for each name.
+        correlations: between pairs of normal shocks, such as `{("a", "b"): 0.5}`.
+        state: with `period`, replaces `equations`. `(p, lag, shock)` to a dict, the argument x
+            of ψ.
+        period: `(p, x, E)` to a dict of all this period's variables, in closed form.
+        name: used in reports.
+        labels: long names of variables, shocks and parameters, for tables and plots.
+    """
+
+    def __init__(
+        self,
+        equations: Function | None = None,
+        expectations: Function | None = None,
+        *,
+        steady_state: Mapping[str, Any] | Function,
+        parameters: Mapping[str, Any] | None = None,
+        shocks: Mapping[str, Shock] | None = None,
+        correlations: Mapping[tuple[str, str], Setting] | None = None,
+        state: Function | None = None,
+        period: Function | None = None,
+        name: str = "model",
+        labels: Mapping[str, str] | None = None,
+    ) -> None:
+        if (equations is None) == (period is None) or (state is None) != (period is None):
+            raise InputError("A model needs either `equations`, or both `state` and `period`.")
+        parameters, shocks = _dict("parameters", parameters), _dict("shocks", shocks)
+        for key, shock in shocks.items():
+            if not isinstance(shock, Shock):
+                raise InputError(
+                    f"Shock '{key}' must be pea.Normal(), pea.Uniform() or pea.MarkovChain(...), "
+                    f"not {shock!r}."
+                )
+        for key in parameters:
+            if key in ("steady_state", "shock_scale") or key.startswith("stderr."):
+                raise InputError(f"The parameter name '{key}' is reserved. Choose another.")
+        if not callable(steady_state):
+            guesses = _dict("steady_state", steady_state).items()
+            steady_state = {key: _number(key, v, kind="The guess for") for key, v in guesses}
+        defaults = {k: v if callable(v) else _number(k, v) for k, v in parameters.items()}
+        self.name = name
+        self.labels = dict(labels or {})
+        self._definition = Definition(
+            name=name,
+            equations=equations,
+            expectations=expectations,
+            state=state,
+            period=period,
+            parameters=defaults | {"shock_scale": np.float64(1)},
+            steady_state=steady_state,
+            shocks=shocks,
+            correlations=dict(correlations or {}),
+        )
+        self._structures = {real(): trace(self._definition)}
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return self._structure.variables.names
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        """The variables whose lags the model reads."""
+        return self._structure.states.names
+
+    @property
+    def shocks(self) -> tuple[str, ...]:
+        return self._structure.shocks.names
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """The defaults as they were given: a value, or the function that derives one."""
+        defaults = self._definition.parameters
+        return {name: value for name, value in defaults.items() if name != "shock_scale"}
+
+    def __repr__(self) -> str:
+        return f"Model({self.name!r}, variables={self.variables}, shocks={self.shocks})"
+
+    @property
+    def _structure(self) -> Structure:
+        # A trace holds its precision, and users often turn float64 on after building a model.
+        if real() not in self._structures:
+            self._structures[real()] = trace(self._definition)
+        return self._structures[real()]
+
+    def _settings(self, changes: Mapping[str, Any] | None) -> Settings:
+        layout = self._structure.parameters
+        plain = {k: v for k, v in self._definition.parameters.items() if not callable(v)}
+        nothing: Any = np.zeros(layout.size, real())
+        return Settings(nothing, nothing).updated(layout, plain).updated(layout, changes)
+
+
+def _dict(role: str, value: Any) -> dict[str, Any]:
+    if value is None:
+        return {}
+    if not isinstance(value, Mapping) or not all(isinstance(name, str) for name in value):
+        raise InputError(f"`{role}` must be a dict from names to values.")
+    return dict(value)
+
+
+def _number(
+    name: str, value: Any, shape: tuple[int, ...] | None = None, kind: str = "Parameter"
+) -> Any:
+    library = jnp if is_traced(value) else np
+    try:
+        array = library.asarray(value)
+    except (TypeError, ValueError):
+        array = np.asarray(None)
+    if array.dtype.kind not in "biuf":
+        raise InputError(f"{kind} '{name}' must be a real number or an array, not {value!r}.")
+    if library is np and not np.isfinite(array).all():
+        raise InputError(f"{kind} '{name}' is {value}. It must be finite.")
+    if shape is not None and array.shape != shape:
+        if array.shape:
+            raise InputError(
+                f"{kind} '{name}' has shape {shape}, and the value given has shape {array.shape}. "
+                "To solve for many values, use jax.vmap."
+            )
+        array = library.broadcast_to(array, shape)
+    return array.astype(float)

@@ -1,0 +1,196 @@
+"""A model's function, traced once, and what its arithmetic shows about it."""
+
+import functools
+import hashlib
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
+from jaxtyping import Array
+
+from jaxpea.arrays import is_traced, real
+from jaxpea.equilibrium.names import Layout
+from jaxpea.errors import InputError
+
+Inputs = Mapping[str, Mapping[str, Any]]
+Read = tuple[str, str]
+"""An input's group and name, such as ("lag", "k")."""
+
+_SUMS = {"add", "sub", "neg", "convert_element_type"}
+_KINKS = {"max", "min"}
+_PRODUCTS = {"mul", "div", "convert_element_type", "broadcast_in_dim"}
+
+
+class Program:
+    """A function from groups of named arrays to named arrays, of which any part can be run."""
+
+    def __init__(
+        self, function: Callable[[Inputs], Mapping[str, Any]], groups: Mapping[str, Layout]
+    ) -> None:
+        self._inputs = [(group, name) for group, layout in groups.items() for name in layout.names]
+        self._zeros = [np.zeros(groups[group].shape[name], real()) for group, name in self._inputs]
+        names: list[str] = []
+
+        def on_leaves(*leaves: Array) -> list[Array]:
+            inputs: dict[str, dict[str, Array]] = {group: {} for group in groups}
+            for (group, name), leaf in zip(self._inputs, leaves, strict=True):
+                inputs[group][name] = leaf
+            outputs = function(inputs)
+            names.extend(outputs)
+            return [_as_real(name, value) for name, value in outputs.items()]
+
+        self._closed = jax.make_jaxpr(on_leaves)(*self._zeros)
+        if is_traced(self._closed.consts):
+            raise InputError(
+                "A model's function uses a value that JAX is tracing. "
+                "Make it a parameter, and pass its value to solve."
+            )
+        jaxpr = self._closed.jaxpr
+        self.outputs = Layout(tuple(names), tuple(a.shape for a in self._closed.out_avals))  # pyright: ignore[reportAttributeAccessIssue]
+        self._output = dict(zip(names, jaxpr.outvars, strict=True))
+        self._input = dict(zip(jaxpr.invars, self._inputs, strict=True))
+        self._maker = {var: step for step in jaxpr.eqns for var in step.outvars}
+
+    def __call__(self, inputs: Inputs, names: Sequence[str] | None = None) -> dict[str, Array]:
+        names = self.outputs.names if names is None else names
+        return dict(zip(names, self._run(inputs, [self._output[n] for n in names]), strict=True))
+
+    def flat(self, inputs: Inputs, names: Sequence[str] | None = None) -> Array:
+        outputs = self(inputs, names)
+        return Layout.of(outputs).join(outputs)
+
+    @functools.cached_property
+    def digest(self) -> str:
+        """Equal for programs that compute the same thing in the same way."""
+        text = re.sub(r"0x[0-9a-f]+", "", str(self._closed.jaxpr))
+        digest = hashlib.sha256(repr((text, self._inputs, self.outputs)).encode())
+        for constant in _constants(self._closed):
+            digest.update(np.asarray(constant).tobytes())
+        return digest.hexdigest()
+
+    def reads(self, group: str, names: Iterable[str] | None = None) -> set[str]:
+        """The inputs of one group on which these outputs depend."""
+        outputs = self.outputs.names if names is None else names
+        return self._reads(group, [self._output[name] for name in outputs])
+
+    def terms(self, inputs: Inputs, names: Sequence[str]) -> dict[str, Array]:
+        """The terms that add up to each output, stacked on a new first axis."""
+        found = [self._terms(self._output[name]) for name in names]
+        values = iter(self._run(inputs, [term for terms in found for term in terms]))
+        stacked = {}
+        for name, terms in zip(names, found, strict=True):
+            parts = [next(values) for _ in terms]
+            # An error in a logarithm is already relative.
+            if any(self._operation(term) == "log" for term in terms):
+                parts.append(jnp.ones(()))
+            stacked[name] = jnp.stack([jnp.broadcast_to(x, self.outputs.shape[name]) for x in parts])
+        return stacked
+
+    def positive(self, names: Iterable[str] | None = None) -> set[Read]:
+        """The inputs that these outputs put under a logarithm, a root or a real power."""
+        outputs = self.outputs.names if names is None else names
+        pending = []
+        for step in self._steps([self._output[name] for name in outputs])[0]:
+            operation, exponent = step.primitive.name, step.invars[-1]
+            whole = isinstance(exponent, Literal) and np.all(np.mod(exponent.val, 1) == 0)
+            if operation in ("log", "sqrt", "rsqrt") or (operation == "pow" and not whole):
+                pending.append(step.invars[0])
+        seen = set()
+        while pending:
+            var = pending.pop()
+            if not isinstance(var, Literal) and var not in seen:
+                seen.add(var)
+                if self._operation(var) in _PRODUCTS:
+                    pending.extend(self._maker[var].invars)
+        return {self._input[var] for var in seen if var in self._input}
+
+    @functools.cached_property
+    def kinks(self) -> dict[str, tuple[Any, Any]]:
+        """Each `max` and `min` of variables, named for its first output: (result, bound)."""
+        found, seen = {}, set()
+        for name, output in self._output.items():
+            steps = [
+                step
+                for step in self._steps([output])[0]
+                if step.primitive.name in _KINKS
+                and step.outvars[0] not in seen
+                and self._varies(step.outvars[0])
+            ]
+            for count, step in enumerate(steps, 1):
+                seen.add(step.outvars[0])
+                bound = step.invars[0] if self._varies(step.invars[1]) else step.invars[1]
+                found[name if len(steps) == 1 else f"{name} ({count})"] = step.outvars[0], bound
+        return found
+
+    def binding(self, inputs: Inputs) -> dict[str, Array]:
+        """Whether each kink takes its constant side or, if both vary, its first."""
+        values = self._run(inputs, [var for pair in self.kinks.values() for var in pair])
+        return {name: values[2 * i] == values[2 * i + 1] for i, name in enumerate(self.kinks)}
+
+    def _varies(self, var: Any) -> bool:
+        return any(self._reads(group, [var]) for group in ("now", "lag", "shock", "E"))
+
+    def _operation(self, var: Any) -> str | None:
+        step = None if isinstance(var, Literal) else self._maker.get(var)
+        return step.primitive.name if step else None
+
+    def _terms(self, output: Any) -> list[Any]:
+        pending, terms = [output], []
+        if self._operation(output) in _KINKS:
+            sides = self._maker[output].invars
+            pending = [side for side in sides if self._reads("E", [side])] or list(sides)
+        while pending:
+            var = pending.pop()
+            if self._operation(var) in _SUMS:
+                pending.extend(self._maker[var].invars)
+            else:
+                terms.append(var)
+        return terms
+
+    def _reads(self, group: str, outputs: Sequence[Any]) -> set[str]:
+        reads = (self._input[var] for var in self._steps(outputs)[1] if var in self._input)
+        return {name for its_group, name in reads if its_group == group}
+
+    def _steps(self, outputs: Sequence[Any]) -> tuple[list[Any], set[Any]]:
+        """The operations that the outputs need, in order, and the values that those use."""
+        needed = {var for var in outputs if not isinstance(var, Literal)}
+        steps = []
+        for step in reversed(self._closed.jaxpr.eqns):
+            if not needed.isdisjoint(step.outvars):
+                steps.append(step)
+                needed.update(var for var in step.invars if not isinstance(var, Literal))
+        return steps[::-1], needed
+
+    def _run(self, inputs: Inputs, outputs: Sequence[Any]) -> list[Array]:
+        steps, needed = self._steps(outputs)
+        leaves = [
+            inputs[group][name] if var in needed else zero
+            for (var, (group, name)), zero in zip(self._input.items(), self._zeros, strict=True)
+        ]
+        part = self._closed.jaxpr.replace(eqns=steps, outvars=list(outputs))
+        return list(jaxpr_as_fun(ClosedJaxpr(part, self._closed.consts))(*leaves))
+
+
+def _constants(closed: ClosedJaxpr) -> list[Any]:
+    """The arrays that a program has captured, which its text leaves out."""
+    found = list(closed.consts)
+    for step in closed.jaxpr.eqns:
+        found += [var.val for var in step.invars if isinstance(var, Literal)]
+        for inner in jax.tree.leaves(step.params):
+            if isinstance(inner, ClosedJaxpr):
+                found += _constants(inner)
+    return found
+
+
+def _as_real(name: str, value: Any) -> Array:
+    try:
+        array = jnp.asarray(value)
+    except (TypeError, ValueError):
+        raise InputError(f"'{name}' is {value!r}, not a number or an array.") from None
+    if jnp.iscomplexobj(array):
+        raise InputError(f"'{name}' is complex. Models are real.")
+    return array.astype(real())

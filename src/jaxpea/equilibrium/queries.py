@@ -1,0 +1,109 @@
+"""Turn the states and shocks that a user names into flat vectors."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxpea.arrays import is_traced, real, safe_sqrt
+from jaxpea.equilibrium.economy import Economy
+from jaxpea.equilibrium.names import Layout
+from jaxpea.errors import InputError, listing, unknown
+
+
+def gather(kind: str, layout: Layout, given: Mapping[str, Any] | None, default: Array) -> Array:
+    """`default`, with the named entries replaced. Leading axes of the values broadcast."""
+    given = {} if given is None else given
+    if not isinstance(given, Mapping):
+        raise InputError(f"The {kind}s must be a dict from names to values, not {given!r}.")
+    layout.check(kind, given)
+    library = jnp if is_traced((default, dict(given))) else np
+    parts = []
+    for name, shape in layout.shape.items():
+        span = layout.span[name]
+        if name not in given:
+            parts.append(library.asarray(default)[..., span.start : span.stop])
+            continue
+        try:
+            value = library.asarray(given[name], dtype=real())
+            batch = value.shape[: max(value.ndim - len(shape), 0)]
+            parts.append(library.broadcast_to(value, batch + shape).reshape(*batch, len(span)))
+        except (TypeError, ValueError):
+            raise InputError(f"The {kind} '{name}' needs numbers of shape {shape}.") from None
+        if library is np and not np.isfinite(value).all():
+            raise InputError(f"The {kind} '{name}' is not finite.")
+    batch = _broadcast(parts)
+    parts = [library.broadcast_to(part, (*batch, part.shape[-1])) for part in parts]
+    return library.concatenate(parts, axis=-1) if parts else default  # pyright: ignore[reportReturnType]
+
+
+def _broadcast(parts: list[Any]) -> tuple[int, ...]:
+    shapes = [part.shape[:-1] for part in parts]
+    try:
+        return np.broadcast_shapes(*shapes)
+    except ValueError:
+        raise InputError(f"The values given do not broadcast together: shapes {shapes}.") from None
+
+
+def read_states(economy: Economy, states: Mapping[str, Any] | None) -> Float[Array, "*batch states"]:
+    """States that are not named stand at the steady state."""
+    structure = economy.structure
+    if economy.steady.ndim > 1:
+        raise InputError("This is a batch of solutions. Call its methods inside jax.vmap.")
+    for name in states if isinstance(states, Mapping) else ():
+        if name in structure.variables.names and name not in structure.states.names:
+            raise InputError(
+                f"'{name}' is not a state. The states are {listing(structure.states.names)}."
+            )
+    steady = economy.steady if is_traced(economy.steady) else np.asarray(economy.steady)
+    return gather("state", structure.states, states, steady[structure.state_index])  # pyright: ignore[reportArgumentType]
+
+
+def read_point(
+    economy: Economy, states: Mapping[str, Any] | None, shocks: Mapping[str, Any] | None
+) -> tuple[Float[Array, "*batch states"], Float[Array, "*batch u"]]:
+    """States and shocks with the same leading axes. Shocks that are not named are at their mean."""
+    parts = [
+        read_states(economy, states),
+        gather("shock", economy.structure.shocks, shocks, economy.shocks.mean),
+    ]
+    batch, library = _broadcast(parts), jnp if is_traced(parts) else np
+    lag, shock = (library.broadcast_to(part, (*batch, part.shape[-1])) for part in parts)
+    return lag, shock  # pyright: ignore[reportReturnType]
+
+
+def read_regime(economy: Economy, shock: Float[Array, "*batch u"]) -> Int[Array, "*batch"]:
+    """The state of the Markov chain that has these values."""
+    structure, process = economy.structure, economy.shocks
+    if not structure.chains:
+        return np.zeros(shock.shape[:-1], np.int32)  # pyright: ignore[reportReturnType]
+    index = structure.shocks.index(structure.chains)
+    values = (process.mean + process.offsets)[:, index]
+    gaps = jnp.abs(shock[..., None, index] - values).max(axis=-1)
+    if not is_traced(gaps):
+        matches = np.sum(gaps <= 1e-5 * (np.abs(values).max() or 1), axis=-1)
+        if np.any(matches == 0) or (np.any(matches > 1) and np.ptp(values, axis=0).all()):
+            raise InputError(
+                f"The Markov shock {listing(structure.chains)} must be given a value that names "
+                f"one of its states: {np.squeeze(values).tolist()}."
+            )
+    return jnp.argmin(gaps, axis=-1).astype(jnp.int32)
+
+
+def shock_entry(economy: Economy, name: str) -> int:
+    labels = economy.structure.shocks.labels
+    if name not in labels:
+        raise InputError(unknown("shock", name, labels))
+    return labels.index(name)
+
+
+def impulse(economy: Economy, name: str) -> Float[Array, " u"]:
+    """One standard deviation of a shock, with what it brings of the shocks declared after it."""
+    structure, process = economy.structure, economy.shocks
+    entry = shock_entry(economy, name)
+    if structure.shocks.mask(structure.chains)[entry]:
+        std = safe_sqrt(process.stationary @ process.offsets[:, entry] ** 2)
+        return jnp.zeros_like(process.mean).at[entry].set(std)
+    return process.loading[:, structure.innovation_rows.index(entry)]

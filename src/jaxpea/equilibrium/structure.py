@@ -1,0 +1,123 @@
+"""A model apart from its numbers: traced functions, names, and the order of a period's work."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import numpy as np
+
+from jaxpea.equilibrium.names import Layout
+from jaxpea.equilibrium.program import Program
+
+
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class Structure:
+    """Compared by content, so that an equal model built again reuses compiled code."""
+
+    name: str
+    parameters: Layout
+    derived: Layout
+    variables: Layout
+    shocks: Layout
+    uniforms: tuple[str, ...]
+    chains: tuple[str, ...]
+    derive: Program
+    guess: Program
+    process: Program
+    g: Program
+    phi: Program
+    state: Program | None
+    period: Program | None
+    reporting: tuple[tuple[str, str], ...]
+    """(variable, equation) pairs on which no decision depends, in the order of evaluation."""
+
+    @functools.cached_property
+    def _key(self) -> tuple[Any, ...]:
+        values = (getattr(self, field.name) for field in dataclasses.fields(self))
+        return tuple(value.digest if isinstance(value, Program) else value for value in values)
+
+    @functools.cached_property
+    def _hash(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Structure) and self._key == other._key)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __repr__(self) -> str:
+        return f"Structure({self.name})"
+
+    @property
+    def equations(self) -> Layout:
+        return self.g.outputs
+
+    @property
+    def expectations(self) -> Layout:
+        return self.phi.outputs
+
+    @property
+    def regimes(self) -> int:
+        return self.process.outputs.shape["stationary"][0]
+
+    @property
+    def uniform(self) -> int:
+        return self.shocks.subset(self.uniforms).size
+
+    @functools.cached_property
+    def innovation_rows(self) -> list[int]:
+        """The entry of the shocks that each innovation drives: normal ones, then uniform ones."""
+        normal = [name for name in self.shocks.names if name not in self.uniforms + self.chains]
+        return self.shocks.index([*normal, *self.uniforms]).tolist()
+
+    @functools.cached_property
+    def states(self) -> Layout:
+        return self.variables.subset(self.g.reads("lag"))
+
+    @functools.cached_property
+    def core(self) -> Layout:
+        """The variables that a period solves for together."""
+        return self.variables.subset(set(self.variables.names) - {v for v, _ in self.reporting})
+
+    @functools.cached_property
+    def core_equations(self) -> Layout:
+        return self.equations.subset(set(self.equations.names) - {e for _, e in self.reporting})
+
+    @functools.cached_property
+    def core_states(self) -> Layout:
+        return self.variables.subset(self.g.reads("lag", self.core_equations.names))
+
+    @functools.cached_property
+    def forward_equations(self) -> Layout:
+        return self.equations.subset(n for n in self.equations.names if self.g.reads("E", [n]))
+
+    @functools.cached_property
+    def arguments(self) -> Layout:
+        """What ψ is a function of."""
+        if self.state is not None:
+            return self.state.outputs
+        return self.variables.subset({*self.core_states.names, *self.phi.reads("now")})
+
+    @functools.cached_property
+    def state_index(self) -> np.ndarray:
+        return self.variables.index(self.states.names)
+
+    @functools.cached_property
+    def positive(self) -> np.ndarray:
+        """The variables that must keep their sign for the core to be defined."""
+        reads = self.g.positive(self.core_equations.names) | self.phi.positive()
+        return self.variables.mask({n for group, n in reads if group in ("now", "lag", "lead")})
+
+    @functools.cached_property
+    def kinked(self) -> bool:
+        return bool(self.g.kinks or self.phi.kinks)
+
+    def describe(self, entry: int) -> str:
+        """Name an entry of the equations, followed by the expectations, for a message."""
+        if entry >= self.equations.size:
+            return f"the expectation '{self.expectations.labels[entry - self.equations.size]}'"
+        label = self.equations.labels[entry]
+        if self.period is not None:
+            return f"the formula for '{label}'"
+        return label if label.startswith("equation ") else f"equation '{label}'"

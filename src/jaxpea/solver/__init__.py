@@ -1,0 +1,1 @@
+"""The map G, its fixed point and its derivative."""
