@@ -33,6 +33,17 @@ def select(condition: Array, if_true: Any, if_false: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
+@jax.custom_batching.custom_vmap
+def in_any_lane(condition: Array) -> Array:
+    """Under `vmap`, one answer for the whole batch, so that a `cond` on it can still skip work."""
+    return condition
+
+
+@in_any_lane.def_vmap
+def _in_any_lane_batched(_size: int, _batched: Any, condition: Array) -> tuple[Array, bool]:
+    return in_any_lane(condition.any(axis=0)), False
+
+
 def or_one(divisor: Array) -> Array:
     return jnp.where(divisor == 0, 1, divisor)
 
@@ -42,7 +53,7 @@ def safe_sqrt(x: Array) -> Array:
     return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, 1, x)))
 
 
-def largest(x: Array, axis: int | None = None) -> Array:
+def largest(x: Array, axis: int | tuple[int, ...] | None = None) -> Array:
     """The largest magnitude: zero if there is none, infinite if one is NaN."""
     return jnp.max(jnp.where(jnp.isnan(x), jnp.inf, jnp.abs(x)), axis=axis, initial=0.0)
 
@@ -52,14 +63,16 @@ def solve_small(matrix: Float[Array, "n n"], vector: Float[Array, " n"]) -> Floa
     n = len(vector)
     if n > _LARGEST_UNROLLED:
         return jnp.linalg.solve(matrix, vector)
-    rows = [jnp.append(matrix[i], vector[i]) for i in range(n)]
+    # Gauss-Jordan with pivoting. The right side stays apart, so that JAX can transpose it.
+    rows = [(matrix[i], vector[i]) for i in range(n)]
     for i in range(n):
         for j in range(i + 1, n):
-            swap = jnp.abs(rows[j][0]) > jnp.abs(rows[i][0])
-            rows[i], rows[j] = jnp.where(swap, rows[j], rows[i]), jnp.where(swap, rows[i], rows[j])
-        pivot = rows[i][1:] / rows[i][0]
-        rows = [pivot if j == i else row[1:] - row[0] * pivot for j, row in enumerate(rows)]
-    return jnp.concatenate(rows) if rows else vector
+            swap = jnp.abs(rows[j][0][0]) > jnp.abs(rows[i][0][0])
+            rows[i], rows[j] = select(swap, (rows[j], rows[i]), (rows[i], rows[j]))
+        pivot, right = rows[i][0][1:] / rows[i][0][0], rows[i][1] / rows[i][0][0]
+        rows = [(row[1:] - row[0] * pivot, own - row[0] * right) for row, own in rows]
+        rows[i] = pivot, right
+    return jnp.stack([own for _, own in rows]) if rows else vector
 
 
 def cholesky(covariance: Float[Array, "n n"]) -> Float[Array, "n n"]:

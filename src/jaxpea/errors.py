@@ -92,7 +92,7 @@ _NOT_TRACEABLE = {
 }
 
 
-def in_users_code(error: Exception, filename: str | None) -> InputError:
+def in_users_code(error: BaseException, filename: str | None) -> InputError:
     """Restate an exception in one line, at the last place where it passed through `filename`."""
     kind = type(error).__name__
     if isinstance(error, InputError):

@@ -44,6 +44,11 @@ class Economy(eqx.Module):
         """Flat vectors by name, for the model's programs."""
         return _inputs(self.structure, self.parameters, self.steady, **flat)
 
+    @property
+    def logged(self) -> Bool[Array, " n"]:
+        """The variables that are handled in logs."""
+        return (self.steady > by_precision(1e-9, 1e-5) * self.unit) & self.structure.positive
+
     def linear_motion(self) -> tuple[Array, Array, Array]:
         """With v_t = (Δs_{t-1}, Δu_t): T and Var ε in v' = T v + ε, and H in Δz_t = H v_t."""
         persistence, covariance = self.shocks.autoregression()
@@ -77,10 +82,14 @@ def _inputs(structure: Structure, parameters: Array, steady: Array, **flat: Arra
     return {group: layouts.get(group, structure.variables).view(x) for group, x in flat.items()}
 
 
-def build_economy(structure: Structure, settings: Settings, guess: Array | None = None) -> Economy:
+def resolve_parameters(structure: Structure, settings: Settings) -> Float[Array, " parameters"]:
     chosen, given = (structure.parameters.view(part) for part in settings)
-    p = structure.derive({"p": chosen, "set": chosen, "given": given})
-    parameters = structure.parameters.join(p)
+    return structure.derive.flat({"p": chosen, "set": chosen, "given": given})
+
+
+def build_economy(structure: Structure, settings: Settings, guess: Array | None = None) -> Economy:
+    parameters = resolve_parameters(structure, settings)
+    p = structure.parameters.view(parameters)
     arrays: dict[str, Any] = structure.process({"p": p})
     shocks = ShockProcess(**arrays | {"faults": arrays["faults"] > 0}, uniform=structure.uniform)
     guess = structure.guess.flat({"p": p}) if guess is None else guess
@@ -108,7 +117,9 @@ def build_economy(structure: Structure, settings: Settings, guess: Array | None 
         Status.NO_STEADY_STATE: fault >= 0,
         Status.SINGULAR: jnp.isnan(roots),
         Status.INDETERMINATE: roots > len(states),
-        Status.EXPLOSIVE: (roots < len(states)) | ~solves | (largest(leak) > by_precision(1e-6, 1e-2)),
+        Status.EXPLOSIVE: (roots < len(states))
+        | ~solves
+        | (largest(leak) > by_precision(1e-6, 1e-2)),
     }
     status = jnp.select(list(checks.values()), list(map(np.int32, checks)), np.int32(0))
     return Economy(

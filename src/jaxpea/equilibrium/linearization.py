@@ -1,5 +1,6 @@
 """The first-order solution, as users see it."""
 
+import abc
 import functools
 from collections.abc import Mapping
 from typing import Any
@@ -11,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxpea.arrays import is_traced, real, safe_sqrt
+from jaxpea.compilation import compiled
 from jaxpea.equilibrium import diagnosis
 from jaxpea.equilibrium.economy import Economy, build_economy
 from jaxpea.equilibrium.model import Model
@@ -22,7 +24,9 @@ from jaxpea.errors import InputError, SolveError, Status, require_count, warn
 class AtParameters(eqx.Module):
     """What the first-order and the global solution share."""
 
-    _economy: eqx.AbstractVar[Economy]
+    @property
+    @abc.abstractmethod
+    def _economy(self) -> Economy: ...
 
     @property
     def parameters(self) -> Values:
@@ -46,7 +50,11 @@ class Linearization(AtParameters):
     Rows follow the model's variables, and columns its states and its shocks.
     """
 
-    _economy: Economy
+    _solved: Economy
+
+    @property
+    def _economy(self) -> Economy:
+        return self._solved
 
     @property
     def status(self) -> Int[Array, ""]:
@@ -95,7 +103,7 @@ class Linearization(AtParameters):
         return f"Linearization({self._economy.structure.name!r}, status={self.status})"
 
 
-@jax.jit
+@compiled()
 def _std(linear: Linearization) -> Values:
     economy = linear._economy
     (covariance, unit_root), response = economy.linear_covariance(), economy.linear_motion()[2]
@@ -105,7 +113,7 @@ def _std(linear: Linearization) -> Values:
     )
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@compiled("periods")
 def _irf(linear: Linearization, shock: Array, periods: int) -> Values:
     structure = linear._economy.structure
     motion, _, response = linear._economy.linear_motion()
@@ -142,7 +150,7 @@ def raise_failure(result: Any) -> None:
     raise SolveError(message, status, result)
 
 
-compiled_economy = jax.jit(build_economy, static_argnums=0)
+compiled_economy = compiled("structure")(build_economy)
 
 
 def linearize(
@@ -154,8 +162,7 @@ def linearize(
     `throw=False`, read `status` instead.
     """
     check_model(model)
-    with jax.default_matmul_precision("highest"):
-        linear = Linearization(compiled_economy(model._structure, model._settings(parameters)))
+    linear = Linearization(compiled_economy(model._structure, model._settings(parameters)))
     if throw:
         raise_failure(linear)
     return linear

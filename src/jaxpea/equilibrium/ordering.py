@@ -21,7 +21,7 @@ def reporting_equations(
 
     def own_equation(variable: str) -> str | None:
         readers = [name for name in now if variable in now[name] or variable in lag[name]]
-        if len(readers) != 1:
+        if len(readers) != 1 or len(now) == 1:
             return None
         (name,) = readers
         fits = g.outputs.shape[name] == variables.shape[variable] and variable in now[name]

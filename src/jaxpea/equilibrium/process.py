@@ -95,7 +95,7 @@ class ShockProcess(eqx.Module):
         return jax.vmap(self.value)(draws, regimes), regimes
 
     def autoregression(self) -> tuple[Float[Array, " u"], Float[Array, "u u"]]:
-        """Each shock's first autocorrelation, and the covariance of what that leaves unexplained."""
+        """Each shock's first autocorrelation, and the covariance that it leaves unexplained."""
         covariance = self.loading @ self.loading.T
         if self.regimes == 1:
             return jnp.zeros_like(self.mean), covariance

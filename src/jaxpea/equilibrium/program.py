@@ -87,26 +87,69 @@ class Program:
             # An error in a logarithm is already relative.
             if any(self._operation(term) == "log" for term in terms):
                 parts.append(jnp.ones(()))
-            stacked[name] = jnp.stack([jnp.broadcast_to(x, self.outputs.shape[name]) for x in parts])
+            stacked[name] = jnp.stack(
+                [jnp.broadcast_to(x, self.outputs.shape[name]) for x in parts]
+            )
         return stacked
 
     def positive(self, names: Iterable[str] | None = None) -> set[Read]:
-        """The inputs that these outputs put under a logarithm, a root or a real power."""
+        """The inputs that these outputs divide by, or put under a log, a root or a real power."""
         outputs = self.outputs.names if names is None else names
         pending = []
         for step in self._steps([self._output[name] for name in outputs])[0]:
             operation, exponent = step.primitive.name, step.invars[-1]
-            whole = isinstance(exponent, Literal) and np.all(np.mod(exponent.val, 1) == 0)
-            if operation in ("log", "sqrt", "rsqrt") or (operation == "pow" and not whole):
+            power = exponent.val if isinstance(exponent, Literal) else step.params.get("y", np.nan)
+            whole = np.all((np.mod(power, 1) == 0) & (np.asarray(power) >= 0))
+            if operation in ("log", "sqrt", "rsqrt") or (operation.endswith("pow") and not whole):
                 pending.append(step.invars[0])
-        seen = set()
-        while pending:
-            var = pending.pop()
-            if not isinstance(var, Literal) and var not in seen:
-                seen.add(var)
-                if self._operation(var) in _PRODUCTS:
-                    pending.extend(self._maker[var].invars)
-        return {self._input[var] for var in seen if var in self._input}
+            elif operation == "div":
+                pending.append(step.invars[1])
+        return self._sources(pending, _PRODUCTS)
+
+    def factors(self, name: str) -> list[set[Read] | None]:
+        """For each term of an output, the varying inputs whose signs decide the term's.
+
+        None stands for a term that is not a product of inputs, constants, powers and exponentials.
+        """
+
+        def deciding(var: Any) -> set[Read] | None:
+            operation = self._operation(var)
+            if operation in ("exp", "pow", "sqrt", "rsqrt") or not self._varies(var):
+                return set()
+            if var in self._input:
+                return {self._input[var]}
+            if operation not in {*_PRODUCTS, "neg", "integer_pow"}:
+                return None
+            parts = [deciding(operand) for operand in self._maker[var].invars]
+            return None if None in parts else {read for part in parts for read in part or ()}
+
+        output = self._output[name]
+        return (
+            [None]
+            if self._operation(output) in _KINKS
+            else list(map(deciding, self._terms(output)))
+        )
+
+    def exponentiated(self) -> set[Read]:
+        """The inputs that stand, alone or in a sum, in an exponential."""
+        steps = self._closed.jaxpr.eqns
+        return self._sources([s.invars[0] for s in steps if s.primitive.name == "exp"], _SUMS)
+
+    def is_linear(self, name: str, read: Read) -> bool:
+        """Whether an output is, on its face, affine in one input."""
+        moving = {var for var, its_read in self._input.items() if its_read == read}
+        for step in self._steps([self._output[name]])[0]:
+            moves = [not isinstance(var, Literal) and var in moving for var in step.invars]
+            if any(moves):
+                operation = step.primitive.name
+                scales = (operation == "mul" and sum(moves) == 1) or (operation, moves) == (
+                    "div",
+                    [True, False],
+                )
+                if operation not in _SUMS and not scales:
+                    return False
+                moving.update(step.outvars)
+        return True
 
     @functools.cached_property
     def kinks(self) -> dict[str, tuple[Any, Any]]:
@@ -126,10 +169,31 @@ class Program:
                 found[name if len(steps) == 1 else f"{name} ({count})"] = step.outvars[0], bound
         return found
 
+    def sides(self, inputs: Inputs) -> dict[str, tuple[Array, Array]]:
+        """The two arguments of each output that is itself a `max` or a `min`."""
+        names = self.complementarities
+        values = self._run(inputs, [v for n in names for v in self._maker[self._output[n]].invars])
+        return {name: (values[2 * i], values[2 * i + 1]) for i, name in enumerate(names)}
+
+    @property
+    def complementarities(self) -> list[str]:
+        return [name for name, var in self._output.items() if self._operation(var) in _KINKS]
+
     def binding(self, inputs: Inputs) -> dict[str, Array]:
         """Whether each kink takes its constant side or, if both vary, its first."""
         values = self._run(inputs, [var for pair in self.kinks.values() for var in pair])
         return {name: values[2 * i] == values[2 * i + 1] for i, name in enumerate(self.kinks)}
+
+    def _sources(self, pending: list[Any], operations: set[str]) -> set[Read]:
+        """The inputs that reach these values through the given operations alone."""
+        seen = set()
+        while pending:
+            var = pending.pop()
+            if not isinstance(var, Literal) and var not in seen:
+                seen.add(var)
+                if self._operation(var) in operations:
+                    pending.extend(self._maker[var].invars)
+        return {self._input[var] for var in seen if var in self._input}
 
     def _varies(self, var: Any) -> bool:
         return any(self._reads(group, [var]) for group in ("now", "lag", "shock", "E"))
@@ -172,7 +236,9 @@ class Program:
             for (var, (group, name)), zero in zip(self._input.items(), self._zeros, strict=True)
         ]
         part = self._closed.jaxpr.replace(eqns=steps, outvars=list(outputs))
-        return list(jaxpr_as_fun(ClosedJaxpr(part, self._closed.consts))(*leaves))
+        return [
+            jnp.asarray(x) for x in jaxpr_as_fun(ClosedJaxpr(part, self._closed.consts))(*leaves)
+        ]
 
 
 def _constants(closed: ClosedJaxpr) -> list[Any]:

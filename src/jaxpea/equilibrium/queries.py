@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxpea.arrays import is_traced, real, safe_sqrt
+from jaxpea.arrays import is_traced, or_one, real, safe_sqrt
 from jaxpea.equilibrium.economy import Economy
 from jaxpea.equilibrium.names import Layout
 from jaxpea.errors import InputError, listing, unknown
@@ -47,11 +47,11 @@ def _broadcast(parts: list[Any]) -> tuple[int, ...]:
         raise InputError(f"The values given do not broadcast together: shapes {shapes}.") from None
 
 
-def read_states(economy: Economy, states: Mapping[str, Any] | None) -> Float[Array, "*batch states"]:
+def read_states(
+    economy: Economy, states: Mapping[str, Any] | None
+) -> Float[Array, "*batch states"]:
     """States that are not named stand at the steady state."""
     structure = economy.structure
-    if economy.steady.ndim > 1:
-        raise InputError("This is a batch of solutions. Call its methods inside jax.vmap.")
     for name in states if isinstance(states, Mapping) else ():
         if name in structure.variables.names and name not in structure.states.names:
             raise InputError(
@@ -107,3 +107,24 @@ def impulse(economy: Economy, name: str) -> Float[Array, " u"]:
         std = safe_sqrt(process.stationary @ process.offsets[:, entry] ** 2)
         return jnp.zeros_like(process.mean).at[entry].set(std)
     return process.loading[:, structure.innovation_rows.index(entry)]
+
+
+def read_surprise(
+    economy: Economy, name: str, size: Any, value: Any
+) -> tuple[Float[Array, " u"], Float[Array, "2 regimes"]]:
+    """What a shock adds to u, and the first regime's distribution with it and without."""
+    structure, process = economy.structure, economy.shocks
+    entry = shock_entry(economy, name)
+    if not structure.shocks.mask(structure.chains)[entry]:
+        unit = impulse(economy, name)
+        if value is not None:
+            size = (value - process.mean[entry]) / or_one(unit[entry])
+            unit = unit.at[entry].set(or_one(unit[entry]))
+        return size * unit, jnp.stack([process.stationary] * 2)
+    values = process.mean[entry] + process.offsets[:, entry]
+    wanted = jnp.where(size < 0, values.min(), values.max()) if value is None else value
+    matches = jnp.abs(values - wanted) <= 1e-5 * jnp.abs(values).max()
+    if not is_traced(matches) and not matches.any():
+        raise InputError(f"'{name}' takes the values {np.unique(values).tolist()}, not {value}.")
+    struck = matches * process.stationary / (matches @ process.stationary)
+    return jnp.zeros_like(process.mean), jnp.stack([struck, process.stationary])

@@ -1,7 +1,7 @@
 """The deterministic steady state, found from a rough guess."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +12,18 @@ from jaxpea.arrays import by_precision, epsilon, largest, or_one, select
 from jaxpea.equilibrium.structure import Structure
 
 _STEPS = 80
-# The attempts: in logs with relative Euler equations, in logs alone, in levels.
-_ATTEMPTS = 3
+
+
+class _Attempt(NamedTuple):
+    """One way to search. A search on one `side` of each complementarity only seeds the next."""
+
+    logs: Any = True
+    relative: Any = False
+    side: Any = -1
+
+
+_SMOOTH = _Attempt(relative=True), _Attempt(), _Attempt(logs=False)
+_SIDED = _Attempt(relative=True, side=0), _Attempt(), _Attempt(relative=True, side=1), _Attempt()
 
 
 class Problem(NamedTuple):
@@ -22,7 +32,9 @@ class Problem(NamedTuple):
     guess: Float[Array, " n"]
 
 
-def _residuals(structure: Structure, problem: Problem, z: Array) -> tuple[Array, Array]:
+def _residuals(
+    structure: Structure, problem: Problem, z: Array, side: Any = -1
+) -> tuple[Array, Array]:
     """Each equation's residual, and the size of its terms."""
     values = structure.variables.split(z)
     inputs = {group: values for group in ("steady", "now", "lag", "lead")}
@@ -30,7 +42,10 @@ def _residuals(structure: Structure, problem: Problem, z: Array) -> tuple[Array,
     inputs |= {"shock": structure.shocks.view(problem.shock), "E": structure.phi(inputs)}
     terms = structure.g.terms(inputs, structure.equations.names)
     sizes = {name: jnp.abs(stack).sum(axis=0) for name, stack in terms.items()}
-    return structure.g.flat(inputs), structure.equations.join(sizes)
+    residuals = structure.g(inputs)
+    for name, (first, second) in structure.g.sides(inputs).items():
+        residuals[name] = jnp.where(side < 0, residuals[name], jnp.where(side == 0, first, second))
+    return structure.equations.join(residuals), structure.equations.join(sizes)
 
 
 def _least_squares(jacobian: Array, residual: Array, damping: Array | float) -> Array:
@@ -64,15 +79,20 @@ def find_steady_state(structure: Structure, problem: Problem) -> tuple[Array, Ar
     forward = structure.equations.mask(structure.forward_equations.names)
     least_damping, tolerance = by_precision(1e-10, 1e-6), by_precision(1e-9, 1e-5)
 
+    attempts = _SMOOTH + (_SIDED if structure.g.complementarities else ())
+    plan = _Attempt(*map(jnp.array, zip(*attempts, strict=True)))
+
     def moved(z: Array, step: Array, attempt: Array) -> Array:
-        logged = structure.positive & (guess > 0) & (attempt < 2)
+        logged = structure.positive & (guess > 0) & plan.logs[attempt]
         return jnp.where(logged, z * jnp.exp(step), z + jnp.maximum(jnp.abs(z), 1) * step)
 
     def evaluate(z: Array, attempt: Array) -> _Point:
         def scaled(step: Array) -> tuple[Array, tuple[Array, Array, Array]]:
-            residual, size = _residuals(structure, problem, moved(z, step, attempt))
+            residual, size = _residuals(
+                structure, problem, moved(z, step, attempt), plan.side[attempt]
+            )
             # Unless marginal utility is divided out, infinite consumption looks like a root.
-            divisor = jnp.where(forward & (attempt == 0), or_one(size), 1)
+            divisor = jnp.where(forward & plan.relative[attempt], or_one(size), 1)
             return residual / divisor, (residual / divisor, size / divisor, residual)
 
         jacobian, (residual, size, raw) = jax.jacfwd(scaled, has_aux=True)(jnp.zeros(n))
@@ -83,7 +103,9 @@ def find_steady_state(structure: Structure, problem: Problem) -> tuple[Array, Ar
 
     def advance(s: _Search) -> _Search:
         point, first = evaluate(s.trial, s.attempt), s.steps == 0
-        better = first | (jnp.sum((point.residual / s.best.row_size) ** 2) < jnp.sum(s.best.error**2))
+        better = first | (
+            jnp.sum((point.residual / s.best.row_size) ** 2) < jnp.sum(s.best.error**2)
+        )
         best = select(better, point, s.best)
         damping = jnp.where(better, s.damping / 5, jnp.maximum(4 * s.damping, 1e-3))
         damping = jnp.where(first | (damping < 1e-5), least_damping, damping)
@@ -93,23 +115,24 @@ def find_steady_state(structure: Structure, problem: Problem) -> tuple[Array, Ar
         exact = first & (error < 8 * epsilon())
         settled = (damping == least_damping) & (length < tolerance**0.8)
         found = exact | ((error < tolerance) & (settled | ~better))
-        again = ~found & ((s.steps >= _STEPS) | (damping > 1e4) | jnp.isinf(error))
+        seeded = found & (plan.side[s.attempt] >= 0)
+        again = seeded | (~found & ((s.steps >= _STEPS) | (damping > 1e4) | jnp.isinf(error)))
         step = jnp.where(exact | (found & ~settled), 0, step / jnp.maximum(1, length / 1.5))
         worst = jnp.argmax(largest(best.error[None], axis=0)).astype(guess.dtype)
         return _Search(
             attempt=s.attempt + again,
             steps=jnp.where(again, 0, s.steps + 1),
-            trial=jnp.where(again, guess, moved(best.z, step, s.attempt)),
+            trial=jnp.where(again & ~seeded, guess, moved(best.z, step, s.attempt)),
             best=best,
             damping=damping,
-            found=found,
+            found=found & ~seeded,
             fault=jnp.where(s.attempt == 0, worst, s.fault),
         )
 
     ones, zero = jnp.ones(n), jnp.zeros((), int)
     nowhere = _Point(guess, ones, jnp.eye(n), ones, ones)
     start = _Search(zero, zero, guess, nowhere, jnp.zeros(()), jnp.array(False), jnp.zeros(()))
-    end = jax.lax.while_loop(lambda s: ~s.found & (s.attempt < _ATTEMPTS), advance, start)
+    end = jax.lax.while_loop(lambda s: ~s.found & (s.attempt < len(attempts)), advance, start)
     return jnp.where(end.found, end.trial, jnp.nan), jnp.where(end.found, -1, end.fault)
 
 

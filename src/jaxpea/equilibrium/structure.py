@@ -65,6 +65,16 @@ class Structure:
     def uniform(self) -> int:
         return self.shocks.subset(self.uniforms).size
 
+    @property
+    def draws(self) -> int:
+        """The standard normal draws that a period uses."""
+        return len(self.innovation_rows) + (self.regimes > 1)
+
+    @property
+    def draws_by_kind(self) -> tuple[int, int]:
+        """The numbers of normal and of uniform innovations."""
+        return len(self.innovation_rows) - self.uniform, self.uniform
+
     @functools.cached_property
     def innovation_rows(self) -> list[int]:
         """The entry of the shocks that each innovation drives: normal ones, then uniform ones."""
@@ -105,9 +115,32 @@ class Structure:
 
     @functools.cached_property
     def positive(self) -> np.ndarray:
-        """The variables that must keep their sign for the core to be defined."""
+        """The variables that keep their sign: under a log or a power, or a product of such."""
         reads = self.g.positive(self.core_equations.names) | self.phi.positive()
-        return self.variables.mask({n for group, n in reads if group in ("now", "lag", "lead")})
+        names = {name for group, name in reads if group in ("now", "lag", "lead")}
+        products = []
+        for equation in self.core_equations.names:
+            terms = self.g.factors(equation)
+            if len(terms) == 2 and terms[0] is not None and terms[1] is not None:
+                factors = terms[0] | terms[1]
+                if all(group in ("now", "lag") for group, _ in factors):
+                    products.append(
+                        ({name for _, name in terms[0]}, {name for _, name in terms[1]})
+                    )
+        # A variable on both sides, as in z = rho * z(-1), may be zero.
+        while found := [
+            (a | b) - names
+            for a, b in products
+            if len((a | b) - names) == 1 and not (a & b) - names
+        ]:
+            names.update(*found)
+        return self.variables.mask(names)
+
+    @functools.cached_property
+    def exponents(self) -> set[str]:
+        """The variables that the model exponentiates, and so holds in logs."""
+        reads = self.g.exponentiated() | self.phi.exponentiated()
+        return {name for group, name in reads if group in ("now", "lag", "lead")}
 
     @functools.cached_property
     def kinked(self) -> bool:

@@ -117,7 +117,7 @@ def _trace_parameters(model: Definition) -> tuple[Program, Layout, Layout]:
     def complete(inputs: Inputs) -> dict[str, Any]:
         values = dict(inputs["p"])
         for name, rule in rules.items():
-            value = _call(f"the parameter '{name}'", rule, p=Namespace("parameter", values))
+            value = call_users(f"the parameter '{name}'", rule, p=Namespace("parameter", values))
             if "given" in inputs:
                 value = jnp.where(inputs["given"][name] > 0, inputs["set"][name], value)
             values[name] = value
@@ -143,7 +143,8 @@ def _parameters(inputs: Inputs) -> Namespace:
     return Namespace("parameter", values)
 
 
-def _call(role: str, function: Function, **arguments: Any) -> Any:
+def call_users(role: str, function: Function, **arguments: Any) -> Any:
+    """Call a user's function, and turn what goes wrong in it into a short message."""
     try:
         inspect.signature(function).bind(*arguments)
     except TypeError:
@@ -156,8 +157,10 @@ def _call(role: str, function: Function, **arguments: Any) -> Any:
 
 
 def _apply(role: str, function: Function, inputs: Inputs, *groups: str) -> Any:
-    namespaces = {group: Namespace(_KINDS.get(group, "variable"), inputs[group]) for group in groups}
-    return _call(f"`{role}`", function, p=_parameters(inputs), **namespaces)
+    namespaces = {
+        group: Namespace(_KINDS.get(group, "variable"), inputs[group]) for group in groups
+    }
+    return call_users(f"`{role}`", function, p=_parameters(inputs), **namespaces)
 
 
 def _named(role: str, function: Function | None, inputs: Inputs, *groups: str) -> Mapping[str, Any]:

@@ -14,7 +14,9 @@ def burnside(**parameters: Any) -> Model:
     return Model(
         equations,
         expectations,
-        parameters=defaults(parameters, beta=0.95, gamma=2.5, rho=-0.139, xbar=0.0179, sigma=0.0348),
+        parameters=defaults(
+            parameters, beta=0.95, gamma=2.5, rho=-0.139, xbar=0.0179, sigma=0.0348
+        ),
         steady_state=steady_state,
         shocks=dict(e=Normal()),
         name="burnside",

@@ -24,7 +24,7 @@ def new_keynesian(**parameters: Any) -> Model:
             phi_y=0.125,
             rho_d=0.8,
             rho_z=0.9,
-            sigma_d=0.0018,
+            sigma_d=0.0025,
             sigma_z=0.0025,
         ),
         steady_state=lambda p: dict(c=1, y=1, pi=p.pi_star, r=p.pi_star / p.beta, d=0, z=0),

@@ -1,0 +1,3 @@
+from jaxpea.cli import main
+
+main()

@@ -1,0 +1,151 @@
+"""Rules for the expectation over next period's innovations. Markov chains are summed exactly."""
+
+import abc
+import itertools
+import math
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxpea.errors import InputError, require_count
+
+Nodes = tuple[np.ndarray, np.ndarray]
+"""Standard normal nodes, one per row, and their weights."""
+
+
+class Integration(eqx.Module):
+    @abc.abstractmethod
+    def count(self, normal: int, uniform: int) -> int:
+        """The number of nodes, at most, without building them."""
+
+    @abc.abstractmethod
+    def rule(self, normal: int, uniform: int) -> Nodes:
+        """Nodes for so many normal, then uniform, innovations. A uniform one is Φ of its node."""
+
+    def arrays(self, kinds: tuple[int, int]) -> tuple[Array, Array]:
+        nodes, weights = self.rule(*kinds)
+        return jnp.asarray(nodes), jnp.asarray(weights)
+
+
+class RealisedDraw(Integration):
+    """No integration: regress on the φ that the next draw brings, as Marcet does."""
+
+    def count(self, normal: int, uniform: int) -> int:
+        return 1
+
+    def rule(self, normal: int, uniform: int) -> Nodes:
+        return np.zeros((1, normal + uniform)), np.ones(1)
+
+
+class GaussHermite(Integration):
+    """The tensor rule with `nodes` nodes per shock (Gauss-Legendre for a uniform shock)."""
+
+    nodes: int = eqx.field(static=True)
+
+    def __init__(self, nodes: int = 5) -> None:
+        require_count("nodes", nodes)
+        self.nodes = int(nodes)
+
+    def count(self, normal: int, uniform: int) -> int:
+        return self.nodes ** (normal + uniform)
+
+    def rule(self, normal: int, uniform: int) -> Nodes:
+        from scipy.special import roots_hermitenorm
+
+        hermite = _normalised(*roots_hermitenorm(self.nodes))
+        return _product([hermite] * normal + [_legendre(self.nodes)] * uniform)
+
+
+class Trapezoid(Integration):
+    """Evenly spaced nodes, which follow a kink better than Gauss-Hermite's do."""
+
+    nodes: int = eqx.field(static=True)
+
+    def count(self, normal: int, uniform: int) -> int:
+        return self.nodes ** (normal + uniform)
+
+    def rule(self, normal: int, uniform: int) -> Nodes:
+        # This reach balances the error of cutting the tails against that of the spacing.
+        reach = min(math.sqrt(math.pi * (self.nodes - 1)) * 0.9, 5.5)
+        x = np.linspace(-reach, reach, self.nodes)
+        x, weights = _normalised(x, np.exp(-(x**2) / 2))
+        line = x / np.sqrt(weights @ x**2), weights
+        return _product([line] * normal + [_legendre(self.nodes)] * uniform)
+
+
+class Monomial(Integration):
+    """Stroud's rules, exact up to `degree` 3 (2n nodes) or 5 (2n² + 1) in n normal shocks."""
+
+    degree: int = eqx.field(static=True)
+
+    def __init__(self, degree: int = 3) -> None:
+        if degree not in (3, 5):
+            raise InputError(f"A monomial rule has degree 3 or 5, not {degree!r}.")
+        self.degree = int(degree)
+
+    def count(self, normal: int, uniform: int) -> int:
+        gaussian = max(1, 2 * normal) if self.degree == 3 else 2 * normal**2 + 1
+        return gaussian * (self.degree // 2 + 1) ** uniform
+
+    def rule(self, normal: int, uniform: int) -> Nodes:
+        n, rules = normal, [_legendre(self.degree // 2 + 1)] * uniform
+        if n == 0:
+            return _product(rules)
+        axes = np.vstack([np.eye(n), -np.eye(n)])
+        if self.degree == 3:
+            return _product([(math.sqrt(n) * axes, np.full(2 * n, 1 / (2 * n))), *rules])
+        pairs = [a + b for a, b in itertools.combinations(axes, 2) if a @ b == 0]
+        nodes = math.sqrt(n + 2) * np.vstack([np.zeros(n), axes, *(p / 2**0.5 for p in pairs)])
+        weights = np.repeat([2 * (n + 2), (4 - n) / 2, 1], [1, 2 * n, len(pairs)]) / (n + 2) ** 2
+        return _product([(nodes, weights), *rules])
+
+
+class Sobol(Integration):
+    """Quasi-Monte Carlo: `nodes` scrambled Sobol points in mirrored pairs, a power of two."""
+
+    nodes: int = eqx.field(static=True)
+
+    def __init__(self, nodes: int = 64) -> None:
+        require_count("nodes", nodes, 2)
+        if nodes & (nodes - 1):
+            raise InputError(f"Sobol points are balanced only in powers of two, not {nodes}.")
+        self.nodes = int(nodes)
+
+    def count(self, normal: int, uniform: int) -> int:
+        return self.nodes
+
+    def rule(self, normal: int, uniform: int) -> Nodes:
+        from scipy.special import ndtri
+        from scipy.stats import qmc
+
+        if normal + uniform == 0:
+            return _product([])
+        half = ndtri(qmc.Sobol(normal + uniform, rng=0).random(self.nodes // 2))
+        if len(half) > normal:
+            # With the covariance exact, the rule is exact up to third moments.
+            root = np.linalg.cholesky(half[:, :normal].T @ half[:, :normal] / len(half))
+            half[:, :normal] = np.linalg.solve(root, half[:, :normal].T).T
+        return np.vstack([half, -half]), np.full(self.nodes, 1 / self.nodes)
+
+
+def _normalised(x: np.ndarray, weights: np.ndarray) -> Nodes:
+    return x[:, None], weights / weights.sum()
+
+
+def _legendre(count: int) -> Nodes:
+    from scipy.special import ndtri
+
+    x, weights = np.polynomial.legendre.leggauss(count)
+    return _normalised(ndtri((x + 1) / 2), weights)
+
+
+def _product(rules: list[Nodes]) -> Nodes:
+    nodes, weights = np.zeros((1, 0)), np.ones(1)
+    for x, w in rules:
+        nodes = np.hstack([np.repeat(nodes, len(x), axis=0), np.tile(x, (len(nodes), 1))])
+        weights = np.kron(weights, w)
+    # Nodes this unlikely add nothing, and lie where a model is often undefined.
+    kept = np.abs(weights) > 1e-12 * weights.max()
+    return nodes[kept], weights[kept] / weights[kept].sum()

@@ -1,0 +1,83 @@
+"""A neural network whose last layer is the coefficients of ψ."""
+
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxpea.approximation.psi import Psi
+from jaxpea.arrays import by_precision, or_one
+from jaxpea.errors import require_count
+
+
+class Network(Psi):
+    """A tanh network with `depth` hidden layers of `width` units, and a linear path beside them.
+
+    The hidden layers are trained by `steps` steps of Adam. The last layer is linear, so the solver
+    finds it exactly, as it does a polynomial's coefficients.
+    """
+
+    width: int = eqx.field(static=True)
+    depth: int = eqx.field(static=True)
+    steps: int = eqx.field(static=True)
+    learning_rate: float = eqx.field(static=True)
+    layers: tuple[eqx.nn.Linear, ...]
+
+    def __init__(
+        self, *, width: int = 32, depth: int = 1, steps: int = 1000, learning_rate: float = 0.01
+    ) -> None:
+        for name, count in dict(width=width, depth=depth, steps=steps).items():
+            require_count(name, count)
+        self.width, self.depth, self.steps = int(width), int(depth), int(steps)
+        self.learning_rate = float(learning_rate)
+        self.layers = ()
+
+    def terms(self, dimension: int) -> int:
+        return 1 + dimension + self.width
+
+    def penalty(self, dimension: int) -> Float[np.ndarray, "terms terms"]:
+        return np.diag([1e-10] * (1 + dimension) + [by_precision(1e-7, 1e-3)] * self.width)
+
+    def init(self, dimension: int, key: PRNGKeyArray) -> Self:
+        sizes = [dimension] + [self.width] * (self.depth - 1)
+        keys = jax.random.split(key, self.depth)
+        layers = tuple(
+            eqx.nn.Linear(n, self.width, key=k) for n, k in zip(sizes, keys, strict=True)
+        )
+        return self._with(layers)
+
+    def features(self, x: Float[Array, " d"]) -> Float[Array, " terms"]:
+        hidden = x
+        for layer in self.layers:
+            hidden = jnp.tanh(layer(hidden))
+        return jnp.concatenate([jnp.ones(1), x, hidden])
+
+    def train(self, x: Float[Array, "points d"], y: Float[Array, "points outputs"]) -> Self:
+        import optax
+
+        # The linear path takes nearly all of y. The hidden units are trained on what it leaves.
+        linear = jnp.linalg.qr(jnp.pad(x, ((0, 0), (1, 0)), constant_values=1))[0]
+
+        def curved(values: Array) -> Array:
+            return values - linear @ (linear.T @ values)
+
+        target = curved(y) / or_one(curved(y).std())
+
+        def loss(weights: tuple[Self, Array]) -> Array:
+            hidden = jax.vmap(weights[0].features)(x)[:, -self.width :]
+            return jnp.mean((curved(hidden @ weights[1]) - target) ** 2)
+
+        adam = optax.adam(optax.cosine_decay_schedule(self.learning_rate, self.steps))
+
+        def step(_: int, carry: tuple[Any, Any]) -> tuple[Any, Any]:
+            updates, state = adam.update(jax.grad(loss)(carry[0]), carry[1])
+            return optax.apply_updates(carry[0], updates), state
+
+        weights: Any = self, jnp.zeros((self.width, y.shape[1]))
+        return jax.lax.fori_loop(0, self.steps, step, (weights, adam.init(weights)))[0][0]
+
+    def _with(self, layers: tuple[eqx.nn.Linear, ...]) -> Self:
+        return eqx.tree_at(lambda net: net.layers, self, layers, is_leaf=lambda x: x == ())

@@ -1,0 +1,145 @@
+"""The commands `solve`, `check` and `models`."""
+
+import inspect
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+import typer
+
+import jaxpea as pea
+from jaxpea.cli import options, runtime
+from jaxpea.cli.output import by_entry, print_json, print_table
+from jaxpea.cli.summary import print_summary, summarise, write_tables
+from jaxpea.equilibrium.linearization import raise_failure
+from jaxpea.solver.messages import warn_of_errors
+from jaxpea.solver.method import Choices
+from jaxpea.solver.solve import solve_structure
+
+app = typer.Typer(
+    help="Global solutions of rational-expectations models.\n\nExample: jaxpea solve growth",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+
+@app.command()
+def solve(
+    name: options.ModelName,
+    sets: options.Sets = None,
+    degree: Annotated[
+        int | None, typer.Option(min=1, metavar="N", help="The degree of the polynomial.")
+    ] = None,
+    shock_scale: options.ShockScale = None,
+    stderrs: options.Stderrs = None,
+    seed: Annotated[int, typer.Option(min=0, metavar="N", help="The seed of all draws.")] = 0,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Write the solution and CSV tables here.")
+    ] = None,
+    as_json: options.AsJson = False,
+) -> None:
+    """Solve a model globally, and report its moments and its error.
+
+    Example: jaxpea solve growth --set gamma=5 --out results
+    """
+    with runtime.command() as warned:
+        model = options.open_model(name)
+        settings = model._settings(options.parameters(model, sets, stderrs, shock_scale))
+        choices = Choices(psi=pea.Polynomial(degree) if degree else None)
+        if out:
+            out.mkdir(parents=True, exist_ok=True)
+        with runtime.stage("Solving"):
+            solution = solve_structure(model._structure, settings, choices, None, None, seed)
+            converged = bool(solution.converged)
+        if not converged:
+            if as_json and solution.status != pea.Status.INVALID_PARAMETERS:
+                print_json(summarise(solution, None, None) | {"warnings": warned})
+            raise_failure(solution)
+        with runtime.stage("Measuring the error and the moments"):
+            accuracy = solution.accuracy(seed=seed)
+            warn_of_errors(solution._law, accuracy)
+            summary = summarise(solution, solution.moments(seed=seed, lags=1), accuracy)
+        if as_json:
+            print_json(summary | {"warnings": warned})
+        else:
+            print_summary(name, model, solution, summary)
+        if out:
+            with runtime.stage(f"Writing to {out}"):
+                write_tables(out, model, solution, summary, seed)
+
+
+@app.command()
+def check(
+    name: options.ModelName,
+    sets: options.Sets = None,
+    shock_scale: options.ShockScale = None,
+    stderrs: options.Stderrs = None,
+    periods: Annotated[
+        int, typer.Option(min=1, metavar="N", help="The length of the responses in --json.")
+    ] = 40,
+    as_json: options.AsJson = False,
+) -> None:
+    """Find the steady state, test determinacy, and solve to first order.
+
+    Example: jaxpea check new_keynesian --set phi_pi=0.5
+    """
+    with runtime.command() as warned:
+        model = options.open_model(name)
+        values = options.parameters(model, sets, stderrs, shock_scale)
+        linear = pea.linearize(model, values, throw=False)
+        status, structure = pea.Status(int(linear.status)), model._structure
+        if status == pea.Status.INVALID_PARAMETERS:
+            raise_failure(linear)
+        std = linear.std
+        if as_json:
+            report: dict[str, Any] = {
+                "determinate": linear.determinate,
+                "status": "determinate" if linear.determinate else status.name.lower(),
+                "message": linear.message,
+                "steady_state": linear.steady_state,
+                "parameters": linear.parameters,
+                "std": std,
+                "roots": linear.roots,
+                "irf": {u: linear.irf(u, periods=periods) for u in structure.shocks.labels},
+            }
+            print_json(report | {"warnings": warned})
+        elif status != pea.Status.NO_STEADY_STATE:
+            if linear.determinate:
+                print(f"{name}: determinate. {linear.message}")
+            roots = (f"{root:.4g}" for root in linear.roots if root > 1e-8)
+            print(f"Moduli of the nonzero roots: {', '.join(roots) or 'none'}")
+            columns = by_entry(linear.steady_state), by_entry(std)
+            rows = ([label, *(column[label] for column in columns)] for label in columns[0])
+            print_table(["variable", "steady state", "std"], rows)
+            if linear.determinate:
+                _print_rule(linear)
+        raise_failure(linear)
+
+
+def _print_rule(linear: Any) -> None:
+    structure = linear._economy.structure
+    causes = [f"{label}(-1)" for label in structure.states.labels] + list(structure.shocks.labels)
+    slopes = np.round(np.hstack([linear.transition, linear.impact]), 10) + 0.0
+    # Wide rules are printed in slices that fit a terminal.
+    for start in range(0, len(causes), 5):
+        part = slice(start, start + 5)
+        rows = zip(structure.variables.labels, slopes[:, part], strict=True)
+        print_table(["response of", *causes[part]], ([label, *row] for label, row in rows))
+
+
+@app.command()
+def models(as_json: options.AsJson = False) -> None:
+    """List the built-in models.
+
+    Example: jaxpea models
+    """
+    about = {
+        name: (inspect.getdoc(getattr(pea.models, name)) or "").partition("\n")[0]
+        for name in pea.models.__all__
+    }
+    if as_json:
+        print_json(about)
+    else:
+        print_table(["model", "description"], about.items())

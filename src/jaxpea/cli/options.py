@@ -1,0 +1,71 @@
+"""The arguments that the commands share, and what they mean."""
+
+import contextlib
+import json
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import jaxpea as pea
+from jaxpea.errors import InputError, unknown
+
+ModelName = Annotated[
+    str, typer.Argument(metavar="MODEL", help="A built-in model's name, or a .py file.")
+]
+Sets = Annotated[
+    list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="Change a parameter.")
+]
+Stderrs = Annotated[
+    list[str] | None,
+    typer.Option("--stderr", metavar="SHOCK=S", help="Set a shock's standard deviation."),
+]
+ShockScale = Annotated[float | None, typer.Option(metavar="S", help="Multiply every shock by S.")]
+AsJson = Annotated[bool, typer.Option("--json", help="Print strict JSON, with null for NaN.")]
+
+
+def open_model(name: str) -> pea.Model:
+    if name in pea.models.__all__:
+        return getattr(pea.models, name)()
+    path = Path(name)
+    if not path.suffix and not path.exists():
+        raise InputError(unknown("model", name, pea.models.__all__))
+    # What a user's file prints must not mix with the results.
+    with contextlib.redirect_stdout(sys.stderr):
+        return pea.load(path)
+
+
+def assignments(flag: str, texts: list[str] | None) -> dict[str, str]:
+    pairs = {}
+    for text in texts or ():
+        name, equals, value = (part.strip() for part in text.partition("="))
+        if not (name and equals and value):
+            raise InputError(f"{flag} {text}: write it as NAME=VALUE.")
+        pairs[name] = value
+    return pairs
+
+
+def number(flag: str, name: str, text: str) -> Any:
+    try:
+        return json.loads(text) if text.startswith("[") else float(text)
+    except ValueError:
+        raise InputError(
+            f"{flag} {name}={text}: not a number. Write one like 0.95, or an array like [1,2]."
+        ) from None
+
+
+def parameters(
+    model: pea.Model, sets: list[str] | None, stderrs: list[str] | None, scale: float | None
+) -> dict[str, Any]:
+    values = {
+        name: number("--set", name, text) for name, text in assignments("--set", sets).items()
+    }
+    for name, text in assignments("--stderr", stderrs).items():
+        model._structure.shocks.check("shock", [name])
+        values[f"stderr.{name}"] = number("--stderr", name, text)
+    if scale is not None:
+        if not scale >= 0:
+            raise InputError(f"--shock-scale must be zero or positive, not {scale}.")
+        values["shock_scale"] = scale
+    return values

@@ -1,0 +1,78 @@
+"""Results as tables on the terminal, as JSON, and as CSV files."""
+
+import csv
+import io
+import json
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from jaxpea.equilibrium.names import Layout
+from jaxpea.files import atomically
+
+
+def by_entry(values: Mapping[str, Any], leading: int = 0) -> dict[str, np.ndarray]:
+    """Split array variables into `k[0]`, `k[1]`, ..., keeping the `leading` axes."""
+    entries = {}
+    for name, value in values.items():
+        array = np.asarray(value)
+        shape = array.shape[leading:]
+        for label, index in zip(Layout((name,), (shape,)).labels, np.ndindex(shape), strict=True):
+            entries[label] = array[(..., *index)]
+    return entries
+
+
+def print_json(document: Mapping[str, Any]) -> None:
+    print(json.dumps(_plain(document), indent=2, allow_nan=False))
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {name: _plain(item) for name, item in value.items()}
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    rows = list(rows)
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
+    for i, title in enumerate(header):
+        words = all(isinstance(row[i], str) for row in rows)
+        table.add_column(title, justify="left" if words else "right", overflow="fold")
+    for row in rows:
+        table.add_row(*(Text(_cell(value)) for value in row))
+    console = Console()
+    if not console.is_terminal:
+        console.width = 200
+    console.print()
+    console.print(table)
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, str):
+        return value
+    return f"{float(value):.6g}" if np.isfinite(value) else "-"
+
+
+def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    text = io.StringIO()
+    csv.writer(text).writerows([_field(value) for value in row] for row in (header, *rows))
+    with atomically(path) as file:
+        file.write(text.getvalue().encode())
+
+
+def _field(value: Any) -> Any:
+    if isinstance(value, str):
+        # A spreadsheet would run text that starts like a formula.
+        return f"'{value}" if value.lstrip().startswith(("=", "+", "-", "@")) else value
+    return _plain(value)

@@ -1,0 +1,72 @@
+"""What surrounds every command: JAX's settings, progress, warnings and the exit status."""
+
+import contextlib
+import os
+import sys
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+
+import jax
+import typer
+from rich.console import Console
+from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+
+from jaxpea.errors import InputError, SolveError
+
+NOT_SOLVED, BAD_INPUT = 1, 2
+
+
+def configure_jax() -> None:
+    """Turn on float64, and keep compiled programs on disk if there is a place for them."""
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
+        return
+    with contextlib.suppress(OSError, RuntimeError):
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "jaxpea")
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+
+
+def tell(text: str) -> None:
+    print(text, file=sys.stderr, flush=True)
+
+
+@contextlib.contextmanager
+def stage(description: str) -> Iterator[None]:
+    """Show on standard error what is being done, with a clock on a terminal."""
+    console = Console(stderr=True)
+    if not console.is_terminal:
+        tell(f"{description}...")
+        yield
+        return
+    columns = SpinnerColumn(), TextColumn("{task.description}", markup=False), TimeElapsedColumn()
+    with Progress(*columns, console=console, transient=True, redirect_stdout=False) as progress:
+        progress.add_task(description)
+        yield
+
+
+@contextlib.contextmanager
+def command() -> Iterator[list[str]]:
+    """Turn errors into one line and an exit status. Yields the warnings, as they are printed."""
+    seen: list[str] = []
+
+    def show(message: object, *_: object, **__: object) -> None:
+        if str(message) not in seen:
+            seen.append(str(message))
+            tell(f"Warning: {message}")
+
+    with warnings.catch_warnings():
+        warnings.showwarning = show
+        try:
+            yield seen
+        except (InputError, SolveError) as error:
+            tell(f"Error: {error}")
+            raise typer.Exit(BAD_INPUT if isinstance(error, InputError) else NOT_SOLVED) from None
+        except BrokenPipeError:
+            raise
+        except OSError as error:
+            tell(f"Error: {error.filename}: {error.strerror}.")
+            raise typer.Exit(BAD_INPUT) from None

@@ -1,0 +1,101 @@
+"""What `jaxpea solve` reports and writes."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import jaxpea as pea
+from jaxpea.cli.output import by_entry, print_table, write_csv
+from jaxpea.dynamics.accuracy import Accuracy
+from jaxpea.dynamics.moments import Moments
+from jaxpea.errors import listing
+
+_COLUMNS = "steady_state", "mean", "std", "autocorrelation"
+
+
+def summarise(
+    solution: pea.Solution, moments: Moments | None, accuracy: Accuracy | None
+) -> dict[str, Any]:
+    summary = {
+        "converged": solution.converged,
+        "status": pea.Status(int(solution.status)).name.lower(),
+        "message": solution.message,
+        "iterations": solution.iterations,
+        "parameters": solution.parameters,
+        "steady_state": solution.steady_state,
+    }
+    if moments is None or accuracy is None:
+        unknown = dict.fromkeys(solution.steady_state, math.nan)
+        errors = dict.fromkeys(["log10_mean_error", "log10_max_error"], math.nan)
+        return summary | {"mean": unknown, "std": unknown} | errors
+    with np.errstate(divide="ignore"):
+        errors = {
+            name: {"log10_mean": np.log10(x.mean()), "log10_max": np.log10(x.max())}
+            for name, x in by_entry(accuracy.errors, 1).items()
+        }
+    return summary | {
+        "mean": moments.mean,
+        "std": moments.std,
+        "autocorrelation": {n: np.asarray(x)[..., 0] for n, x in moments.autocorrelation.items()},
+        "binding": moments.binding,
+        "log10_mean_error": accuracy.log10_mean,
+        "log10_max_error": accuracy.log10_max,
+        "errors": errors,
+    }
+
+
+def _moment_rows(model: pea.Model, summary: dict[str, Any]) -> list[list[Any]]:
+    columns = [by_entry(summary[name]) for name in _COLUMNS]
+    return [
+        [
+            label,
+            model.labels.get(label.partition("[")[0], ""),
+            *(column[label] for column in columns),
+        ]
+        for label in columns[0]
+    ]
+
+
+def print_summary(
+    name: str, model: pea.Model, solution: pea.Solution, summary: dict[str, Any]
+) -> None:
+    arguments = listing(model._structure.arguments.names) or "no state"
+    terms = solution.coefficients.shape[1]
+    print(f"{name}: {solution.message} The expectations have {terms} terms in {arguments}.")
+    print(
+        f"Euler errors on fresh states (log10): mean {summary['log10_mean_error']:.1f}, "
+        f"max {summary['log10_max_error']:.1f}"
+    )
+    for constraint, share in by_entry(summary["binding"]).items():
+        print(f"The constraint '{constraint}' binds in {share:.1%} of periods.")
+    print_table(
+        ["variable", "", "steady state", "mean", "std", "autocorrelation"],
+        _moment_rows(model, summary),
+    )
+
+
+def write_tables(
+    folder: Path, model: pea.Model, solution: pea.Solution, summary: dict[str, Any], seed: int
+) -> None:
+    solution.save(folder / "solution.npz")
+    write_csv(
+        folder / "moments.csv", ["variable", "label", *_COLUMNS], _moment_rows(model, summary)
+    )
+    errors = ([name, *pair.values()] for name, pair in summary["errors"].items())
+    write_csv(folder / "errors.csv", ["equation", "log10_mean", "log10_max"], errors)
+    labels = model._structure.variables.labels
+
+    def numbered(paths: Any) -> list[list[Any]]:
+        return [[t, *row] for t, row in enumerate(zip(*by_entry(paths, 1).values(), strict=True))]
+
+    write_csv(
+        folder / "simulation.csv", ["period", *labels], numbered(solution.simulate(1000, seed=seed))
+    )
+    responses = [
+        [shock, *row]
+        for shock in model._structure.shocks.labels
+        for row in numbered(solution.irf(shock, seed=seed))
+    ]
+    write_csv(folder / "irf.csv", ["shock", "period", *labels], responses)

@@ -1,0 +1,118 @@
+"""Euler errors on fresh states, under a finer rule than the solve's."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxpea.approximation.integration import Integration
+from jaxpea.arrays import epsilon, largest, or_one
+from jaxpea.compilation import compiled
+from jaxpea.dynamics.ergodic import thinned
+from jaxpea.dynamics.expectation import true_expectations
+from jaxpea.dynamics.law import LawOfMotion
+from jaxpea.dynamics.simulation import Path
+from jaxpea.equilibrium.names import Values
+
+
+class Accuracy(eqx.Module):
+    """Relative errors of the equations that hold an expectation.
+
+    Attributes:
+        log10_mean: of the mean over states and equations.
+        log10_max: of the largest error.
+        errors: by equation, one per state.
+        states: last period's states, where the errors were measured.
+        unsolved: the share of states at which this period or a next one could not be solved.
+            Each counts as an error of 1.
+    """
+
+    log10_mean: Float[Array, ""]
+    log10_max: Float[Array, ""]
+    errors: Values
+    states: Values
+    unsolved: Float[Array, ""]
+
+
+@compiled("count", "units")
+def accuracy_of(
+    law: LawOfMotion, path: Path, rule: Integration, *, count: int, units: str | None
+) -> Accuracy:
+    structure, path = law.structure, thinned(path, count)
+    true, fault = true_expectations(law, path.point, path.regime, rule)
+    solved = (fault < 0) & (path.fault < 0)
+    if units is not None:
+        errors = _in_units(law, path, true, solved, units)
+    elif structure.state is not None:
+        believed = law.outputs.level(jax.vmap(law.forecast)(path.point, path.regime))
+        sizes = _size(jnp.stack([true, believed], axis=1), solved)
+        errors = structure.expectations.split(jnp.abs(true - believed) / sizes)
+    else:
+        errors = _relative_to_terms(law, path, true, solved)
+    errors = jax.tree.map(lambda x: jnp.where(_along(solved, x) & jnp.isfinite(x), x, 1), errors)
+    flat = jnp.concatenate([jnp.zeros(0), *(x.ravel() for x in errors.values())])
+    mean, worst = flat.sum() / max(len(flat), 1), largest(flat)
+    return Accuracy(
+        log10_mean=jnp.log10(jnp.maximum(mean, epsilon() / 10)),
+        log10_max=jnp.log10(jnp.maximum(worst, epsilon() / 10)),
+        errors=errors,
+        states=structure.states.split(path.lag),
+        unsolved=jnp.mean(~solved, dtype=float),
+    )
+
+
+def _along(solved: Bool[Array, " states"], like: Array) -> Array:
+    return solved.reshape(-1, *(1,) * (like.ndim - 1))
+
+
+def _typical(size: Array, solved: Array) -> Array:
+    return jnp.where(_along(solved, size), size, 0).sum(axis=0) / jnp.maximum(solved.sum(), 1)
+
+
+def _size(
+    terms: Float[Array, "states terms *shape"], solved: Array
+) -> Float[Array, "states *shape"]:
+    """The largest term. Where all terms pass through zero, its average over the states."""
+    unsolved, size = ~_along(solved, terms), jnp.abs(terms).max(axis=1)
+    keeps_sign = ((terms > 0) | unsolved).all(axis=0) | ((terms < 0) | unsolved).all(axis=0)
+    size = jnp.where(keeps_sign.any(axis=0), size, _typical(size, solved))
+    # Terms that are all zero but for rounding have no size of their own.
+    return jnp.where(keeps_sign.any(axis=0) | (size > 1e3 * epsilon()), or_one(size), 1)
+
+
+def _relative_to_terms(law: LawOfMotion, path: Path, true: Array, solved: Array) -> Values:
+    g, names = law.structure.g, law.structure.forward_equations.names
+
+    def at(period: Path, expected: Array) -> tuple[dict[str, Array], dict[str, Array]]:
+        known = {"now": period.now, "lag": period.lag, "shock": period.shock}
+        residuals, own = jax.jvp(
+            lambda e: g(law.economy.inputs(E=e, **known), names), (expected,), (expected,)
+        )
+        terms = g.terms(law.economy.inputs(E=expected, **known), names)
+        # An equation that is not a sum shows no terms but the one that its expectation makes.
+        return residuals, {n: x if len(x) > 1 else own[n][None] for n, x in terms.items()}
+
+    residuals, terms = jax.vmap(at)(path, true)
+    return Values({name: jnp.abs(residuals[name]) / _size(terms[name], solved) for name in names})
+
+
+def equations_in(law: LawOfMotion, units: str) -> list[str]:
+    g = law.structure.g
+    return [n for n in law.structure.forward_equations.names if units in g.reads("now", [n])]
+
+
+def _in_units(law: LawOfMotion, path: Path, true: Array, solved: Array, units: str) -> Values:
+    """The relative change in one variable that would make each equation hold, to first order."""
+    structure, names = law.structure, equations_in(law, units)
+
+    def at(period: Path, expected: Array) -> tuple[dict[str, Array], dict[str, Array]]:
+        def residuals(now: Array) -> dict[str, Array]:
+            inputs = law.economy.inputs(now=now, lag=period.lag, shock=period.shock, E=expected)
+            return structure.g(inputs, names)
+
+        change = jnp.where(structure.variables.mask([units]), period.now, 0)
+        return jax.jvp(residuals, (period.now,), (change,))
+
+    residuals, slopes = jax.tree.map(jnp.abs, jax.vmap(at)(path, true))
+    sizes = {name: jnp.where(x == 0, _typical(x, solved), x) for name, x in slopes.items()}
+    return Values({name: residuals[name] / sizes[name] for name in names})

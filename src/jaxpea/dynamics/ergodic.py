@@ -1,0 +1,59 @@
+"""A fresh sample of the stationary distribution, shared by the moments and the diagnostics."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxpea.compilation import compiled
+from jaxpea.dynamics.draws import Use, normal_draws
+from jaxpea.dynamics.law import LawOfMotion
+from jaxpea.dynamics.simulation import Path, linear_root, simulate, states_from
+from jaxpea.errors import require_count
+
+_BURN_IN = 250
+
+
+class Ergodic(NamedTuple):
+    """`linear` holds the first-order solution's deviations under the same shocks."""
+
+    path: Path
+    linear: Float[Array, "chains t n"]
+
+
+def ergodic_sample(law: LawOfMotion, periods: int, chains: int, seed: Any) -> Ergodic:
+    require_count("periods", periods, 2)
+    require_count("chains", chains)
+    structure = law.structure
+    shapes = (
+        (chains, structure.states.size + structure.shocks.size),
+        (chains, _BURN_IN + periods, structure.draws),
+    )
+    return _sample(law, *normal_draws(seed, Use.ERGODIC, shapes))
+
+
+@compiled()
+def _sample(law: LawOfMotion, first: Array, later: Array) -> Ergodic:
+    economy, structure = law.economy, law.structure
+    # A reporting state with a unit root has no distribution to start from.
+    core = jnp.pad(structure.states.mask(structure.core_states.names), (0, structure.shocks.size))
+    deviations = core * (first @ linear_root(economy).T)
+
+    def advance(lag: Array, shock: Array) -> tuple[Array, Array]:
+        now = economy.transition @ lag + economy.impact @ (shock - economy.shocks.mean)
+        return now[structure.state_index], now
+
+    def run(deviation: Array, draws: Array) -> Ergodic:
+        shocks, regimes = economy.shocks.path(draws)
+        path = simulate(law, states_from(law, deviation), shocks, regimes, restart=True)
+        return Ergodic(path, jax.lax.scan(advance, deviation[: structure.states.size], shocks)[1])
+
+    return jax.tree.map(lambda x: x[:, _BURN_IN:], jax.vmap(run)(deviations, later))
+
+
+def thinned(path: Path, count: int) -> Path:
+    """About `count` evenly spaced periods, along one axis."""
+    chains, periods = path.fault.shape
+    every = max(1, chains * periods // count)
+    return jax.tree.map(lambda x: jax.lax.collapse(x[:, ::every], 0, 2), path)

@@ -1,0 +1,89 @@
+"""The expectation of φ that a law of motion implies, at one argument of ψ."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxpea.approximation.integration import Integration
+from jaxpea.arrays import map_in_chunks
+from jaxpea.dynamics.law import LawOfMotion
+from jaxpea.dynamics.period import Given, first_undefined, solve_period, variables_at
+
+
+class Nodes(NamedTuple):
+    """Next period's possibilities. The weight of a pair is the product of its two weights."""
+
+    draws: Float[Array, "nodes innovations"]
+    weights: Float[Array, " nodes"]
+    regime_weights: Float[Array, " regimes"]
+
+
+class Expectation(NamedTuple):
+    """E φ, and how it moves with ψ at this point and at each of next period's `points`."""
+
+    value: Float[Array, " m"]
+    fault: Int[Array, ""]
+    today: Float[Array, "m m"] | None = None
+    tomorrow: Float[Array, "regimes nodes m m"] | None = None
+    points: Float[Array, "regimes nodes d"] | None = None
+
+
+def integrate(
+    law: LawOfMotion, point: Array, regime: Array, nodes: Nodes, *, slopes: bool = False
+) -> Expectation:
+    structure, economy = law.structure, law.economy
+    m, closed = structure.expectations.size, structure.state is not None
+
+    def at_node(draw: Array, next_regime: Array) -> tuple[Array, ...]:
+        def integrand(shifts: Array) -> tuple[Array, tuple[Array, Array, Array]]:
+            now = variables_at(law, point, regime, shifts[0])
+            shock = economy.shocks.value(draw, next_regime)
+            given = Given(now[structure.state_index], shock, next_regime, shifts[-1])
+            lead, next_point, fault = solve_period(law, given)
+            phi = structure.phi.flat(economy.inputs(now=now, lead=lead))
+            undefined = first_undefined(phi)
+            own = jnp.where(undefined < 0, -1, undefined + structure.equations.size)
+            return phi, (phi, next_point, jnp.where(fault < 0, own, fault))
+
+        # In general form today's variables are the point itself, so only tomorrow's ψ matters.
+        shifts = jnp.zeros((1 + closed, m))
+        derivative, rest = (jax.jacfwd(integrand, has_aux=True) if slopes else integrand)(shifts)
+        return derivative, *rest
+
+    over_nodes = jax.vmap(jax.vmap(at_node, (0, None)), (None, 0))
+    regimes = jnp.arange(structure.regimes, dtype=jnp.int32)
+    derivative, phi, points, faults = over_nodes(nodes.draws, regimes)
+    weights = nodes.regime_weights[:, None] * nodes.weights
+
+    def weighted(values: Array) -> Array:
+        spread = weights.reshape(weights.shape + (1,) * (values.ndim - 2))
+        return spread * jnp.where(spread == 0, 0, values)
+
+    value, fault = weighted(phi).sum(axis=(0, 1)), jnp.max(jnp.where(weights == 0, -1, faults))
+    if not slopes:
+        return Expectation(value, fault)
+    derivative = weighted(derivative)
+    today = derivative[..., 0, :].sum(axis=(0, 1)) if closed else jnp.zeros((m, m))
+    return Expectation(value, fault, today, derivative[..., -1, :], points)
+
+
+def true_expectations(
+    law: LawOfMotion, points: Float[Array, "points d"], regimes: Array, rule: Integration
+) -> tuple[Float[Array, "points m"], Int[Array, " points"]]:
+    """E φ at many points, each in its own regime, and the faults met on the way."""
+    draws, weights = rule.arrays(law.structure.draws_by_kind)
+
+    def at(point: Array, regime: Array) -> tuple[Array, Array]:
+        nodes = Nodes(draws, weights, law.economy.shocks.transition[regime])
+        return integrate(law, point, regime, nodes)[:2]
+
+    return map_in_chunks(at, chunk_size(law, len(weights)), points, regimes)
+
+
+def chunk_size(law: LawOfMotion, nodes: int) -> int:
+    """How many points to integrate at once, so that the periods' Jacobians stay in cache."""
+    structure = law.structure
+    work = structure.core.size**2 + law.coefficients.shape[1] * (1 + structure.arguments.size)
+    return max(1, 2**19 // (work * nodes * structure.regimes))

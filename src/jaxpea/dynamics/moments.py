@@ -1,0 +1,160 @@
+"""Moments of the stationary distribution."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxpea.arrays import by_precision, or_one, safe_sqrt
+from jaxpea.compilation import compiled
+from jaxpea.dynamics.ergodic import Ergodic
+from jaxpea.dynamics.law import LawOfMotion
+from jaxpea.dynamics.simulation import Path
+from jaxpea.equilibrium.names import Layout, Values
+
+_MOST_UNSOLVED = 0.01
+
+
+class Moments(eqx.Module):
+    """Moments by variable name. They are NaN for a variable with a unit root.
+
+    Attributes:
+        mean: never filtered.
+        autocorrelation: the last axis holds the lags 1, 2, ...
+        binding: for each constraint, the share of periods in which it binds.
+        unsolved: the share of periods that could not be solved and were left out. Above 1%, all
+            moments are NaN.
+    """
+
+    mean: Values
+    std: Values
+    autocorrelation: Values
+    binding: Values
+    unsolved: Float[Array, ""]
+    _correlation: Float[Array, "n n"]
+    _variables: Layout = eqx.field(static=True)
+
+    @property
+    def correlation(self) -> Values:
+        """`correlation["c"]["y"]`."""
+        layout, matrix = self._variables, self._correlation
+        # Splitting the rows first leaves each name's own axes in front of its partner's.
+        return Values(
+            {
+                name: layout.split(jnp.moveaxis(rows, matrix.ndim - 2, -1))
+                for name, rows in layout.split(matrix).items()
+            }
+        )
+
+
+def hp_cycle(series: Float[Array, "t columns"], smoothing: Any) -> Float[Array, "t columns"]:
+    """The Hodrick-Prescott cycle, D'(I/λ + D D')⁻¹ D y with D the second difference."""
+    diagonal = 6 + 1 / jnp.asarray(smoothing, series.dtype)
+
+    # The matrix has the five bands (1, -4, diagonal, -4, 1), so its LDL' factors are a recursion.
+    def factor(carry: tuple[Array, ...], t: Array) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+        d1, d2, near1 = carry
+        far = jnp.where(t > 1, 1 / d2, 0)
+        near = jnp.where(t > 0, (-4 - far * d2 * near1) / d1, 0)
+        d = diagonal - near**2 * d1 - far**2 * d2
+        return (d, d1, near), (d, near, far)
+
+    def substitute(rows: tuple[Array, ...], reverse: bool) -> Array:
+        def one(carry: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[Any, Array]:
+            x = row[0] - row[1] * carry[0] - row[2] * carry[1]
+            return (x, carry[0]), x
+
+        return jax.lax.scan(one, (jnp.zeros_like(series[0]),) * 2, rows, reverse=reverse)[1]
+
+    one = jnp.ones_like(diagonal)
+    d, near, far = jax.lax.scan(factor, (one, one, 0 * one), jnp.arange(len(series) - 2))[1]
+    forward = substitute((jnp.diff(series, 2, axis=0), near, far), False) / d[:, None]
+    solved = substitute((forward, jnp.roll(near, -1), jnp.roll(far, -2)), True)
+    return jnp.diff(jnp.pad(solved, ((2, 2), (0, 0))), 2, axis=0)
+
+
+@compiled("lags", "logs")
+def moments_of(
+    law: LawOfMotion, sample: Ergodic, smoothing: Any, *, lags: int, logs: tuple[str, ...]
+) -> Moments:
+    economy, variables = law.economy, law.structure.variables
+    solved = (sample.path.fault < 0)[..., None]
+    unsolved = jnp.mean(~solved, dtype=float)
+    series = jnp.where(solved, sample.path.now, economy.steady)
+    if logs:
+        index = variables.index(logs)
+        series = series.at[..., index].set(jnp.log(series[..., index]))
+    # Keeping an undefined variable out of the arithmetic keeps the others' gradients finite.
+    defined = jnp.isfinite(series).all(axis=(0, 1)) & (unsolved <= _MOST_UNSOLVED)
+    series = jnp.where(defined, series, 0)
+    mean = _average(series, solved)
+    centred = jnp.where(solved, series - mean, 0)
+
+    # The first-order solution's moments are known exactly. Its sampling error under the same
+    # shocks is taken out of the estimates, in proportion to each variable's slope on it.
+    covariance, unit_root = economy.linear_covariance()
+    motion, _, response = economy.linear_motion()
+    linear_mean = _average(sample.linear, solved)
+    linear = jnp.where(solved, sample.linear - linear_mean, 0)
+    spread = _average(linear**2, solved)
+    moves = ~unit_root & (spread > (by_precision(1e-12, 1e-6) * economy.unit) ** 2)
+    slope = jnp.where(moves, _average(linear * centred, solved) / jnp.where(moves, spread, 1), 0)
+    mean -= slope * linear_mean
+    if smoothing is not None:
+        centred = jax.vmap(hp_cycle, (0, None))(centred, smoothing)
+        slope = jnp.zeros_like(slope)
+
+    def products(x: Array) -> Array:
+        return jnp.einsum("cti,ctj->ij", x, x) / jnp.maximum(solved.sum(), 1)
+
+    exact = response @ covariance @ response.T
+    total = products(centred) + jnp.outer(slope, slope) * (exact - products(linear))
+    std = safe_sqrt(jnp.diag(total))
+    std = jnp.where(std > by_precision(1e-14, 1e-7) * economy.unit * ~variables.mask(logs), std, 0)
+
+    def at_lag(covariance: Array, lag: Array) -> tuple[Array, Array]:
+        covariance = motion @ covariance
+        pairs = (
+            solved & jnp.roll(solved, lag, axis=1) & (np.arange(solved.shape[1]) >= lag)[:, None]
+        )
+        own, twin = (_average(x * jnp.roll(x, lag, axis=1), pairs) for x in (centred, linear))
+        exact = jnp.sum(response @ covariance * response, axis=1)
+        return covariance, own + slope**2 * (exact - twin)
+
+    autocovariance = jax.lax.scan(at_lag, covariance, jnp.arange(1, lags + 1))[1]
+    has_spread = defined & (~unit_root | (smoothing is not None))
+    varies = has_spread & (std > 0)
+    autocorrelation = jnp.where(varies, autocovariance / or_one(std) ** 2, jnp.nan)
+    correlation = jnp.where(jnp.outer(varies, varies), total / or_one(jnp.outer(std, std)), jnp.nan)
+    by_name = variables.split(jnp.clip(autocorrelation, -1, 1))
+    binding = jax.vmap(jax.vmap(lambda path: _binding(law, path)))(sample.path)
+    return Moments(
+        mean=variables.split(jnp.where(defined & ~unit_root, mean, jnp.nan)),
+        std=variables.split(jnp.where(has_spread, std, jnp.nan)),
+        autocorrelation=Values({name: jnp.moveaxis(x, 0, -1) for name, x in by_name.items()}),
+        binding=Values(
+            {
+                name: jnp.where(
+                    unsolved <= _MOST_UNSOLVED, x.mean((0, 1), float) / (1 - unsolved), jnp.nan
+                )
+                for name, x in binding.items()
+            }
+        ),
+        unsolved=unsolved,
+        _correlation=jnp.clip(correlation, -1, 1),
+        _variables=variables,
+    )
+
+
+def _average(values: Float[Array, "chains t n"], kept: Array) -> Float[Array, " n"]:
+    return jnp.where(kept, values, 0).sum(axis=(0, 1)) / jnp.maximum(kept.sum(), 1)
+
+
+def _binding(law: LawOfMotion, period: Path) -> Values:
+    expected = law.outputs.level(law.forecast(period.point, period.regime))
+    inputs = law.economy.inputs(now=period.now, lag=period.lag, shock=period.shock, E=expected)
+    binding = law.structure.g.binding(inputs)
+    return Values({name: binds & (period.fault < 0) for name, binds in binding.items()})

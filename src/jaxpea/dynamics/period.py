@@ -1,0 +1,172 @@
+"""One period: this period's variables from last period's states and this period's shocks."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxpea.arrays import by_precision, largest, or_one, solve_small
+from jaxpea.dynamics.law import LawOfMotion
+
+_STEPS = 60
+
+
+class Period(NamedTuple):
+    """`fault` is -1, or the entry of the equations that could not be met."""
+
+    now: Float[Array, " n"]
+    point: Float[Array, " d"]
+    fault: Int[Array, ""]
+
+
+class Given(NamedTuple):
+    """What a period takes as given. `shift` is added to ψ, to differentiate with respect to it."""
+
+    lag: Float[Array, " states"]
+    shock: Float[Array, " u"]
+    regime: Int[Array, ""]
+    shift: Float[Array, " m"] | float = 0.0
+
+
+def solve_period(law: LawOfMotion, given: Given) -> Period:
+    """Solve the core. Reporting variables stay at the steady state until `report` fills them in."""
+    structure, economy = law.structure, law.economy
+    if structure.state is not None:
+        x = structure.state.flat(economy.inputs(lag=given.lag, shock=given.shock))
+        point = law.inputs.coordinate(x)
+        now = _closed_form(law, x, point, given.regime, given.shift)
+        return Period(now, point, first_undefined(now))
+    w, fault = _solve_core(law, given)
+    point = w[structure.core.index(structure.arguments.names)]
+    return Period(_levels(law, w), point, fault.astype(jnp.int32))
+
+
+def variables_at(
+    law: LawOfMotion, point: Array, regime: Array, shift: Array | float = 0.0
+) -> Array:
+    """As much of a period as φ and the next period read, from the argument of ψ."""
+    structure, x = law.structure, law.inputs.level(point)
+    if structure.state is not None:
+        return _closed_form(law, x, point, regime, shift)
+    return _overlaid(law, structure.arguments.view(x))
+
+
+def first_undefined(values: Array) -> Int[Array, ""]:
+    places = jnp.where(jnp.isfinite(values), len(values), jnp.arange(len(values)))
+    first = jnp.min(places, initial=len(values))
+    return jnp.where(first == len(values), -1, first).astype(jnp.int32)
+
+
+def _closed_form(
+    law: LawOfMotion, x: Array, point: Array, regime: Array, shift: Array | float
+) -> Array:
+    assert law.structure.period is not None
+    expected = law.outputs.level(law.forecast(point, regime) + shift)
+    return law.structure.period.flat(law.economy.inputs(x=x, E=expected))
+
+
+def _overlaid(law: LawOfMotion, values: object) -> Array:
+    variables = law.structure.variables
+    return variables.join({**variables.view(law.economy.steady), **values})  # pyright: ignore[reportGeneralTypeIssues]
+
+
+def _levels(law: LawOfMotion, w: Float[Array, " core"]) -> Float[Array, " n"]:
+    structure = law.structure
+    if not structure.reporting:
+        return law.chart.level(w)
+    chart = law.chart.take(structure.variables.index(structure.core.names))
+    return _overlaid(law, structure.core.view(chart.level(w)))
+
+
+def _residual(law: LawOfMotion, given: Given, w: Array, forecast: Array | None = None) -> Array:
+    structure = law.structure
+    if forecast is None:
+        forecast = law.forecast(w[structure.core.index(structure.arguments.names)], given.regime)
+    expected = law.outputs.level(forecast + given.shift)
+    inputs = law.economy.inputs(now=_levels(law, w), lag=given.lag, shock=given.shock, E=expected)
+    return structure.g.flat(inputs, structure.core_equations.names)
+
+
+def _linearised(law: LawOfMotion, given: Given, w: Array) -> tuple[Array, Array]:
+    """The residual and its Jacobian. The costly ψ is differentiated in its arguments alone."""
+    index = law.structure.core.index(law.structure.arguments.names)
+    forecast, slope = _with_jacobian(lambda point: law.forecast(point, given.regime), w[index])
+
+    def local(near: Array) -> Array:
+        return _residual(law, given, near, forecast + jnp.sum(slope * (near - w)[index], axis=1))
+
+    return _with_jacobian(local, w)
+
+
+def _with_jacobian(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
+    return jax.vmap(lambda v: jax.jvp(function, (x,), (v,)), out_axes=(None, 1))(jnp.eye(len(x)))
+
+
+def _row_sizes(jacobian: Array) -> Array:
+    return jax.lax.stop_gradient(or_one(jnp.max(jnp.abs(jacobian), axis=1)))
+
+
+class _Newton(NamedTuple):
+    trial: Array
+    last: Array
+    length: Array
+    halvings: Array
+    steps: Array
+    done: Array
+    error: Array
+
+
+@jax.custom_jvp
+def _solve_core(law: LawOfMotion, given: Given) -> tuple[Array, Array]:
+    """Newton's method from the first-order rule, backing off where a step does not shrink."""
+    structure, economy = law.structure, law.economy
+    core = structure.variables.index(structure.core.names)
+    states = law.chart.take(structure.state_index)
+    past = states.unit * states.coordinate(given.lag)
+    change = jnp.sum(economy.transition[core] * jnp.where(jnp.isfinite(past), past, 0), axis=1)
+    change += jnp.sum(economy.impact[core] * (given.shock - economy.shocks.mean), axis=1)
+    logged, tolerance = law.chart.logged[core], by_precision(1e-8, 1e-4)
+
+    def advance(s: _Newton) -> _Newton:
+        residual, jacobian = _linearised(law, given, s.trial)
+        rows = _row_sizes(jacobian)
+        step = -solve_small(jacobian / rows[:, None], residual / rows)
+        length = largest(step / jnp.where(logged, 1, 1 + jnp.abs(s.trial)))
+        # The length of the Newton step measures progress whatever the units of the equations.
+        accept = (length < s.length) | (jnp.isfinite(length) & (s.halvings >= 2))
+        return _Newton(
+            trial=jnp.where(
+                accept, s.trial + step / jnp.maximum(1, length), (s.last + s.trial) / 2
+            ),
+            last=jnp.where(accept, s.trial, s.last),
+            length=jnp.where(accept, length, s.length),
+            halvings=jnp.where(accept, 0, s.halvings + 1),
+            steps=s.steps + 1,
+            done=length < tolerance,
+            error=jnp.where(jnp.isfinite(residual), residual / rows, residual),
+        )
+
+    guess, count = change / law.chart.unit[core], jnp.zeros((), jnp.int32)
+    zeros = jnp.zeros_like(guess)
+    end = jax.lax.while_loop(
+        lambda s: ~s.done & (s.steps < _STEPS) & (s.halvings < 12),
+        advance,
+        _Newton(guess, zeros, jnp.full((), jnp.inf), count, count, jnp.array(False), zeros),
+    )
+    rows = structure.equations.index(structure.core_equations.names)
+    errors = largest(end.error[None], axis=0)
+    worst = jnp.max(jnp.where(errors == errors.max(), rows, 0))
+    return jnp.where(end.done, end.trial, jnp.nan), jnp.where(end.done, -1.0, worst)
+
+
+@_solve_core.defjvp
+def _solve_core_jvp(
+    primals: tuple[LawOfMotion, Given], tangents: tuple[LawOfMotion, Given]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    w, fault = _solve_core(*primals)
+    jacobian = _linearised(*primals, w)[1]
+    push = jax.jvp(lambda law, given: _residual(law, given, w), primals, tangents)[1]
+    rows = _row_sizes(jacobian)
+    return (w, fault), (-solve_small(jacobian / rows[:, None], push / rows), jnp.zeros_like(fault))

@@ -1,0 +1,70 @@
+"""Run a law of motion through time."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxpea.arrays import cholesky
+from jaxpea.dynamics.law import LawOfMotion
+from jaxpea.dynamics.period import Given, solve_period
+from jaxpea.dynamics.reporting import report
+from jaxpea.equilibrium.economy import Economy
+from jaxpea.equilibrium.first_order import accumulated_covariance
+
+
+class Path(NamedTuple):
+    lag: Float[Array, "*t states"]
+    shock: Float[Array, "*t u"]
+    regime: Int[Array, "*t"]
+    now: Float[Array, "*t n"]
+    point: Float[Array, "*t d"]
+    fault: Int[Array, "*t"]
+
+
+def step(
+    law: LawOfMotion, lag: Array, shock: Array, regime: Array, *, reports: bool = True
+) -> Path:
+    now, point, fault = solve_period(law, Given(lag, shock, regime))
+    if reports:
+        now = report(law.economy, now, lag, shock)
+    return Path(lag, shock, regime, jnp.where(fault < 0, now, jnp.nan), point, fault)
+
+
+def simulate(
+    law: LawOfMotion,
+    start: Float[Array, " states"],
+    shocks: Float[Array, "t u"],
+    regimes: Int[Array, " t"],
+    *,
+    reports: bool = True,
+    restart: bool = False,
+) -> Path:
+    """With `restart`, a period that cannot be solved is followed by the steady state, not NaN."""
+    states = law.structure.state_index
+
+    def advance(lag: Array, exogenous: tuple[Array, Array]) -> tuple[Array, Path]:
+        period = step(law, lag, *exogenous, reports=reports)
+        now = jnp.where(period.fault < 0, period.now, law.economy.steady) if restart else period.now
+        return now[states], period
+
+    return jax.lax.scan(advance, start, (shocks, regimes))[1]
+
+
+def linear_root(economy: Economy) -> Float[Array, "v v"]:
+    """A root of the first-order covariance of (Δs, Δu), cut at 1,024 periods for unit roots."""
+    motion, innovation, _ = economy.linear_motion()
+    unit = jnp.concatenate(
+        [economy.unit[economy.structure.state_index], jnp.ones(len(economy.shocks.mean))]
+    )
+    covariance = accumulated_covariance(motion, innovation, 10) / jnp.outer(unit, unit)
+    return unit[:, None] * cholesky(covariance)
+
+
+def states_from(
+    law: LawOfMotion, deviations: Float[Array, "*batch v"]
+) -> Float[Array, "*batch states"]:
+    """First-order deviations as levels, log-linear where a state keeps its sign."""
+    chart = law.chart.take(law.structure.state_index)
+    return chart.level(deviations[..., : law.structure.states.size] / chart.unit)

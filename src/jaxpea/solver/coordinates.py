@@ -1,0 +1,85 @@
+"""Choose logs or levels, and units, for the variables, the arguments of ψ and its values."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxpea.approximation.coordinates import Chart, Frame
+from jaxpea.approximation.psi import Psi
+from jaxpea.arrays import largest, or_one, safe_sqrt
+from jaxpea.dynamics.law import LawOfMotion
+from jaxpea.dynamics.simulation import linear_root
+from jaxpea.equilibrium.economy import Economy
+from jaxpea.solver.points import Spread
+
+
+def blank_law(economy: Economy, psi: Psi, noise: Array) -> tuple[LawOfMotion, Spread]:
+    """A law with its coordinates chosen, and no ψ yet."""
+    structure, steady = economy.structure, economy.steady
+    chart = Chart.around(steady, economy.unit, economy.logged)
+    inputs = _inputs(economy, chart)
+    spread = spread_of(economy, inputs)
+    outputs = _outputs(economy, chart, spread.root, noise)
+    d = structure.arguments.size
+    coefficients = jnp.zeros((structure.regimes, psi.terms(d), structure.expectations.size))
+    frame = Frame(jnp.zeros(d), jnp.eye(d))
+    return LawOfMotion(economy, chart, inputs, outputs, psi, frame, coefficients), spread
+
+
+def spread_of(economy: Economy, inputs: Chart) -> Spread:
+    structure, root = economy.structure, linear_root(economy)
+    if structure.state is None:
+        slope = economy.linear_motion()[2][structure.variables.index(structure.arguments.names)]
+    else:
+        slope = _state(economy)[1]
+    slope /= inputs.unit[:, None]
+    std = safe_sqrt(jnp.sum((slope @ root) ** 2, axis=1))
+    # An argument that is constant to first order still needs a width.
+    typical = jnp.where(largest(std) > 1e-10, jnp.minimum(largest(std), 0.05), 0.05)
+    floor = 0.1 * typical * jnp.minimum(1, jnp.maximum(1, jnp.abs(inputs.centre)) / inputs.unit)
+    return Spread(root, slope, jnp.sqrt(std**2 + floor**2))
+
+
+def _outputs(economy: Economy, chart: Chart, root: Array, noise: Array) -> Chart:
+    """Logs for each φ that keeps its sign on a cloud from the first-order solution."""
+    structure, steady = economy.structure, economy.steady
+    motion, _, response = economy.linear_motion()
+    # Wider than the model will range, so that a sign that can change is seen to.
+    v = jax.lax.stop_gradient(1.5 * noise[:, : len(root)] @ root.T)
+    surprise = jnp.roll(v, 1, axis=0).at[:, : structure.states.size].set(0)
+    now, lead = (chart.level(x @ response.T / chart.unit) for x in (v, v @ motion.T + surprise))
+    now, lead = (jnp.vstack([steady, x]) for x in (now, lead))
+    phi = jax.vmap(lambda a, b: structure.phi.flat(economy.inputs(now=a, lead=b)))(now, lead)
+    centre, seen = phi[0], jax.lax.stop_gradient(jnp.where(jnp.isfinite(phi), phi, phi[0]))
+    size = jnp.exp(jnp.mean(jnp.log(jnp.abs(seen) + 1e-30), axis=0))
+    natural = jnp.abs(economy.phi_lead) @ economy.unit
+    logged = (jnp.sign(seen) == jnp.sign(centre)).all(axis=0) & (
+        jnp.abs(centre) > 1e-4 * size + 1e-29
+    )
+    unit = 2 ** jnp.round(jnp.log2(or_one(jnp.where(size > 1e-20, size, 0) + natural)))
+    return Chart.around(centre, jax.lax.stop_gradient(unit), logged)
+
+
+def _inputs(economy: Economy, chart: Chart) -> Chart:
+    structure = economy.structure
+    if structure.period is None:
+        return chart.take(structure.variables.index(structure.arguments.names))
+    centre = _state(economy)[0]
+    positive = structure.arguments.mask(
+        n for group, n in structure.period.positive() if group == "x"
+    )
+    unit = 2 ** jnp.round(jnp.log2(jnp.maximum(jnp.abs(jax.lax.stop_gradient(centre)), 1)))
+    return Chart.around(centre, unit, (centre > 0) & positive)
+
+
+def _state(economy: Economy) -> tuple[Float[Array, " d"], Float[Array, "d v"]]:
+    """A closed form's x at the steady state, and its slope on (Δs_{t-1}, Δu_t)."""
+    structure = economy.structure
+    k = structure.states.size
+
+    def state(v: Array) -> Array:
+        assert structure.state is not None
+        return structure.state.flat(economy.inputs(lag=v[:k], shock=v[k:]))
+
+    v = jnp.concatenate([economy.steady[structure.state_index], economy.shocks.mean])
+    return state(v), jax.jacfwd(state)(v)

@@ -1,0 +1,98 @@
+"""What to tell a user about a solve that failed, or a result that deserves doubt."""
+
+import numpy as np
+
+from jaxpea.arrays import is_traced
+from jaxpea.dynamics.accuracy import Accuracy
+from jaxpea.dynamics.law import LawOfMotion
+from jaxpea.dynamics.responses import Trouble
+from jaxpea.equilibrium import diagnosis
+from jaxpea.errors import Status, warn
+from jaxpea.solver.fixed_point import Outcome
+
+_FARTHEST = 1.75
+_INACCURATE = -3
+
+
+def explain(law: LawOfMotion, outcome: Outcome) -> str:
+    status, steps = Status(int(outcome.status)), int(outcome.iterations)
+    if status == Status.CONVERGED:
+        return f"Converged in {steps} iteration{'s' * (steps != 1)}."
+    if int(law.economy.status) != Status.CONVERGED:
+        return diagnosis.explain(law.economy)
+    fault, reached = int(outcome.fault), float(outcome.reached)
+    if status == Status.PERIOD_UNSOLVED:
+        cause = (
+            f"A period cannot be solved: {law.structure.describe(fault)} is undefined, or has no "
+            f"root, at {float(outcome.unsolved):.0%} of the simulated states. Check that it can "
+            "hold after a large shock, or add the constraint that keeps its variables in range."
+        )
+    elif status == Status.DIVERGED:
+        cause = (
+            f"The iteration diverges, most in {_worst(law, outcome)}. Shocks this large may leave "
+            "the model without a stationary solution. Otherwise try another degree, or a homotopy "
+            "from parameters that solve."
+        )
+    else:
+        cause = (
+            f"The iteration limit of {steps} was reached with {_worst(law, outcome)} still moving. "
+            "Raise `max_steps`, try another degree, or use a homotopy from parameters that solve."
+        )
+    progress = f" It solves with shocks at {reached:.0%} of their size." if 0 < reached < 1 else ""
+    return cause + progress + percent_hint(law)
+
+
+def _worst(law: LawOfMotion, outcome: Outcome) -> str:
+    return law.structure.describe(law.structure.equations.size + int(outcome.slowest))
+
+
+def percent_hint(law: LawOfMotion) -> str:
+    """Shock sizes typed in percent are harmless at first order, and absurd in a global solution."""
+    economy, structure = law.economy, law.structure
+    exponents = structure.variables.mask(structure.exponents)
+    size = np.where(law.chart.logged, np.abs(economy.steady), np.where(exponents, 1, np.inf))
+    shift = np.abs(np.asarray(economy.impact) @ np.asarray(economy.shocks.loading)) / size[:, None]
+    if not np.max(shift, initial=0) > 0.2:
+        return ""
+    variable, shock = np.unravel_index(np.argmax(shift), shift.shape)
+    return (
+        f" One standard deviation of '{structure.shocks.labels[structure.innovation_rows[shock]]}' "
+        f"moves '{structure.variables.labels[variable]}' by {shift.max():.0%}. If the shocks are "
+        "typed in percent, use --shock-scale 0.01 (in Python, the parameter shock_scale=0.01)."
+    )
+
+
+def warn_of_trouble(law: LawOfMotion, trouble: Trouble, what: str) -> None:
+    if is_traced(trouble):
+        return
+    if float(trouble.unsolved) > 0:
+        warn(
+            f"{100 * float(trouble.unsolved):.2g}% of the periods of {what} could not be solved: "
+            f"{law.structure.describe(int(trouble.fault))} is undefined there, or has no root."
+        )
+    elif float(trouble.reach) > _FARTHEST:
+        warn(
+            f"{what.capitalize()} leaves the fitted region: it goes {float(trouble.reach):.1f} "
+            "times as far as the points on which ψ was fitted. To be accurate there, solve with "
+            "points=pea.ShortRuns(start) or a wider pea.Grid."
+        )
+
+
+def warn_of_errors(law: LawOfMotion, accuracy: Accuracy) -> None:
+    if is_traced(accuracy):
+        return
+    if float(accuracy.unsolved) > 0:
+        advice = (
+            f"At {100 * float(accuracy.unsolved):.2g}% of fresh states the economy cannot be "
+            "continued. The shocks may be too large for the model."
+        )
+    elif float(accuracy.log10_mean) > _INACCURATE:
+        advice = "Try pea.refine, or a higher --degree."
+    else:
+        return
+    warn(
+        f"The solution converged but is inaccurate: log10 errors are "
+        f"{float(accuracy.log10_mean):.1f} on average and {float(accuracy.log10_max):.1f} at most. "
+        + advice
+        + percent_hint(law)
+    )

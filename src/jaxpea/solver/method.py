@@ -1,0 +1,141 @@
+"""The choices that make up a solve, and the defaults for a model of a given size."""
+
+import os
+from typing import NamedTuple
+
+import jax
+
+from jaxpea.approximation.integration import (
+    GaussHermite,
+    Integration,
+    Monomial,
+    RealisedDraw,
+    Sobol,
+    Trapezoid,
+)
+from jaxpea.approximation.polynomials import Polynomial
+from jaxpea.approximation.psi import Psi
+from jaxpea.approximation.regression import LeastSquares
+from jaxpea.arrays import real
+from jaxpea.equilibrium.structure import Structure
+from jaxpea.errors import InputError, listing
+from jaxpea.solver.iteration import Iteration, Newton
+from jaxpea.solver.points import Points, QuickSimulation, Simulation
+
+
+class Method(NamedTuple):
+    psi: Psi
+    points: Points
+    integration: Integration
+    regression: LeastSquares
+    iteration: Iteration
+
+
+class Choices(NamedTuple):
+    """What a user asked for. None leaves the choice to `complete`."""
+
+    psi: Psi | None = None
+    points: Points | None = None
+    integration: Integration | None = None
+    regression: LeastSquares | None = None
+    iteration: Iteration | None = None
+
+    def rule(self, structure: Structure) -> Integration:
+        return self.integration or _default_integration(structure)
+
+    def complete(self, structure: Structure) -> Method:
+        examples = "Polynomial(3)", "Simulation()", "GaussHermite(5)", "LeastSquares()", "Newton()"
+        for (name, kind), choice, example in zip(
+            Method.__annotations__.items(), self, examples, strict=True
+        ):
+            if choice is not None and not isinstance(choice, kind):
+                raise InputError(f"`{name}` must be an object like pea.{example}, not {choice!r}.")
+        psi = self.psi or default_psi(structure)
+        integration = self.rule(structure)
+        terms, noisy = psi.terms(structure.arguments.size), isinstance(integration, RealisedDraw)
+        method = Method(
+            psi,
+            self.points or _default_points(terms, structure.arguments.size, noisy),
+            integration,
+            # The log of a realised φ is a biased estimate of the log of its expectation.
+            self.regression or LeastSquares(logs=not noisy),
+            self.iteration or Newton(),
+        )
+        _check_size(structure, method, terms)
+        method.points.check(structure)
+        return method
+
+
+def default_psi(structure: Structure) -> Polynomial:
+    """The highest degree that keeps the solve small."""
+    d, m = structure.arguments.size, structure.expectations.size
+    limits = {8: 9} | ({6: 28, 5: 56} if structure.kinked else {}) | {4: 70, 3: 130, 2: 500}
+    fits = (
+        n for n, most in limits.items() if Polynomial(n).terms(d) <= min(most, 5000 / max(m, 1))
+    )
+    return Polynomial(next(fits, 1))
+
+
+def _default_points(terms: int, dimension: int, noisy: bool) -> Simulation:
+    if noisy:
+        return Simulation(chains=64, periods=max(320, terms), burn_in=100)
+    chains = 32 * max(5, -(-terms // 8))
+    # The richer ψ is, the worse it extrapolates, so the farther into the tails its points must go.
+    widen = 2.0 if terms > Polynomial(5).terms(dimension) else 1.5
+    return QuickSimulation(chains=chains, periods=8, thin=4, burn_in=48, jitter=0.1, widen=widen)
+
+
+def _default_integration(structure: Structure) -> Integration:
+    shocks = sum(structure.draws_by_kind)
+    if structure.kinked:
+        return Trapezoid(21) if shocks <= 1 else Trapezoid(9) if shocks == 2 else Sobol(64)
+    if shocks <= 2:
+        return GaussHermite(5)
+    if structure.uniform > 2:
+        return Sobol(64)
+    return Monomial(5 if shocks <= 4 else 3)
+
+
+def finer_rule(structure: Structure, used: Integration) -> Integration:
+    """A rule for measuring errors, with more nodes than the solve's and at other places."""
+    kinds = structure.draws_by_kind
+    shocks, nodes = sum(kinds), used.count(*kinds)
+    if 1 <= shocks <= (2 if structure.kinked else 4):
+        least = (0, 100, 24)[shocks] if structure.kinked else (0, 16, 8, 6, 4)[shocks]
+        per_shock = max(least, int((2 * nodes) ** (1 / shocks)) + 1)
+        return Trapezoid(per_shock) if structure.kinked else GaussHermite(per_shock)
+    if not structure.kinked and nodes < Monomial(5).count(*kinds) <= 512:
+        return Monomial(5)
+    return Sobol(max(256, 2 ** (2 * nodes - 1).bit_length()))
+
+
+def _check_size(structure: Structure, method: Method, terms: int) -> None:
+    points, d = method.points.count(structure), structure.arguments.size
+    nodes = method.integration.count(*structure.draws_by_kind) * structure.regimes**2
+    m = structure.expectations.size
+    # The regression's factors, then what a Newton step keeps for each of next period's points.
+    numbers = (
+        5 * (points + terms) * terms * (1 if method.regression.logs else m * structure.regimes)
+    )
+    numbers += 2 * points * nodes * ((terms + m * m) * method.iteration.uses_slopes + 1)
+    needed, available = numbers * real().itemsize, _memory()
+    if needed > available:
+        raise InputError(
+            f"This solve would need about {needed / 2**30:,.0f} GB of memory, and there are "
+            f"{available / 2**30:,.0f} GB: ψ has {terms:,} terms in {d} arguments "
+            f"({listing(structure.arguments.names)}), fitted on {points:,} points with {nodes:,} "
+            "nodes each. Lower the degree, or use a rule with fewer nodes."
+        )
+    if points < terms:
+        raise InputError(
+            f"{points} points cannot determine the {terms} terms of ψ. Use more points."
+        )
+
+
+def _memory() -> int:
+    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
+        return limit
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError):  # Windows has no sysconf.
+        return 16 * 2**30

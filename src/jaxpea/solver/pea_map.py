@@ -1,0 +1,204 @@
+"""The map G: simulate under ψ, compute φ, and fit ψ again (Marcet and Marshall 1994, eq. 18)."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxpea.approximation.integration import Integration, RealisedDraw
+from jaxpea.approximation.regression import LeastSquares, Projection
+from jaxpea.arrays import by_precision, map_in_chunks
+from jaxpea.dynamics.expectation import Expectation, Nodes, chunk_size, integrate
+from jaxpea.dynamics.law import LawOfMotion
+from jaxpea.equilibrium.names import Namespace
+from jaxpea.equilibrium.tracing import call_users
+from jaxpea.solver.points import Points, Sample, Spread
+
+Coefficients = Float[Array, "regimes terms m"]
+
+_LARGEST_DENSE = 3e7
+
+
+class Slopes(NamedTuple):
+    """How each residual, plus ψ, moves with ψ at its own point and at next period's points."""
+
+    today: Float[Array, "regimes points m m"]
+    tomorrow: Float[Array, "regimes points regimes nodes m m"]
+    features: Float[Array, "#regimes points regimes nodes terms"]
+
+
+class Refit(NamedTuple):
+    """One application of G. `law` is the ψ that went in, written in the frame of the new points."""
+
+    law: LawOfMotion
+    update: Coefficients
+    points: Float[Array, "points d"]
+    features: Float[Array, "points terms"]
+    old_features: Float[Array, "points terms"]
+    residual: Float[Array, "regimes points m"]
+    project: Projection
+    slopes: Slopes | None
+    unsolved: Float[Array, ""]
+    fault: Int[Array, ""]
+
+    def size(self, change: Coefficients) -> Float[Array, ""]:
+        """The root mean square change in ψ over the points."""
+        values = self.features @ change
+        return jnp.sqrt(jnp.sum(values**2) / max(values.size, 1))
+
+    def reframed(self, coefficients: Coefficients) -> Coefficients:
+        """Coefficients of the old frame, for the same function in the new one."""
+        return coefficients + self.project((self.old_features - self.features) @ coefficients)
+
+    def misfit(self) -> Float[Array, ""]:
+        """The root mean square residual that no change in the coefficients can remove."""
+        left = self.residual - self.features @ self.update
+        return jnp.sqrt(jnp.sum(left**2) / max(left.size, 1))
+
+    def newton_solver(self) -> Callable[[Coefficients], Coefficients]:
+        """Multiplication by (I - ∂G/∂β)⁻¹, with the points held fixed."""
+        assert self.slopes is not None
+        today, tomorrow, later = self.slopes
+        (regimes, count, m), update = self.residual.shape, self.update
+        later = jnp.broadcast_to(later, (regimes, *later.shape[1:]))
+        if regimes * count * m * update.size > _LARGEST_DENSE:
+
+            def product(v: Coefficients) -> Coefficients:
+                moved = jnp.einsum(
+                    "sirjab,sirjb->sia", tomorrow, jnp.einsum("sirjk,rkb->sirjb", later, v)
+                )
+                return v - self.project(
+                    moved + jnp.einsum("siab,sib->sia", today, self.features @ v)
+                )
+
+            return lambda update: jax.scipy.sparse.linalg.gmres(
+                product,
+                update,
+                tol=by_precision(1e-8, 1e-4),
+                restart=100,
+                maxiter=4,
+                solve_method="incremental",
+            )[0]
+        own = today[:, :, :, None, None, :] * self.features[:, None, None, :, None]
+        slope = jnp.einsum("sirjab,sirjk->siarkb", tomorrow, later)
+        slope += own * jnp.eye(regimes)[:, None, None, :, None, None]
+        matrix = jnp.eye(update.size) - self.project(slope).reshape(update.size, update.size)
+        factors = jax.scipy.linalg.lu_factor(matrix)
+        return lambda v: jax.scipy.linalg.lu_solve(factors, v.ravel()).reshape(v.shape)
+
+
+class PeaMap(eqx.Module):
+    """G, with its shocks drawn once and held fixed."""
+
+    points: Points
+    integration: Integration
+    regression: LeastSquares
+    spread: Spread
+    draws: list[Array]
+
+    def __call__(self, law: LawOfMotion, scale: Array, *, slopes: bool) -> Refit:
+        """Apply G with the shocks at `scale` times their size. `slopes` prepares a Newton step."""
+        scaled = law.with_shocks_scaled(scale)
+        sample = self.points.sample(scaled, self.spread, self.draws, scale)
+        old_features = jax.vmap(law.features)(sample.points)
+        features = jax.vmap(law.replace(frame=sample.frame).features)(sample.points)
+        factors = self.regression.slope(law.outputs, old_features @ law.coefficients)
+        factors *= self._weights(law, sample.points)
+        project = Projection.onto(features, factors, law.penalty())
+        coefficients = law.coefficients + project((old_features - features) @ law.coefficients)
+        law = law.replace(frame=sample.frame, coefficients=coefficients)
+
+        expected = self._expectations(law.with_shocks_scaled(scale), sample, slopes)
+        psi = features @ coefficients
+        residual_of = functools.partial(self.regression.residual, law.outputs)
+        residual = residual_of(expected.value, psi)
+        wrong_sign = (
+            jnp.argmin(jnp.isfinite(residual).all(axis=(0, 1)).astype(jnp.int32))
+            if residual.size
+            else 0
+        )
+        valid = (expected.fault < 0) & jnp.isfinite(residual).all(axis=-1)
+        # A zero residual drops a point from the fixed point, and leaves the regression as it is.
+        residual = jnp.where(valid[..., None], residual, 0)
+        fault = jnp.maximum(sample.fault, expected.fault.max())
+        fault = jnp.where(
+            (fault < 0) & ~valid.all(), law.structure.equations.size + wrong_sign, fault
+        )
+        return Refit(
+            law=law,
+            update=project(residual) - project.pull(coefficients),
+            points=sample.points,
+            features=features,
+            old_features=old_features,
+            residual=residual,
+            project=project,
+            slopes=self._slopes(law, expected, psi, valid) if slopes else None,
+            unsolved=jnp.maximum(sample.unsolved, jnp.mean(~valid)),
+            fault=fault.astype(jnp.int32),
+        )
+
+    def _weights(self, law: LawOfMotion, points: Array) -> Array | float:
+        weights, structure = self.regression.weights, law.structure
+        if weights is None:
+            return 1.0
+        p = Namespace("parameter", structure.parameters.view(law.economy.parameters))
+
+        def weight(x: Array) -> Array:
+            named = Namespace("argument of ψ", structure.arguments.view(x))
+            return jnp.asarray(call_users("`weights`", weights, p=p, x=named), float).reshape(1)
+
+        return jnp.sqrt(jax.vmap(weight)(law.inputs.level(points)))[None]
+
+    def _expectations(self, law: LawOfMotion, sample: Sample, slopes: bool) -> Expectation:
+        """E φ at every point in every regime, so that a rare regime is fitted as well as any."""
+        process = law.economy.shocks
+        draws, weights = self.integration.arrays(law.structure.draws_by_kind)
+
+        def at(point: Array, next_draw: Array, regime: Array) -> Expectation:
+            nodes = Nodes(draws, weights, process.transition[regime])
+            if isinstance(self.integration, RealisedDraw):
+                next_regime = process.regime(nodes.regime_weights, next_draw)
+                nodes = Nodes(
+                    next_draw[None], weights, jax.nn.one_hot(next_regime, process.regimes)
+                )
+            return integrate(law, point, regime, nodes, slopes=slopes)
+
+        regimes = jnp.arange(process.regimes, dtype=jnp.int32)
+        by_point = map_in_chunks(
+            lambda point, draw: jax.vmap(at, (None, None, 0))(point, draw, regimes),
+            chunk_size(law, len(weights)),
+            sample.points,
+            sample.next_draws,
+        )
+        return jax.tree.map(lambda x: jnp.swapaxes(x, 0, 1), by_point)
+
+    def _slopes(
+        self,
+        law: LawOfMotion,
+        expected: Expectation,
+        psi: Array,
+        valid: Bool[Array, "regimes points"],
+    ) -> Slopes:
+        assert expected.today is not None
+        assert expected.tomorrow is not None
+        assert expected.points is not None
+        residual_of = functools.partial(self.regression.residual, law.outputs)
+        ones, zeros, at = jnp.ones_like(psi), jnp.zeros_like(psi), (expected.value, psi)
+        on_phi, on_psi = (
+            jax.jvp(residual_of, at, move)[1] for move in ((ones, zeros), (zeros, ones))
+        )
+        identity = jnp.eye(psi.shape[-1])
+        today = on_phi[..., None] * expected.today + (1 + on_psi)[..., None] * identity
+        tomorrow = on_phi[:, :, None, None, :, None] * expected.tomorrow
+        # In general form, next period's points are the same whatever today's regime.
+        points = expected.points if law.structure.state is not None else expected.points[:1]
+        features = jnp.vectorize(law.features, signature="(d)->(k)")(jnp.nan_to_num(points))
+        return Slopes(
+            jnp.where(valid[..., None, None], today, identity),
+            jnp.where(valid[:, :, None, None, None, None], tomorrow, 0),
+            features,
+        )

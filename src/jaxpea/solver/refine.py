@@ -1,0 +1,132 @@
+"""Raise the order of ψ until a stated error is met (Marcet and Marshall 1994, §5.2)."""
+
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpea.approximation.network import Network
+from jaxpea.approximation.polynomials import Chebyshev, Polynomial
+from jaxpea.approximation.psi import Psi
+from jaxpea.approximation.spline import Spline
+from jaxpea.arrays import is_traced
+from jaxpea.compilation import compiled
+from jaxpea.dynamics.ergodic import ergodic_sample, thinned
+from jaxpea.dynamics.expectation import true_expectations
+from jaxpea.equilibrium.linearization import raise_failure
+from jaxpea.errors import InputError, require_count, warn
+from jaxpea.solver.method import finer_rule
+from jaxpea.solver.solution import Solution
+from jaxpea.solver.solve import solve_structure
+
+# A term is kept if it explains this share of what the present ψ leaves unexplained.
+_LEAST_POWER = 0.002
+
+
+def refine(
+    solution: Solution,
+    *,
+    error: float = 1e-8,
+    select: bool = False,
+    max_steps: int = 8,
+    seed: Any = 0,
+) -> Solution:
+    """Solve again with an ever richer ψ, each time from the last, until the mean error is met.
+
+    Warns, and returns the best solution found, if it is not. The size of ψ depends on the values
+    found, so this function does not pass through `jit`.
+
+    Args:
+        error: the mean Euler error to reach, such as 1e-8.
+        select: add only the terms of a `Polynomial` that help to predict φ.
+        max_steps: how many richer families to try. Each step adds a degree to a polynomial, half
+            as many knots again to a spline, and doubles a network's width.
+    """
+    if not isinstance(solution, Solution) or is_traced(solution):
+        raise InputError("`refine` takes a solution, outside jit, vmap and grad.")
+    if not 0 < error < 1:
+        raise InputError(f"`error` must lie between 0 and 1, such as 1e-8, not {error!r}.")
+    if select and not isinstance(solution.psi, Polynomial):
+        raise InputError("`select` chooses among the terms of a Polynomial only.")
+    require_count("max_steps", max_steps)
+    solution._check_single()
+    raise_failure(solution)
+    structure, settings = solution._economy.structure, solution._economy.settings
+    best, least = solution, float(solution.accuracy().log10_mean)
+    reason, idle = f"after {max_steps} steps", 0
+    for _ in range(max_steps):
+        if least <= math.log10(error):
+            return best
+        psi = _selected(solution, seed) if select else _richer(solution.psi)
+        choices = solution._choices._replace(psi=psi)
+        if idle and solution._choices.integration is None:
+            # If more terms did not help, the rule is what holds the error up.
+            choices = choices._replace(integration=finer_rule(structure, choices.rule(structure)))
+        try:
+            choices.complete(structure)
+        except InputError as refusal:
+            reason = f"since the next step is too large. {refusal}".rstrip(".")
+            break
+        solution = solve_structure(structure, settings, choices, solution, None, seed)
+        if not solution.converged:
+            reason = f"since the next step failed. {solution.message}".rstrip(".")
+            break
+        reached = float(solution.accuracy().log10_mean)
+        idle = 0 if reached < least - 0.05 else idle + 1
+        if reached < least:
+            best, least = solution, reached
+        if idle == 3:
+            reason = "since a richer ψ has stopped helping"
+            break
+    if least > math.log10(error):
+        warn(f"The mean error is {10**least:.1e}, not {error:.1e}, {reason}.")
+    return best
+
+
+def _richer(psi: Psi) -> Psi:
+    if type(psi) in (Polynomial, Chebyshev):
+        return type(psi)(psi.degree + 1)  # pyright: ignore[reportAttributeAccessIssue, reportCallIssue]
+    if type(psi) is Spline:
+        return Spline(psi.knots + psi.knots // 2)
+    if type(psi) is Network:
+        return Network(
+            width=2 * psi.width, depth=psi.depth, steps=psi.steps, learning_rate=psi.learning_rate
+        )
+    raise InputError(
+        f"`refine` cannot enlarge a {type(psi).__name__}. Call solve with a larger one and `start`."
+    )
+
+
+def _selected(solution: Solution, seed: Any) -> Polynomial:
+    """Forward selection, on a fresh simulation, among all terms of up to one degree more."""
+    law, psi = solution._law, solution.psi
+    assert isinstance(psi, Polynomial)
+    structure, full = law.structure, Polynomial(psi.degree + 1)
+    d = structure.arguments.size
+    path = thinned(ergodic_sample(law, 750, 64, seed).path, max(2000, 5 * full.terms(d)))
+    true, fault = _expectations(law, path.point, path.regime, solution._choices.rule(structure))
+    gap = law.outputs.coordinate(true) - jax.vmap(law.forecast)(path.point, path.regime)
+    usable = np.asarray((fault < 0) & (path.fault < 0)) & np.isfinite(gap).all(axis=1)
+    features = np.asarray(jax.vmap(full.features)(law.frame(path.point)))[usable]
+    # Each regime has coefficients of its own, so each gets its own columns of the target.
+    regimes = np.eye(structure.regimes)[np.asarray(path.regime)[usable]]
+    gap = (regimes[:, :, None] * np.asarray(gap)[usable, None]).reshape(len(features), -1)
+
+    powers, present = full.exponents(d), set(psi.exponents(d))
+    kept = [i for i, term in enumerate(powers) if term in present]
+    basis = np.linalg.qr(features[:, kept])[0]
+    features, gap = (x - basis @ (basis.T @ x) for x in (features, gap))
+    total = np.sum(gap**2)
+    while len(kept) < len(powers):
+        power = np.sum((features.T @ gap) ** 2, axis=1) / (np.sum(features**2, axis=0) + 1e-300)
+        power[kept] = -1
+        if power[chosen := int(np.argmax(power))] <= _LEAST_POWER * total:
+            break
+        kept.append(chosen)
+        column = features[:, [chosen]] / np.linalg.norm(features[:, chosen])
+        features, gap = (x - column @ (column.T @ x) for x in (features, gap))
+    return Polynomial(full.degree, powers=tuple(powers[i] for i in sorted(kept)))
+
+
+_expectations = compiled()(true_expectations)

@@ -1,0 +1,135 @@
+"""The whole solve as one pure function of the parameters."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxpea.approximation.psi import Psi
+from jaxpea.arrays import select
+from jaxpea.compilation import compiled
+from jaxpea.dynamics.draws import Shapes
+from jaxpea.dynamics.law import LawOfMotion
+from jaxpea.equilibrium.economy import build_economy, resolve_parameters
+from jaxpea.equilibrium.model import Settings
+from jaxpea.equilibrium.structure import Structure
+from jaxpea.errors import Status
+from jaxpea.solver.coordinates import blank_law
+from jaxpea.solver.derivative import differentiable
+from jaxpea.solver.fixed_point import Guess, Outcome, Search, find_fixed_point
+from jaxpea.solver.method import Method
+from jaxpea.solver.pea_map import PeaMap
+from jaxpea.solver.start import Beliefs, beliefs_of, first_laws, fitted
+
+_HOMOTOPY_STEPS = 100
+
+
+class Found(NamedTuple):
+    law: LawOfMotion
+    outcome: Outcome
+    points: Float[Array, "points d"]
+
+
+def draw_shapes(structure: Structure, method: Method) -> Shapes:
+    """A Gaussian cloud for the first ψ, then the draws of the points."""
+    d = structure.arguments.size
+    cloud = max(128, 3 * method.psi.terms(d)), structure.states.size + structure.shocks.size + d
+    return cloud, *method.points.draw_shapes(structure)
+
+
+@compiled("structure")
+def search(
+    structure: Structure,
+    settings: Settings,
+    method: Method,
+    draws: list[Array],
+    start: Beliefs | None,
+    origin: Settings | None,
+) -> Found:
+    """Solve at `settings`, from the beliefs `start` and by a homotopy from `origin`, if given."""
+    spent = 0
+    if origin is not None:
+        frozen = jax.lax.stop_gradient((origin, settings, method, draws, start))
+        start, spent = _follow(structure, *frozen)
+    economy = build_economy(structure, settings)
+    psi = method.psi.init(structure.arguments.size, jax.random.key(0))
+    blank, spread = blank_law(economy, psi, draws[0])
+    pea_map = PeaMap(method.points, method.integration, method.regression, spread, draws[1:])
+
+    fixed_map, fixed_blank, start = jax.lax.stop_gradient((pea_map, blank, start))
+    linear, first = first_laws(fixed_blank, fixed_map.spread, draws[0], start)
+    if type(psi).train is Psi.train:
+        law, outcome, points, _ = find_fixed_point(fixed_map, method.iteration, linear, first)
+    else:
+        law, outcome, points, _ = _with_training(fixed_map, method, linear, first, draws[0])
+    blank = blank.replace(psi=law.psi)
+    guess = differentiable(pea_map, blank, Guess.of(law), outcome.status == Status.CONVERGED)
+    return Found(guess.into(blank), outcome._replace(iterations=outcome.iterations + spent), points)
+
+
+def _with_training(
+    pea_map: PeaMap, method: Method, linear: LawOfMotion, first: LawOfMotion, cloud: Array
+) -> Search:
+    """Solve with the features as they start, train them on that solution, and solve again."""
+
+    def retrained(found: Search) -> tuple[LawOfMotion, LawOfMotion]:
+        targets = jnp.concatenate(list(found.targets), axis=1)
+        law = linear.replace(psi=found.law.psi.train(found.law.frame(found.points), targets))
+        again = (
+            first_laws(law, pea_map.spread, cloud, None)[0],
+            fitted(law, found.points, found.targets),
+        )
+        return select(found.outcome.status == Status.CONVERGED, again, (linear, first))
+
+    def round_(laws: tuple[LawOfMotion, LawOfMotion], last: Array) -> tuple[Any, Search]:
+        found = find_fixed_point(pea_map, method.iteration, *laws)
+        return jax.lax.cond(last, lambda _: laws, retrained, found), found
+
+    rounds = jax.lax.scan(round_, (linear, first), jnp.array([False, True]))[1]
+    return jax.tree.map(lambda x: x[-1], rounds)
+
+
+class _Walk(NamedTuple):
+    beliefs: Beliefs
+    reached: Array
+    stride: Array
+    solves: Array
+    iterations: Array
+
+
+def _follow(
+    structure: Structure,
+    origin: Settings,
+    goal: Settings,
+    method: Method,
+    draws: list[Array],
+    start: Beliefs | None,
+) -> tuple[Beliefs, Array]:
+    """Walk the parameters from `origin` towards `goal` (Marcet and Marshall 1994, §5.2)."""
+    end = resolve_parameters(structure, goal)
+    count = method.points.count(structure)
+    if start is None:
+        start = Beliefs.first_order(structure, count)
+    start = start.resized(count)
+
+    def advance(walk: _Walk) -> _Walk:
+        share = jnp.where(walk.solves == 0, 0, jnp.minimum(1, walk.reached + walk.stride))
+        settings = origin._replace(values=origin.values + share * (end - origin.values))
+        law, outcome, points = search(structure, settings, method, draws, walk.beliefs, None)
+        solved = outcome.status == Status.CONVERGED
+        return _Walk(
+            beliefs=select(solved, beliefs_of(law, points), walk.beliefs),
+            reached=jnp.where(solved, share, walk.reached),
+            stride=walk.stride * jnp.where(solved, 1.25, 0.5),
+            solves=walk.solves + 1,
+            iterations=walk.iterations + outcome.iterations,
+        )
+
+    zero = jnp.zeros((), jnp.int32)
+    walk = jax.lax.while_loop(
+        lambda walk: (walk.solves < _HOMOTOPY_STEPS) & (walk.stride > 1e-3) & (walk.reached < 1),
+        advance,
+        _Walk(start, jnp.zeros(()), jnp.full((), 0.08), zero, zero),
+    )
+    return walk.beliefs, walk.iterations

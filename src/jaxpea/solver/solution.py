@@ -1,0 +1,289 @@
+"""A solved model, and everything that users ask of it."""
+
+import os
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxpea.approximation.integration import Integration
+from jaxpea.approximation.psi import Psi
+from jaxpea.arrays import is_traced
+from jaxpea.compilation import compiled
+from jaxpea.dynamics import responses
+from jaxpea.dynamics.accuracy import Accuracy, accuracy_of, equations_in
+from jaxpea.dynamics.diagnostics import (
+    Contraction,
+    OrthogonalityTest,
+    contraction_of,
+    orthogonality_test,
+)
+from jaxpea.dynamics.draws import Use, normal_draws
+from jaxpea.dynamics.ergodic import ergodic_sample
+from jaxpea.dynamics.law import LawOfMotion
+from jaxpea.dynamics.moments import Moments, moments_of
+from jaxpea.equilibrium import queries
+from jaxpea.equilibrium.economy import Economy
+from jaxpea.equilibrium.linearization import AtParameters
+from jaxpea.equilibrium.names import Values
+from jaxpea.errors import InputError, Status, require_count
+from jaxpea.solver import messages, storage
+from jaxpea.solver.method import Choices, finer_rule
+from jaxpea.solver.search import Found
+
+Named = Mapping[str, Any]
+
+_PERIODS, _CHAINS = 750, 64
+
+
+class Solution(AtParameters):
+    """The result of `solve`. It is a pytree, so it passes through `jit`, `vmap` and `grad`.
+
+    If the solve failed, everything computed from it is NaN.
+    """
+
+    _found: Found
+    _choices: Choices
+
+    @property
+    def _economy(self) -> Economy:
+        return self._found.law.economy
+
+    @property
+    def status(self) -> Int[Array, ""]:
+        """A `pea.Status`, as an array."""
+        return self._found.outcome.status
+
+    @property
+    def converged(self) -> Bool[Array, ""]:
+        library = jnp if is_traced(self.status) else np
+        return jax.device_put(library.asarray(self.status) == int(Status.CONVERGED))
+
+    @property
+    def message(self) -> str:
+        """How the solve ended and, if it failed, what to try. Not available under `jit`."""
+        self._check_single()
+        return messages.explain(self._found.law, self._found.outcome)
+
+    @property
+    def iterations(self) -> Int[Array, ""]:
+        """How often the map G was applied."""
+        return self._found.outcome.iterations
+
+    @property
+    def distance(self) -> Float[Array, ""]:
+        """The mean of |ψ(β) - ψ(G(β))|² at the last iteration (Marcet and Marshall, eq. 32)."""
+        return self._found.outcome.distance
+
+    @property
+    def psi(self) -> Psi:
+        return self._found.law.psi
+
+    @property
+    def coefficients(self) -> Float[Array, "regimes terms m"]:
+        """β: for each state of the Markov chain, each feature of ψ, and each expectation."""
+        return self._found.law.coefficients
+
+    def policy(self, states: Named, shocks: Named | None = None) -> Values:
+        """This period's variables from last period's states and this period's shocks.
+
+        Arrays broadcast. States left out are at the steady state, and shocks at their mean.
+        """
+        self._check_single()
+        lag, shock = queries.read_point(self._economy, states, shocks)
+        regime = queries.read_regime(self._economy, shock)
+        return self._checked("this query", *responses.policy_at(self._law, lag, shock, regime))
+
+    def simulate(
+        self,
+        periods: int,
+        *,
+        seed: Any = 0,
+        start: Named | None = None,
+        shocks: Named | None = None,
+        burn_in: int = 0,
+    ) -> Values:
+        """A path from `start`, by default the steady state.
+
+        `shocks` gives the path of some shocks, and the others are drawn from `seed`.
+        """
+        require_count("periods", periods)
+        require_count("burn_in", burn_in, 0)
+        shape = burn_in + periods, self._economy.structure.draws
+        drawn = responses.shock_path(self._law, *normal_draws(seed, Use.SIMULATE, (shape,)))
+        return self._path("the simulation", start, shocks, *drawn, burn_in)
+
+    def transition(
+        self, start: Named, *, periods: int = 100, shocks: Named | None = None
+    ) -> Values:
+        """The path from `start` when no shock arrives, though agents expect them.
+
+        `shocks` gives the value or path of some shocks. A Markov shock must be given.
+        """
+        require_count("periods", periods)
+        self._check_single()
+        mean = self._economy.shocks.mean
+        calm = jnp.broadcast_to(mean, (periods, len(mean)))
+        return self._path("the transition", start, shocks, calm, None, 0)
+
+    def irf(
+        self,
+        shock: str,
+        *,
+        periods: int = 40,
+        size: Any = 1.0,
+        value: Any = None,
+        start: Named | None = None,
+        runs: int = 200,
+        seed: Any = 0,
+    ) -> Values:
+        """The generalised impulse response: the change in each variable's expected path.
+
+        The shock is `size` standard deviations, in Cholesky order, or takes `value`. A Markov
+        shock takes `value`, by default its highest (lowest for a negative `size`). It strikes at
+        `start`, by default the steady state. The mean is over `runs` paths of later shocks.
+        """
+        require_count("periods", periods)
+        require_count("runs", runs, 2)
+        law, shape = self._law, (runs // 2, periods, self._economy.structure.draws)
+        lag = queries.read_states(self._economy, start)
+        if lag.ndim > 1:
+            raise InputError("`start` must be one state. For several, use jax.vmap.")
+        surprise = queries.read_surprise(self._economy, shock, size, value)
+        draws = normal_draws(seed, Use.RESPONSE, (shape,))
+        return self._checked("the response", *responses.response_to(law, lag, *surprise, *draws))
+
+    def moments(
+        self,
+        *,
+        hp_filter: Any = None,
+        logs: Iterable[str] = (),
+        lags: int = 5,
+        periods: int = _PERIODS,
+        chains: int = _CHAINS,
+        seed: Any = 0,
+    ) -> Moments:
+        """Moments of the stationary distribution, from `chains` simulations of `periods` each.
+
+        The variables named in `logs` are taken in logs. `hp_filter` is the smoothing parameter,
+        such as 1600, applied before the second moments.
+        """
+        require_count("lags", lags, 0)
+        logs = (logs,) if isinstance(logs, str) else tuple(logs)
+        self._economy.structure.variables.check("variable", logs)
+        if (
+            hp_filter is not None
+            and not is_traced(hp_filter)
+            and (hp_filter is True or not hp_filter > 0)
+        ):
+            raise InputError(f"`hp_filter` must be positive, such as 1600, not {hp_filter!r}.")
+        require_count("periods", periods, max(5, lags + 1))
+        law = self._law
+        sample = ergodic_sample(law, periods, chains, seed)
+        moments = moments_of(law, sample, hp_filter, lags=lags, logs=logs)
+        return self._checked("the simulation", moments, responses.trouble_in(law, sample.path))
+
+    def accuracy(
+        self, *, units: str | None = None, integration: Integration | None = None, seed: Any = 0
+    ) -> Accuracy:
+        """Euler errors on fresh simulated states, with a finer rule than the solve's.
+
+        An error is an equation's residual under the true expectation, relative to its largest
+        term. With `units="c"` it is |1 - c_implied / c| instead.
+        """
+        law, structure = self._law, self._economy.structure
+        if units is not None:
+            structure.variables.check("variable", [units])
+            if not equations_in(law, units):
+                raise InputError(f"No equation holds both an expectation and today's '{units}'.")
+        rule = integration or finer_rule(structure, self._choices.rule(structure))
+        work = (
+            rule.count(*structure.draws_by_kind) * structure.regimes * (10 + structure.core.size**2)
+        )
+        count = int(np.clip(5e7 // work, 256, 6000))
+        path = ergodic_sample(law, _PERIODS, _CHAINS, seed).path
+        return self._or_nan(accuracy_of(law, path, rule, count=count, units=units))
+
+    def den_haan_marcet(
+        self, *, periods: int = 3000, chains: int = 100, seed: Any = 0
+    ) -> OrthogonalityTest:
+        """Test, on each of `chains` simulations, that forecast errors cannot be predicted."""
+        law = self._law
+        return self._or_nan(
+            orthogonality_test(law, ergodic_sample(law, periods, chains, seed).path)
+        )
+
+    def contraction(self, *, seed: Any = 0) -> Contraction:
+        """The average-contraction condition, under which the solution has one stationary law."""
+        law = self._law
+        return self._or_nan(contraction_of(law, ergodic_sample(law, _PERIODS, _CHAINS, seed).path))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the solution to a file that `pea.load_solution` reads."""
+        self._check_single()
+        storage.save(path, self._found, self._choices)
+
+    def __repr__(self) -> str:
+        plain = not is_traced(self.status) and np.ndim(self.status) == 0
+        status = Status(int(self.status)).name if plain else self.status
+        return f"Solution({self._economy.structure.name!r}, status={status})"
+
+    @property
+    def _law(self) -> LawOfMotion:
+        """The law of motion, with NaN for the ψ of a failed solve."""
+        self._check_single()
+        law = self._found.law
+        if not is_traced(self.status) and self.converged:
+            return law
+        return law.replace(coefficients=law.coefficients * jnp.where(self.converged, 1, jnp.nan))
+
+    def _check_single(self) -> None:
+        if np.ndim(self.status):
+            raise InputError(
+                "This is a batch of solutions. Use jax.vmap(lambda s: s.moments())(batch), "
+                "or take one with jax.tree.map(lambda x: x[0], batch)."
+            )
+
+    def _or_nan(self, result: Any) -> Any:
+        if not is_traced(self.status) and self.converged:
+            return result
+        return _masked(result, self.converged)
+
+    def _checked(self, what: str, result: Any, trouble: responses.Trouble) -> Any:
+        if not is_traced(self.status) and self.converged:
+            messages.warn_of_trouble(self._found.law, trouble, what)
+        return self._or_nan(result)
+
+    def _path(
+        self,
+        what: str,
+        start: Named | None,
+        given: Named | None,
+        shocks: Array,
+        regimes: Array | None,
+        burn_in: int,
+    ) -> Values:
+        structure, periods = self._economy.structure, len(shocks)
+        if given:
+            shocks = queries.gather("shock", structure.shocks, given, shocks)
+        if shocks.shape[:-1] != (periods,) or any(
+            np.ndim(x) > len(structure.shocks.shape[name]) and np.shape(x)[0] != periods
+            for name, x in (given or {}).items()
+        ):
+            raise InputError(f"Each of `shocks` must be one value, or a path of {periods} periods.")
+        if regimes is None or set(given or ()) & set(structure.chains):
+            regimes = queries.read_regime(self._economy, shocks)
+        lag = queries.read_states(self._economy, start)
+        path = responses.path_from(self._law, lag, shocks, regimes, burn_in=burn_in)
+        return self._checked(what, *path)
+
+
+@compiled()
+def _masked(result: Any, converged: Array) -> Any:
+    factor = jnp.where(converged, 1, jnp.nan)
+    return jax.tree.map(
+        lambda x: x * factor if jnp.issubdtype(x.dtype, jnp.floating) else x, result
+    )

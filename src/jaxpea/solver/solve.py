@@ -1,0 +1,132 @@
+"""The entry points: solve a model, or load a solution of it."""
+
+import functools
+import os
+from collections.abc import Mapping
+from typing import Any
+
+from jaxpea.approximation.integration import Integration
+from jaxpea.approximation.psi import Psi
+from jaxpea.approximation.regression import LeastSquares
+from jaxpea.arrays import is_traced
+from jaxpea.dynamics.draws import Shapes, Use, normal_draws
+from jaxpea.equilibrium.linearization import check_model, raise_failure
+from jaxpea.equilibrium.model import Model, Settings
+from jaxpea.equilibrium.structure import Structure
+from jaxpea.errors import InputError, Status, listing
+from jaxpea.solver import storage
+from jaxpea.solver.iteration import Iteration
+from jaxpea.solver.messages import warn_of_errors
+from jaxpea.solver.method import Choices, Method
+from jaxpea.solver.points import Points
+from jaxpea.solver.search import draw_shapes, search
+from jaxpea.solver.solution import Solution
+from jaxpea.solver.start import beliefs_of
+
+
+def solve(
+    model: Model,
+    parameters: Mapping[str, Any] | None = None,
+    *,
+    psi: Psi | None = None,
+    points: Points | None = None,
+    integration: Integration | None = None,
+    regression: LeastSquares | None = None,
+    iteration: Iteration | None = None,
+    start: Solution | None = None,
+    homotopy: Mapping[str, Any] | None = None,
+    seed: Any = 0,
+    throw: bool = True,
+) -> Solution:
+    """Find the ψ that reproduces itself, G(β) = β. Every option has a default for the model.
+
+    Args:
+        parameters: values that replace the model's defaults. `stderr.NAME` sets a shock's standard
+            deviation, and `shock_scale` multiplies all shocks.
+        psi: `Polynomial`, `Chebyshev`, `Spline`, `Network`, or a subclass of `Psi`.
+        points: `Simulation`, `ShortRuns` or `Grid`.
+        integration: `GaussHermite`, `Monomial`, `Sobol` or `RealisedDraw`.
+        regression: `LeastSquares`.
+        iteration: `Newton`, `Anderson` or `Damped`.
+        start: another solution to start from, in place of the first-order one.
+        homotopy: parameter values at which to solve first, and from which to walk to those wanted.
+        seed: of the shocks, which are drawn once and held fixed.
+        throw: outside `jit` and `vmap` a failed solve raises `SolveError`. With False, read
+            `status` instead.
+    """
+    check_model(model)
+    choices = Choices(psi, points, integration, regression, iteration)
+    settings = model._settings(parameters)
+    solution = solve_structure(model._structure, settings, choices, start, homotopy, seed)
+    if throw:
+        raise_failure(solution)
+    _warn_if_inaccurate(solution)
+    return solution
+
+
+def solve_structure(
+    structure: Structure,
+    settings: Settings,
+    choices: Choices,
+    start: Solution | None,
+    homotopy: Mapping[str, Any] | None,
+    seed: Any,
+) -> Solution:
+    try:
+        hash(choices)
+    except TypeError:
+        method, shapes = _plan.__wrapped__(structure, choices)
+    else:
+        method, shapes = _plan(structure, choices)
+    beliefs = None
+    if start is not None:
+        _check_start(structure, start)
+        beliefs = beliefs_of(start._found.law, start._found.points, least=shapes[0][0])
+    origin = settings.updated(structure.parameters, homotopy) if homotopy else None
+    draws = normal_draws(seed, Use.SOLVE, shapes)
+    return Solution(search(structure, settings, method, draws, beliefs, origin), choices)
+
+
+@functools.lru_cache(maxsize=64)
+def _plan(structure: Structure, choices: Choices) -> tuple[Method, Shapes]:
+    """Cached, since building the options takes as long as a small solve."""
+    method = choices.complete(structure)
+    return method, draw_shapes(structure, method)
+
+
+def load_solution(
+    path: str | os.PathLike[str], model: Model, *, psi: Psi | None = None
+) -> Solution:
+    """Read what `Solution.save` wrote. A ψ of your own is code, so pass it again as `psi`."""
+    check_model(model)
+    return Solution(*storage.load(path, model._structure, psi))
+
+
+def _check_start(structure: Structure, start: object) -> None:
+    if not isinstance(start, Solution):
+        raise InputError(f"`start` must be a solution, not {start!r}.")
+    start._check_single()
+    ours, theirs = (
+        (s.arguments, s.expectations, s.regimes, s.state is None)
+        for s in (structure, start._economy.structure)
+    )
+    if ours != theirs:
+        raise InputError(
+            f"`start` solves another kind of model: its ψ gives {listing(theirs[1].names)} from "
+            f"{listing(theirs[0].names)}, and this one's gives {listing(ours[1].names)} from "
+            f"{listing(ours[0].names)}. Their timing and Markov chains must also agree."
+        )
+
+
+def _warn_if_inaccurate(solution: Solution) -> None:
+    outcome, choices = solution._found.outcome, solution._choices
+    if (
+        is_traced((outcome.status, solution.coefficients))
+        or int(outcome.status) != Status.CONVERGED
+    ):
+        return
+    # On the default points and nodes, a close fit vouches for the solution at no cost.
+    standard = choices.points is None and choices.integration is None
+    if standard and float(outcome.misfit) < 1e-4 and float(outcome.unsolved) == 0:
+        return
+    warn_of_errors(solution._found.law, solution.accuracy())

@@ -1,0 +1,231 @@
+"""Solutions on disk: an .npz archive of plain arrays, with a versioned JSON header."""
+
+import dataclasses
+import json
+import os
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxpea.approximation.coordinates import Chart, Frame
+from jaxpea.approximation.integration import GaussHermite, Monomial, RealisedDraw, Sobol
+from jaxpea.approximation.network import Network
+from jaxpea.approximation.polynomials import Chebyshev, Polynomial
+from jaxpea.approximation.psi import Psi
+from jaxpea.approximation.regression import LeastSquares
+from jaxpea.approximation.spline import Spline
+from jaxpea.arrays import is_traced, real
+from jaxpea.compilation import compiled
+from jaxpea.dynamics.law import LawOfMotion
+from jaxpea.equilibrium.economy import Economy
+from jaxpea.equilibrium.linearization import compiled_economy
+from jaxpea.equilibrium.model import Settings
+from jaxpea.equilibrium.names import Layout
+from jaxpea.equilibrium.structure import Structure
+from jaxpea.errors import InputError, Status, listing
+from jaxpea.files import atomically
+from jaxpea.solver.fixed_point import Outcome
+from jaxpea.solver.iteration import Anderson, Damped, Newton
+from jaxpea.solver.method import Choices
+from jaxpea.solver.points import Grid, ShortRuns, Simulation
+from jaxpea.solver.search import Found
+
+FORMAT, VERSION = "jaxpea solution", 1
+
+_FAMILIES = Polynomial, Chebyshev, Spline, Network
+_OPTIONS = Simulation, ShortRuns, Grid, GaussHermite, Monomial, Sobol, RealisedDraw, LeastSquares
+_KNOWN = {kind.__name__: kind for kind in (*_FAMILIES, *_OPTIONS, Damped, Anderson, Newton)}
+_LAYOUTS = "variables", "states", "shocks", "expectations", "arguments", "parameters"
+_PARTS = {"chart": Chart, "inputs": Chart, "outputs": Chart, "frame": Frame}
+
+
+def save(path: str | os.PathLike[str], found: Found, choices: Choices) -> None:
+    law, economy = found.law, found.law.economy
+    if is_traced(found):
+        raise InputError("A solution cannot be saved inside jit, vmap or grad. Return it first.")
+    if int(found.outcome.status) != Status.CONVERGED:
+        raise InputError("This solve failed, so there is no solution to save. See its `message`.")
+    header = {
+        "format": FORMAT,
+        "version": VERSION,
+        "model": law.structure.name,
+        "layouts": {name: _listed(getattr(law.structure, name)) for name in _LAYOUTS},
+        "method": {k: _described(v) for k, v in choices._replace(psi=law.psi)._asdict().items()},
+    }
+    arrays: dict[str, Any] = {
+        "header": json.dumps(header),
+        "parameters": economy.parameters,
+        "given": economy.settings.given,
+        "steady_state": economy.steady,
+        "coefficients": law.coefficients,
+        "points": found.points,
+        "probe": _probe(economy, law.chart, law.outputs),
+        "psi.probe": _psi_probe(law.psi, law.structure),
+    }
+    arrays |= {f"outcome.{name}": value for name, value in found.outcome._asdict().items()}
+    arrays |= {f"psi.{i}": leaf for i, leaf in enumerate(jax.tree.leaves(law.psi))}
+    for part in _PARTS:
+        arrays |= {f"{part}.{name}": value for name, value in vars(getattr(law, part)).items()}
+    with atomically(path) as file:
+        np.savez(file, **arrays)
+
+
+def load(
+    path: str | os.PathLike[str], structure: Structure, psi: Psi | None
+) -> tuple[Found, Choices]:
+    header, arrays = _read(Path(path))
+    try:
+        return _rebuild(header, arrays, structure, psi)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except (KeyError, TypeError, ValueError, IndexError) as error:
+        raise InputError(
+            f"{path}: the file is damaged ({error!r}). Solve the model again."
+        ) from None
+
+
+def _read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    foreign = InputError(f"{path}: not a jaxpea solution. Such a file comes from Solution.save.")
+    try:
+        with path.open("rb") as file:
+            if file.read(2) not in (b"PK", b"P", b""):
+                raise foreign
+            file.seek(0)
+            with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+                try:
+                    header = json.loads(str(archive["header"]))
+                except (KeyError, ValueError):
+                    raise foreign from None
+                if not isinstance(header, dict) or header.get("format") != FORMAT:
+                    raise foreign
+                if header.get("version") != VERSION:
+                    raise InputError(
+                        f"{path}: written in format {header.get('version')} by a newer jaxpea. "
+                        f"This one reads format {VERSION}. Upgrade jaxpea."
+                    )
+                return header, dict(archive)
+    except InputError:
+        raise
+    except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
+        raise InputError(f"{path}: {error.strerror}.") from None
+    except (zipfile.BadZipFile, zlib.error, EOFError, ValueError, OSError, NotImplementedError):
+        raise InputError(
+            f"{path}: the file is truncated or damaged. Solve the model again."
+        ) from None
+
+
+def _rebuild(
+    header: dict[str, Any], stored: dict[str, np.ndarray], structure: Structure, psi: Psi | None
+) -> tuple[Found, Choices]:
+    wrong = f"it solves another model ('{header['model']}')"
+    for name in _LAYOUTS:
+        ours, theirs = _listed(getattr(structure, name)), header["layouts"][name]
+        if ours != theirs:
+            raise InputError(
+                f"{wrong}: its {name} are {listing(n for n, _ in theirs)}, and this model's are "
+                f"{listing(n for n, _ in ours)}. Names, order and shapes must agree."
+            )
+    arrays: dict[str, Any] = {
+        name: jax.device_put(x.astype(real()) if x.dtype.kind == "f" else x)
+        for name, x in stored.items()
+        if name != "header"
+    }
+    settings = Settings(arrays["parameters"], arrays["given"])
+    economy = compiled_economy(structure, settings, arrays["steady_state"])
+    parts: dict[str, Any] = {
+        part: kind(*(arrays[f"{part}.{field.name}"] for field in dataclasses.fields(kind)))
+        for part, kind in _PARTS.items()
+    }
+    exact = real() == stored["probe"].dtype == np.float64
+    probe = _probe(economy, parts["chart"], parts["outputs"])
+    if not _agree(probe, stored["probe"], exact):
+        raise InputError(f"{wrong}: the names agree, but the equations or the shocks differ.")
+
+    choices = Choices(**{name: _built(entry) for name, entry in header["method"].items()})
+    family, kind = psi or choices.psi, header["method"]["psi"]["kind"]
+    if family is None:
+        raise InputError(f"its ψ is your own class {kind}. Pass one as psi={kind}(...).")
+    shape = jax.eval_shape(lambda: family.init(structure.arguments.size, jax.random.key(0)))
+    leaves, tree = jax.tree.flatten(shape)
+    restored = [arrays.get(f"psi.{i}") for i in range(len(leaves))]
+    fits = all(
+        x is not None and x.shape == leaf.shape for x, leaf in zip(restored, leaves, strict=True)
+    )
+    trained = tree.unflatten(restored)
+    if not fits or not _agree(_psi_probe(trained, structure), stored["psi.probe"], exact):
+        raise InputError(f"`psi` is not the {kind} with which it was solved.")
+    law = LawOfMotion(economy=economy, psi=trained, coefficients=arrays["coefficients"], **parts)
+    if law.coefficients.shape != (
+        structure.regimes,
+        len(stored["psi.probe"]),
+        structure.expectations.size,
+    ):
+        raise ValueError("coefficients")
+    outcome = Outcome(*(arrays[f"outcome.{name}"] for name in Outcome._fields))
+    return Found(law, outcome, arrays["points"]), choices._replace(psi=family)
+
+
+def _listed(layout: Layout) -> list[Any]:
+    return [[name, list(shape)] for name, shape in layout.shape.items()]
+
+
+def _described(option: Any) -> dict[str, Any] | None:
+    """A built-in option as its constructor's keywords. Functions and weights are left out."""
+    if option is None:
+        return None
+    kind = type(option).__name__
+    if _KNOWN.get(kind) is not type(option):
+        return {"kind": kind, "keywords": None}
+    keywords = {k: v for k, v in vars(option).items() if k != "layers" and not callable(v)}
+    return {"kind": kind, "keywords": jax.tree.map(lambda x: np.asarray(x).tolist(), keywords)}
+
+
+def _built(entry: dict[str, Any] | None) -> Any:
+    if entry is None or entry["keywords"] is None:
+        return None
+    return _KNOWN[entry["kind"]](**entry["keywords"])
+
+
+def _wiggle(count: int, phase: float) -> Array:
+    return jnp.sin(phase + 2.3 * jnp.arange(count))
+
+
+@compiled()
+def _probe(economy: Economy, chart: Chart, outputs: Chart) -> Array:
+    """The model's functions at fixed points near and far: they identify it in any JAX version."""
+    structure, process = economy.structure, economy.shocks
+
+    def at(size: Array) -> Array:
+        now, lag, lead = (chart.level(size * _wiggle(len(economy.steady), i)) for i in (1, 2, 3))
+        shock = process.mean + size * _wiggle(len(process.mean), 4)
+        expected = outputs.level(size * _wiggle(structure.expectations.size, 5))
+        values = economy.inputs(
+            now=now, lag=lag[structure.state_index], lead=lead, shock=shock, E=expected
+        )
+        return jnp.concatenate([structure.g.flat(values), structure.phi.flat(values)])
+
+    near_and_far = jax.vmap(at)(jnp.array([0.01, -0.01, 0.3, -0.3]))
+    parts = economy.steady, process.mean, process.loading, process.offsets, process.transition
+    return jnp.concatenate([jnp.full(1, process.uniform), *map(jnp.ravel, (near_and_far, *parts))])
+
+
+def _psi_probe(psi: Psi, structure: Structure) -> Array:
+    return _features(psi, structure.arguments.size)
+
+
+@compiled("dimension")
+def _features(psi: Psi, dimension: int) -> Array:
+    return psi.features(0.7 * _wiggle(dimension, 1))
+
+
+def _agree(ours: Array, theirs: np.ndarray, exact: bool) -> bool:
+    relative, absolute = (1e-8, 1e-11) if exact else (1e-2, 1e-4)
+    return ours.shape == theirs.shape and np.allclose(
+        ours, theirs, relative, absolute, equal_nan=True
+    )

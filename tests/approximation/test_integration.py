@@ -1,0 +1,51 @@
+import itertools
+import math
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.special import ndtr
+
+import jaxpea as pea
+from jaxpea.approximation.integration import Trapezoid
+
+
+def normal_moment(power):
+    return 0 if power % 2 else math.prod(range(power - 1, 0, -2))
+
+
+@pytest.mark.parametrize(
+    ("rule", "degree"),
+    [
+        (pea.GaussHermite(3), 5),
+        (pea.Monomial(3), 3),
+        (pea.Monomial(5), 5),
+        (pea.Sobol(32), 3),
+        (Trapezoid(9), 3),
+    ],
+)
+@given(n=st.integers(1, 4))
+def test_rules_are_exact_up_to_their_degree(rule, degree, n):
+    nodes, weights = rule.rule(n, 0)
+    assert len(nodes) <= rule.count(n, 0)
+    for powers in itertools.product(range(degree + 1), repeat=n):
+        if sum(powers) <= degree:
+            exact = math.prod(map(normal_moment, powers))
+            assert weights @ np.prod(nodes**powers, axis=1) == pytest.approx(exact, abs=1e-9)
+
+
+@pytest.mark.parametrize("rule", [pea.GaussHermite(3), pea.Monomial(5)])
+def test_uniform_shocks_get_legendre_nodes(rule):
+    nodes, weights = rule.rule(1, 1)
+    assert weights @ (nodes[:, 0] ** 2 * ndtr(nodes[:, 1]) ** 5) == pytest.approx(1 / 6)
+
+
+def test_even_nodes_follow_a_kink_better_than_gauss_hermite():
+    def worst(rule):
+        x, w = rule.rule(1, 0)
+        kinks = np.linspace(-2, 2, 101)
+        exact = np.exp(-(kinks**2) / 2) / np.sqrt(2 * np.pi) - kinks * ndtr(-kinks)
+        return np.abs(w @ np.maximum(x - kinks, 0) - exact).max()
+
+    assert worst(Trapezoid(21)) < worst(pea.GaussHermite(21))

@@ -1,0 +1,105 @@
+import csv
+import json
+import os
+import subprocess
+import sys
+
+import pytest
+from economies import GENERAL, ROOT
+from typer.testing import CliRunner
+
+import jaxpea as pea
+from jaxpea.cli.commands import app
+
+
+def run(*arguments):
+    return CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
+
+
+def strict(text):
+    return json.loads(text, parse_constant=lambda name: pytest.fail(f"{name} is not JSON"))
+
+
+def test_a_users_file_is_solved_in_its_own_process_and_compiled_once(tmp_path):
+    source = (ROOT / "examples" / "growth.py").read_text()
+    (tmp_path / "mine.py").write_text(source + "print('chatter')\n")
+    environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
+    environment.pop("JAX_COMPILATION_CACHE_DIR", None)
+
+    def solve(*more):
+        command = [sys.executable, "-m", "jaxpea", "solve", "mine.py", "--json", *more]
+        done = subprocess.run(
+            command, cwd=tmp_path, env=environment, capture_output=True, check=True
+        )
+        return strict(done.stdout), set((tmp_path / "jaxpea").iterdir())
+
+    report, cached = solve()
+    assert report["converged"] is True and report["status"] == "converged"
+    assert report["log10_mean_error"] < -8.5 and report["log10_max_error"] < -7
+    changed, cached_after = solve("--set", "gamma=5")
+    assert changed["std"]["c"] != report["std"]["c"]
+    assert cached and cached_after == cached
+
+
+def test_out_writes_the_solution_and_tables(tmp_path):
+    out = tmp_path / "new" / "folder"
+    result = run(
+        "solve",
+        ROOT / "examples" / "growth.py",
+        "--stderr",
+        "e=2",
+        "--shock-scale",
+        0.25,
+        "--out",
+        out,
+    )
+    assert result.exit_code == 0 and "Euler errors" in result.stdout
+    assert pea.load_solution(out / "solution.npz", GENERAL).converged
+    tables = {
+        name: list(csv.DictReader((out / f"{name}.csv").read_text().splitlines()))
+        for name in ("moments", "irf", "simulation")
+    }
+    assert float(tables["irf"][0]["z"]) == pytest.approx(0.005)
+    assert [row["variable"] for row in tables["moments"]] == ["c", "k", "z"]
+    assert len(tables["simulation"]) == 1000
+
+
+def test_no_solution_exits_with_1_and_strict_json():
+    result = run("solve", "growth", "--set", "rho=1.1", "--json")
+    report = strict(result.stdout)
+    assert result.exit_code == 1 and "No stable solution" in result.stderr
+    assert (report["converged"], report["status"], report["std"]["c"]) == (False, "explosive", None)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["grwth"], "Did you mean 'growth'"),
+        (["missing.py"], "missing.py: No such file"),
+        (["growth", "--set", "gama=2"], "Did you mean 'gamma'"),
+        (["growth", "--set", "gamma"], "NAME=VALUE"),
+        (["growth", "--set", "gamma=1,5"], "not a number"),
+        (["growth", "--set", "gamma=inf"], "must be finite"),
+        (["growth", "--stderr", "u=1"], "unknown shock 'u'"),
+        (["growth", "--stderr", "e=-1"], "negative"),
+        (["growth", "--degree", "5000"], "GB of memory"),
+        (["growth", "--out", ROOT / "README.md" / "x"], "Not a directory"),
+    ],
+)
+def test_bad_input_exits_with_2_and_one_line(arguments, message):
+    result = run("solve", *arguments)
+    assert (result.exit_code, result.stdout) == (2, "")
+    assert message in result.stderr.splitlines()[-1]
+
+
+def test_check_reports_the_first_order_solution():
+    report = strict(run("check", "growth", "--json").stdout)
+    assert report["irf"]["e"]["z"][:12] == pytest.approx([0.01 * 0.95**t for t in range(12)])
+    assert report["parameters"]["gamma"] == 2 and report["std"]["z"] == pytest.approx(0.03202563)
+    assert "k(-1)" in run("check", "growth").stdout
+    failed = run("check", "growth", "--set", "rho=1.1")
+    assert failed.exit_code == 1 and "1.1" in failed.stdout
+
+
+def test_models_lists_the_built_in_ones():
+    assert all(name in run("models").stdout for name in pea.models.__all__)
