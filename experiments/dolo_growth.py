@@ -56,10 +56,14 @@ with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(sys.std
     # The first-order start is dolo's best, and its time is not counted.
     linear, mean = perturb(model).dr, model.calibration["exogenous"]
     first = SimpleNamespace(eval_is=lambda _, states: linear.eval_ms(mean, states))
+    # Its default rule, equiprobable points, would cost it three digits.
+    rule = model.exogenous.discretize(N=5, method="gauss-hermite")
     seconds = []
     for _ in range(8):
         start = time.perf_counter()
-        result = improved_time_iteration(model, dr0=first, ignore_constraints=True, verbose=False)
+        result = improved_time_iteration(
+            model, dr0=first, dprocess=rule, ignore_constraints=True, verbose=False
+        )
         seconds.append(time.perf_counter() - start)
 
 print(json.dumps(seconds[1:]), flush=True)

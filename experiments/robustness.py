@@ -40,6 +40,7 @@ for case in cases:
     else:
         print(case, f"Converged, with a mean error of {error:.1f}.")
 print(
-    f"{len(good)} of {len(cases)} ({len(good) / len(cases):.1%}) converge with a mean error under -3. "
+    f"{len(good)} of {len(cases)} ({len(good) / len(cases):.1%}) converge with a mean error "
+    "under -3. "
     f"Their median is {np.median(good):.1f}."
 )

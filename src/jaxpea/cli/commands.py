@@ -9,7 +9,7 @@ import typer
 
 import jaxpea as pea
 from jaxpea.cli import options, runtime
-from jaxpea.cli.output import by_entry, print_json, print_table
+from jaxpea.cli.output import by_entry, declared, print_json, print_table
 from jaxpea.cli.summary import print_summary, summarise, write_tables
 from jaxpea.equilibrium.linearization import raise_failure
 from jaxpea.solver.messages import warn_of_errors
@@ -34,6 +34,7 @@ def solve(
     ] = None,
     shock_scale: options.ShockScale = None,
     stderrs: options.Stderrs = None,
+    defines: options.Defines = None,
     seed: Annotated[int, typer.Option(min=0, metavar="N", help="The seed of all draws.")] = 0,
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Write the solution and CSV tables here.")
@@ -45,7 +46,7 @@ def solve(
     Example: jaxpea solve growth --set gamma=5 --out results
     """
     with runtime.command() as warned:
-        model = options.open_model(name)
+        model = options.open_model(name, defines)
         settings = model._settings(options.parameters(model, sets, stderrs, shock_scale))
         choices = Choices(psi=pea.Polynomial(degree) if degree else None)
         if out:
@@ -55,12 +56,12 @@ def solve(
             converged = bool(solution.converged)
         if not converged:
             if as_json and solution.status != pea.Status.INVALID_PARAMETERS:
-                print_json(summarise(solution, None, None) | {"warnings": warned})
+                print_json(summarise(model, solution, None, None) | {"warnings": warned})
             raise_failure(solution)
         with runtime.stage("Measuring the error and the moments"):
             accuracy = solution.accuracy(seed=seed)
             warn_of_errors(solution._law, accuracy)
-            summary = summarise(solution, solution.moments(seed=seed, lags=1), accuracy)
+            summary = summarise(model, solution, solution.moments(seed=seed, lags=1), accuracy)
         if as_json:
             print_json(summary | {"warnings": warned})
         else:
@@ -76,6 +77,7 @@ def check(
     sets: options.Sets = None,
     shock_scale: options.ShockScale = None,
     stderrs: options.Stderrs = None,
+    defines: options.Defines = None,
     periods: Annotated[
         int, typer.Option(min=1, metavar="N", help="The length of the responses in --json.")
     ] = 40,
@@ -86,23 +88,26 @@ def check(
     Example: jaxpea check new_keynesian --set phi_pi=0.5
     """
     with runtime.command() as warned:
-        model = options.open_model(name)
+        model = options.open_model(name, defines)
         values = options.parameters(model, sets, stderrs, shock_scale)
         linear = pea.linearize(model, values, throw=False)
         status, structure = pea.Status(int(linear.status)), model._structure
         if status == pea.Status.INVALID_PARAMETERS:
             raise_failure(linear)
-        std = linear.std
+        steady, std = declared(model, linear.steady_state), declared(model, linear.std)
         if as_json:
             report: dict[str, Any] = {
                 "determinate": linear.determinate,
                 "status": "determinate" if linear.determinate else status.name.lower(),
                 "message": linear.message,
-                "steady_state": linear.steady_state,
+                "steady_state": steady,
                 "parameters": linear.parameters,
                 "std": std,
                 "roots": linear.roots,
-                "irf": {u: linear.irf(u, periods=periods) for u in structure.shocks.labels},
+                "irf": {
+                    u: declared(model, linear.irf(u, periods=periods))
+                    for u in structure.shocks.labels
+                },
             }
             print_json(report | {"warnings": warned})
         elif status != pea.Status.NO_STEADY_STATE:
@@ -110,7 +115,7 @@ def check(
                 print(f"{name}: determinate. {linear.message}")
             roots = (f"{root:.4g}" for root in linear.roots if root > 1e-8)
             print(f"Moduli of the nonzero roots: {', '.join(roots) or 'none'}")
-            columns = by_entry(linear.steady_state), by_entry(std)
+            columns = by_entry(steady), by_entry(std)
             rows = ([label, *(column[label] for column in columns)] for label in columns[0])
             print_table(["variable", "steady state", "std"], rows)
             if linear.determinate:

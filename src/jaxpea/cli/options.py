@@ -12,7 +12,7 @@ import jaxpea as pea
 from jaxpea.errors import InputError, unknown
 
 ModelName = Annotated[
-    str, typer.Argument(metavar="MODEL", help="A built-in model's name, or a .py file.")
+    str, typer.Argument(metavar="MODEL", help="A built-in model's name, a .mod file or a .py file.")
 ]
 Sets = Annotated[
     list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="Change a parameter.")
@@ -21,19 +21,30 @@ Stderrs = Annotated[
     list[str] | None,
     typer.Option("--stderr", metavar="SHOCK=S", help="Set a shock's standard deviation."),
 ]
+Defines = Annotated[
+    list[str] | None,
+    typer.Option(
+        "-D", "--define", metavar="NAME=VALUE", help="Set a macro variable of a .mod file."
+    ),
+]
 ShockScale = Annotated[float | None, typer.Option(metavar="S", help="Multiply every shock by S.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print strict JSON, with null for NaN.")]
 
 
-def open_model(name: str) -> pea.Model:
+def open_model(name: str, defines: list[str] | None) -> pea.Model:
+    macros = assignments("-D", [text if "=" in text else f"{text}=1" for text in defines or ()])
     if name in pea.models.__all__:
+        if macros:
+            raise InputError("Macro variables (-D) apply only to .mod files.")
         return getattr(pea.models, name)()
     path = Path(name)
-    if not path.suffix and not path.exists():
+    if not path.suffix and Path(f"{name}.mod").is_file():
+        path = Path(f"{name}.mod")
+    elif not path.suffix and not path.exists():
         raise InputError(unknown("model", name, pea.models.__all__))
     # What a user's file prints must not mix with the results.
     with contextlib.redirect_stdout(sys.stderr):
-        return pea.load(path)
+        return pea.load(path, defines=macros)
 
 
 def assignments(flag: str, texts: list[str] | None) -> dict[str, str]:

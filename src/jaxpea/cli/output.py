@@ -14,8 +14,15 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from jaxpea.equilibrium.model import Model
 from jaxpea.equilibrium.names import Layout
 from jaxpea.files import atomically
+
+
+def declared(model: Model, values: Mapping[str, Any]) -> dict[str, Any]:
+    """Without the variables that reading a .mod file added."""
+    added = getattr(model, "auxiliary", ())
+    return {name: value for name, value in values.items() if name not in added}
 
 
 def by_entry(values: Mapping[str, Any], leading: int = 0) -> dict[str, np.ndarray]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 import jaxpea as pea
-from jaxpea.cli.output import by_entry, print_table, write_csv
+from jaxpea.cli.output import by_entry, declared, print_table, write_csv
 from jaxpea.dynamics.accuracy import Accuracy
 from jaxpea.dynamics.moments import Moments
 from jaxpea.errors import listing
@@ -16,7 +16,7 @@ _COLUMNS = "steady_state", "mean", "std", "autocorrelation"
 
 
 def summarise(
-    solution: pea.Solution, moments: Moments | None, accuracy: Accuracy | None
+    model: pea.Model, solution: pea.Solution, moments: Moments | None, accuracy: Accuracy | None
 ) -> dict[str, Any]:
     summary = {
         "converged": solution.converged,
@@ -24,10 +24,10 @@ def summarise(
         "message": solution.message,
         "iterations": solution.iterations,
         "parameters": solution.parameters,
-        "steady_state": solution.steady_state,
+        "steady_state": declared(model, solution.steady_state),
     }
     if moments is None or accuracy is None:
-        unknown = dict.fromkeys(solution.steady_state, math.nan)
+        unknown = dict.fromkeys(summary["steady_state"], math.nan)
         errors = dict.fromkeys(["log10_mean_error", "log10_max_error"], math.nan)
         return summary | {"mean": unknown, "std": unknown} | errors
     with np.errstate(divide="ignore"):
@@ -36,9 +36,11 @@ def summarise(
             for name, x in by_entry(accuracy.errors, 1).items()
         }
     return summary | {
-        "mean": moments.mean,
-        "std": moments.std,
-        "autocorrelation": {n: np.asarray(x)[..., 0] for n, x in moments.autocorrelation.items()},
+        "mean": declared(model, moments.mean),
+        "std": declared(model, moments.std),
+        "autocorrelation": {
+            n: np.asarray(x)[..., 0] for n, x in declared(model, moments.autocorrelation).items()
+        },
         "binding": moments.binding,
         "log10_mean_error": accuracy.log10_mean,
         "log10_max_error": accuracy.log10_max,

@@ -85,8 +85,9 @@ def _relative_to_terms(law: LawOfMotion, path: Path, true: Array, solved: Array)
 
     def at(period: Path, expected: Array) -> tuple[dict[str, Array], dict[str, Array]]:
         known = {"now": period.now, "lag": period.lag, "shock": period.shock}
+        size = jnp.where(law.outputs.logged, expected, law.outputs.unit)
         residuals, own = jax.jvp(
-            lambda e: g(law.economy.inputs(E=e, **known), names), (expected,), (expected,)
+            lambda e: g(law.economy.inputs(E=e, **known), names), (expected,), (size,)
         )
         terms = g.terms(law.economy.inputs(E=expected, **known), names)
         # An equation that is not a sum shows no terms but the one that its expectation makes.

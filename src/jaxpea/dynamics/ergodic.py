@@ -36,9 +36,11 @@ def ergodic_sample(law: LawOfMotion, periods: int, chains: int, seed: Any) -> Er
 @compiled()
 def _sample(law: LawOfMotion, first: Array, later: Array) -> Ergodic:
     economy, structure = law.economy, law.structure
-    # A reporting state with a unit root has no distribution to start from.
-    core = jnp.pad(structure.states.mask(structure.core_states.names), (0, structure.shocks.size))
-    deviations = core * (first @ linear_root(economy).T)
+    # With a unit root there is no distribution to start from, so chains start at the steady state.
+    core = structure.states.mask(structure.core_states.names)
+    wanders = (economy.linear_covariance()[1][structure.state_index] & core).any()
+    drawn = jnp.pad(core, (0, structure.shocks.size)) & ~wanders
+    deviations = drawn * (first @ linear_root(economy).T)
 
     def advance(lag: Array, shock: Array) -> tuple[Array, Array]:
         now = economy.transition @ lag + economy.impact @ (shock - economy.shocks.mean)

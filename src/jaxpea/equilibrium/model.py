@@ -1,6 +1,7 @@
 """A model, and the parameter values at which it is solved."""
 
 from collections.abc import Mapping
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import jax
@@ -65,6 +66,9 @@ class Model:
         labels: long names of variables, shocks and parameters, for tables and plots.
     """
 
+    _places: Mapping[str, str] = MappingProxyType({})
+    """Where each equation was written, if a reader of files knows."""
+
     def __init__(
         self,
         equations: Function | None = None,
@@ -99,6 +103,7 @@ class Model:
         self.labels = dict(labels or {})
         self._definition = Definition(
             name=name,
+            places=self._places,
             equations=equations,
             expectations=expectations,
             state=state,

@@ -54,6 +54,10 @@ class Program:
         self._output = dict(zip(names, jaxpr.outvars, strict=True))
         self._input = dict(zip(jaxpr.invars, self._inputs, strict=True))
         self._maker = {var: step for step in jaxpr.eqns for var in step.outvars}
+        self._depends = {var: frozenset([read]) for var, read in self._input.items()}
+        for step in jaxpr.eqns:
+            reads = frozenset().union(*map(self._inputs_of, step.invars))
+            self._depends |= dict.fromkeys(step.outvars, reads)
 
     def __call__(self, inputs: Inputs, names: Sequence[str] | None = None) -> dict[str, Array]:
         names = self.outputs.names if names is None else names
@@ -112,22 +116,27 @@ class Program:
         None stands for a term that is not a product of inputs, constants, powers and exponentials.
         """
 
-        def deciding(var: Any) -> set[Read] | None:
-            operation = self._operation(var)
-            if operation in ("exp", "pow", "sqrt", "rsqrt") or not self._varies(var):
-                return set()
-            if var in self._input:
-                return {self._input[var]}
-            if operation not in {*_PRODUCTS, "neg", "integer_pow"}:
-                return None
-            parts = [deciding(operand) for operand in self._maker[var].invars]
-            return None if None in parts else {read for part in parts for read in part or ()}
+        def deciding(term: Any) -> set[Read] | None:
+            pending, seen = [term], set()
+            while pending:
+                var = pending.pop()
+                operation = self._operation(var)
+                if (
+                    operation in ("exp", "pow", "sqrt", "rsqrt")
+                    or not self._varies(var)
+                    or var in seen
+                ):
+                    continue
+                seen.add(var)
+                if operation in {*_PRODUCTS, "neg", "integer_pow"}:
+                    pending.extend(self._maker[var].invars)
+                elif var not in self._input:
+                    return None
+            return {self._input[var] for var in seen if var in self._input}
 
         output = self._output[name]
         return (
-            [None]
-            if self._operation(output) in _KINKS
-            else list(map(deciding, self._terms(output)))
+            [None] if self._operation(output) in _KINKS else [*map(deciding, self._terms(output))]
         )
 
     def exponentiated(self) -> set[Read]:
@@ -135,9 +144,9 @@ class Program:
         steps = self._closed.jaxpr.eqns
         return self._sources([s.invars[0] for s in steps if s.primitive.name == "exp"], _SUMS)
 
-    def is_linear(self, name: str, read: Read) -> bool:
-        """Whether an output is, on its face, affine in one input."""
-        moving = {var for var, its_read in self._input.items() if its_read == read}
+    def is_linear(self, name: str, read: Read | None = None) -> bool:
+        """Whether an output is, on its face, affine in one input, or in all that vary."""
+        moving = {v for v, r in self._input.items() if (r == read if read else self._varies(v))}
         for step in self._steps([self._output[name]])[0]:
             moves = [not isinstance(var, Literal) and var in moving for var in step.invars]
             if any(moves):
@@ -196,7 +205,10 @@ class Program:
         return {self._input[var] for var in seen if var in self._input}
 
     def _varies(self, var: Any) -> bool:
-        return any(self._reads(group, [var]) for group in ("now", "lag", "shock", "E"))
+        return any(group not in ("p", "steady") for group, _ in self._inputs_of(var))
+
+    def _inputs_of(self, var: Any) -> frozenset[Read]:
+        return frozenset() if isinstance(var, Literal) else self._depends.get(var, frozenset())
 
     def _operation(self, var: Any) -> str | None:
         step = None if isinstance(var, Literal) else self._maker.get(var)
@@ -211,12 +223,12 @@ class Program:
             var = pending.pop()
             if self._operation(var) in _SUMS:
                 pending.extend(self._maker[var].invars)
-            else:
+            elif not isinstance(var, Literal) or np.any(var.val):
                 terms.append(var)
-        return terms
+        return terms or [output]
 
     def _reads(self, group: str, outputs: Sequence[Any]) -> set[str]:
-        reads = (self._input[var] for var in self._steps(outputs)[1] if var in self._input)
+        reads = (read for var in outputs for read in self._inputs_of(var))
         return {name for its_group, name in reads if its_group == group}
 
     def _steps(self, outputs: Sequence[Any]) -> tuple[list[Any], set[Any]]:

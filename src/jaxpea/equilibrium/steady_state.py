@@ -20,9 +20,12 @@ class _Attempt(NamedTuple):
     logs: Any = True
     relative: Any = False
     side: Any = -1
+    ones: Any = False
+    """Start from 1 where a variable that must be positive was left at zero."""
 
 
 _SMOOTH = _Attempt(relative=True), _Attempt(), _Attempt(logs=False)
+_SMOOTH += (_Attempt(relative=True, ones=True),)
 _SIDED = _Attempt(relative=True, side=0), _Attempt(), _Attempt(relative=True, side=1), _Attempt()
 
 
@@ -82,8 +85,11 @@ def find_steady_state(structure: Structure, problem: Problem) -> tuple[Array, Ar
     attempts = _SMOOTH + (_SIDED if structure.g.complementarities else ())
     plan = _Attempt(*map(jnp.array, zip(*attempts, strict=True)))
 
+    def start_of(attempt: Array) -> Array:
+        return jnp.where(structure.positive & (guess == 0) & plan.ones[attempt], 1, guess)
+
     def moved(z: Array, step: Array, attempt: Array) -> Array:
-        logged = structure.positive & (guess > 0) & plan.logs[attempt]
+        logged = structure.positive & (start_of(attempt) > 0) & plan.logs[attempt]
         return jnp.where(logged, z * jnp.exp(step), z + jnp.maximum(jnp.abs(z), 1) * step)
 
     def evaluate(z: Array, attempt: Array) -> _Point:
@@ -122,7 +128,9 @@ def find_steady_state(structure: Structure, problem: Problem) -> tuple[Array, Ar
         return _Search(
             attempt=s.attempt + again,
             steps=jnp.where(again, 0, s.steps + 1),
-            trial=jnp.where(again & ~seeded, guess, moved(best.z, step, s.attempt)),
+            trial=jnp.where(
+                again & ~seeded, start_of(s.attempt + 1), moved(best.z, step, s.attempt)
+            ),
             best=best,
             damping=damping,
             found=found & ~seeded,

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxpea.equilibrium.names import Layout
-from jaxpea.equilibrium.program import Program
+from jaxpea.equilibrium.program import Program, Read
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -15,6 +15,7 @@ class Structure:
     """Compared by content, so that an equal model built again reuses compiled code."""
 
     name: str
+    places: tuple[tuple[str, str], ...]
     parameters: Layout
     derived: Layout
     variables: Layout
@@ -117,24 +118,32 @@ class Structure:
     def positive(self) -> np.ndarray:
         """The variables that keep their sign: under a log or a power, or a product of such."""
         reads = self.g.positive(self.core_equations.names) | self.phi.positive()
-        names = {name for group, name in reads if group in ("now", "lag", "lead")}
-        products = []
-        for equation in self.core_equations.names:
-            terms = self.g.factors(equation)
+        equalities = [self.g.factors(name) for name in self.core_equations.names]
+        equalities += [[{("E", name)}, *self.phi.factors(name)] for name in self.expectations.names]
+
+        def undated(reads: set[Read]) -> set[Read]:
+            return {("now" if group in ("lag", "lead") else group, name) for group, name in reads}
+
+        known, products = undated(reads), []
+        for terms in equalities:
             if len(terms) == 2 and terms[0] is not None and terms[1] is not None:
-                factors = terms[0] | terms[1]
-                if all(group in ("now", "lag") for group, _ in factors):
-                    products.append(
-                        ({name for _, name in terms[0]}, {name for _, name in terms[1]})
-                    )
+                products.append((undated(terms[0]), undated(terms[1])))
         # A variable on both sides, as in z = rho * z(-1), may be zero.
-        while found := [
-            (a | b) - names
+        while found := {
+            read
             for a, b in products
-            if len((a | b) - names) == 1 and not (a & b) - names
-        ]:
-            names.update(*found)
-        return self.variables.mask(names)
+            for read in (a ^ b) - known
+            if len((a | b) - known) == 1 and read[0] != "shock"
+        }:
+            known |= found
+        return self.variables.mask({name for group, name in known if group == "now"})
+
+    @functools.cached_property
+    def linear(self) -> bool:
+        """Whether the core is linear, so that the first-order solution is exact."""
+        return all(map(self.g.is_linear, self.core_equations.names)) and all(
+            map(self.phi.is_linear, self.expectations.names)
+        )
 
     @functools.cached_property
     def exponents(self) -> set[str]:
@@ -153,4 +162,6 @@ class Structure:
         label = self.equations.labels[entry]
         if self.period is not None:
             return f"the formula for '{label}'"
-        return label if label.startswith("equation ") else f"equation '{label}'"
+        place = dict(self.places).get(label)
+        named = label if label.startswith("equation ") else f"equation '{label}'"
+        return f"{named} ({place})" if place else named

@@ -29,6 +29,7 @@ class Definition:
     """A model as it was written. A function among the `parameters` derives one."""
 
     name: str
+    places: Mapping[str, str]
     equations: Function | None
     expectations: Function | None
     state: Function | None
@@ -90,6 +91,7 @@ def trace(model: Definition) -> Structure:
 
     return Structure(
         name=model.name,
+        places=tuple(model.places.items()),
         parameters=parameters,
         derived=derived,
         variables=variables,

@@ -4,18 +4,29 @@ import os
 import sys
 import types
 import uuid
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 from jaxpea.equilibrium.model import Model
 from jaxpea.errors import InputError, in_users_code
 from jaxpea.files import read_text
 
 
-def load(path: str | os.PathLike[str]) -> Model:
-    """Run a Python file, and return the `Model` that it names `model`."""
+def load(path: str | os.PathLike[str], *, defines: Mapping[str, Any] | None = None) -> Model:
+    """Read a Dynare .mod file, or run a Python file and take the `Model` that it names `model`.
+
+    `defines` sets macro variables of a .mod file. A string is read as a macro expression.
+    """
     file = Path(path)
+    if file.suffix.lower() in (".mod", ".dyn"):
+        from jaxpea.dynare.translation import DynareModel
+
+        return DynareModel(file, defines or {})
     if file.suffix.lower() != ".py":
-        raise InputError(f"{path}: a model file must end in .py.")
+        raise InputError(f"{path}: a model file must end in .mod or .py.")
+    if defines:
+        raise InputError(f"{path}: macro variables (-D) apply only to .mod files.")
     try:
         code = compile(read_text(file), str(file), "exec")
     except SyntaxError as error:

@@ -68,6 +68,8 @@ class Choices(NamedTuple):
 
 def default_psi(structure: Structure) -> Polynomial:
     """The highest degree that keeps the solve small."""
+    if structure.linear:
+        return Polynomial(1)
     d, m = structure.arguments.size, structure.expectations.size
     limits = {8: 9} | ({6: 28, 5: 56} if structure.kinked else {}) | {4: 70, 3: 130, 2: 500}
     fits = (
@@ -89,6 +91,8 @@ def _default_integration(structure: Structure) -> Integration:
     shocks = sum(structure.draws_by_kind)
     if structure.kinked:
         return Trapezoid(21) if shocks <= 1 else Trapezoid(9) if shocks == 2 else Sobol(64)
+    if structure.linear:
+        return GaussHermite(1)
     if shocks <= 2:
         return GaussHermite(5)
     if structure.uniform > 2:
@@ -100,6 +104,8 @@ def finer_rule(structure: Structure, used: Integration) -> Integration:
     """A rule for measuring errors, with more nodes than the solve's and at other places."""
     kinds = structure.draws_by_kind
     shocks, nodes = sum(kinds), used.count(*kinds)
+    if structure.linear and not structure.uniform:
+        return Monomial(3)
     if 1 <= shocks <= (2 if structure.kinked else 4):
         least = (0, 100, 24)[shocks] if structure.kinked else (0, 16, 8, 6, 4)[shocks]
         per_shock = max(least, int((2 * nodes) ** (1 / shocks)) + 1)

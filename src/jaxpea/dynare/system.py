@@ -1,0 +1,200 @@
+"""Bring a file's equations to the form g(E φ(now, lead), now, lag, shock) = 0."""
+
+import collections
+import dataclasses
+
+from jaxpea.dynare import constraints, limits
+from jaxpea.dynare.equations import Equation, at_steady_state
+from jaxpea.dynare.expressions import ONE, Node, apply, leaves, rewrite, shifted, variable
+from jaxpea.dynare.reader import ModFile
+from jaxpea.dynare.separation import separate
+from jaxpea.dynare.source import Place
+from jaxpea.errors import InputError
+
+
+class System:
+    """`auxiliary` holds what each added variable stands for."""
+
+    def __init__(self, file: ModFile) -> None:
+        self.residuals: dict[str, Node] = {}
+        self.places: dict[str, Place] = {}
+        self.integrands: dict[Node, str] = {}
+        self.auxiliary: dict[str, Node] = {}
+        self.dynamic_only: list[Equation] = []
+        self._file = file
+        self._named: dict[Node, str] = {}
+        self._pending: collections.deque[tuple[str, list[Equation]]] = collections.deque()
+        self._key, self._place = "", file.model.equations[0].place
+
+        model = file.model
+        conditions = {
+            name: dataclasses.replace(
+                c, bind=c.bind and self._timed(c.bind), relax=c.relax and self._timed(c.relax)
+            )
+            for name, c in model.constraints.items()
+        }
+        equations = self._with_static_versions(
+            [dataclasses.replace(e, residual=self._timed(e.residual)) for e in model.equations]
+        )
+        constraints.check_decidable(equations, conditions)
+        self._pending.extend(_grouped(equations).items())
+        self._check_count()
+        for forecast, name in model.forecasts.items():
+            self._define(name, self._timed(forecast))
+
+        groups = {}
+        while self._pending:
+            self._key, versions = self._pending.popleft()
+            self._place = self.places[self._key] = versions[0].place
+            groups[self._key] = [
+                dataclasses.replace(e, residual=self._one_lead(e.residual)) for e in versions
+            ]
+        self._free = _arguments([e.residual for versions in groups.values() for e in versions])
+        self._pending.extend(groups.items())
+        while self._pending:
+            self._key, versions = self._pending.popleft()
+            self._place = self.places[self._key] = versions[0].place
+            if {"bind", "relax"} & set(versions[0].tags):
+                residual = constraints.switched(versions, conditions, self._expected)
+            else:
+                residual = constraints.bounded(versions[0], self._expected)
+            self.residuals[self._key] = rewrite(residual, self._in_equation)
+
+    def _timed(self, node: Node) -> Node:
+        """Date every stock by when it is chosen."""
+        early = self._file.predetermined
+        if not early:
+            return node
+        return rewrite(node, lambda n: shifted(n, -1) if n.dated and n.value[0] in early else n)
+
+    def _with_static_versions(self, equations: list[Equation]) -> list[Equation]:
+        """A `[static]` equation takes the place of a `[dynamic]` one at the steady state alone."""
+        static = [e for e in equations if "static" in e.tags]
+        self.dynamic_only = [e for e in equations if "dynamic" in e.tags]
+        if len(static) != len(self.dynamic_only):
+            raise [*static, *self.dynamic_only][0].place.error(
+                "[static] and [dynamic] equations must come in pairs."
+            )
+        partners = iter(static)
+        return [
+            dataclasses.replace(
+                e, residual=e.residual + at_steady_state(next(partners).residual - e.residual)
+            )
+            if "dynamic" in e.tags
+            else e
+            for e in equations
+            if "static" not in e.tags
+        ]
+
+    def _check_count(self) -> None:
+        file, names = self._file, self._file.names("variable")
+        if len(names) > limits.VARIABLES:
+            raise InputError(
+                f"{file.path.name}: more variables than the limit of {limits.VARIABLES:,}."
+            )
+        if len(self._pending) != len(names):
+            used = {leaf.value[0] for e in file.model.equations for leaf in e.residual.dated}
+            unused = [name for name in names if name not in used]
+            raise self._place.error(
+                f"the model has {len(self._pending)} equations for {len(names)} variables."
+                + (f" No equation holds '{unused[0]}'." if unused else "")
+            )
+
+    def _define(self, name: str, formula: Node) -> Node:
+        if name not in self.auxiliary:
+            self.auxiliary[name] = formula
+            if len(self.auxiliary) + len(self._file.names("variable")) > limits.VARIABLES:
+                raise self._place.error(
+                    f"leads and lags add variables past the limit of {limits.VARIABLES:,}."
+                )
+            self._pending.append(
+                (f"definition of {name}", [Equation(variable(name) - formula, self._place)])
+            )
+        return variable(name)
+
+    def _one_lead(self, residual: Node) -> Node:
+        """By iterated expectations, what lies beyond t + 1 is next period's expectation of it."""
+        if residual.lead <= 1:
+            return residual
+        terms = []
+        for known, integrand in separate(residual, 1, ()):
+            if integrand is not ONE:
+                formula = shifted(integrand, -1)
+                name = self._named.setdefault(formula, f"LEAD({len(self._named) + 1})")
+                known *= shifted(self._define(name, formula), 1)
+            terms.append(known)
+        return apply("+", *terms)
+
+    def _expected(self, residual: Node) -> Node:
+        if residual.lead <= 0:
+            return residual
+        terms, own = [], 0
+        for known, integrand in separate(residual, 0, self._free):
+            if integrand is not ONE:
+                integrand = rewrite(integrand, self._in_integrand)
+                while (name := f"{self._key}, term {own + 1}") in self.integrands.values():
+                    own += 1
+                known *= Node("expected", value=self.integrands.setdefault(integrand, name))
+            terms.append(known)
+        return apply("+", *terms)
+
+    def _carried(self, leaf: Node, offset: int) -> Node:
+        """A variable whose value today is that of `leaf` at this offset, which is not a lead."""
+        name, formula = leaf.value[0], Node(leaf.op, value=(leaf.value[0], offset))
+        return (
+            formula
+            if (leaf.op, offset) == ("variable", 0)
+            else self._define(f"{name}({offset})", formula)
+        )
+
+    def _in_equation(self, leaf: Node) -> Node:
+        if not leaf.dated or leaf.value[1] == 0:
+            return leaf
+        return shifted(self._carried(leaf, leaf.value[1] + 1), -1)
+
+    def _in_integrand(self, leaf: Node) -> Node:
+        if not leaf.dated:
+            return leaf
+        offset = leaf.value[1]
+        return shifted(self._carried(leaf, 0), 1) if offset > 0 else self._carried(leaf, offset)
+
+
+def _grouped(equations: list[Equation]) -> dict[str, list[Equation]]:
+    """Equations by a unique name. The versions of one under OccBin's regimes share theirs."""
+    groups: dict[str | int, list[Equation]] = {}
+    for index, equation in enumerate(equations):
+        switches = "bind" in equation.tags or "relax" in equation.tags
+        if switches and "name" not in equation.tags:
+            raise equation.place.error("an equation with `bind` or `relax` needs a `name` tag.")
+        groups.setdefault(equation.tags["name"] if switches else index, []).append(equation)
+    names = collections.Counter(versions[0].tags.get("name") for versions in groups.values())
+    keyed = {}
+    for count, versions in enumerate(groups.values(), 1):
+        name = versions[0].tags.get("name")
+        unique = name and names[name] == 1 and not name.startswith(("equation ", "definition of "))
+        keyed[name if unique else f"equation {count}"] = versions
+    return keyed
+
+
+def _arguments(residuals: list[Node]) -> set[Node]:
+    """The time-t leaves that will be arguments of ψ in any case."""
+    readers = collections.defaultdict(set)
+    for index, residual in enumerate(residuals):
+        for leaf in residual.dated:
+            readers[leaf.value[0]].add(index)
+    # A lag that only a reporting equation reads is no state.
+    core = set(range(len(residuals)))
+    while reports := {
+        index
+        for name, indices in readers.items()
+        if len(indices & core) == 1
+        for index in indices & core
+        if residuals[index].lead <= 0 and variable(name) in residuals[index].dated
+    }:
+        core -= reports
+    dated = {leaf for index in core for leaf in residuals[index].dated}
+    free = {
+        variable(leaf.value[0]) for leaf in dated if leaf.op == "variable" and leaf.value[1] < 0
+    }
+    integrands = [phi for r in residuals if r.lead > 0 for _, phi in separate(r, 0, free)]
+    return free | {leaf for leaf in leaves(integrands, "variable") if leaf.value[1] == 0}
