@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 .PHONY: demo test lint
 
 demo: $(VENV)/.installed
-	$(BIN)/jaxpea solve examples/growth.py
+	$(BIN)/jaxpea solve examples/investment_floor.mod
 
 test: $(VENV)/.dev
 	PATH="$(abspath $(BIN)):$$PATH" pytest -q -n 2 --dist loadfile --nbmake tests notebooks

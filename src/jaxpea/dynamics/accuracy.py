@@ -3,7 +3,7 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float, Shaped
 
 from jaxpea.approximation.integration import Integration
 from jaxpea.arrays import epsilon, largest, or_one
@@ -23,8 +23,8 @@ class Accuracy(eqx.Module):
         log10_max: of the largest error.
         errors: by equation, one per state.
         states: last period's states, where the errors were measured.
-        unsolved: the share of states at which this period or a next one could not be solved.
-            Each counts as an error of 1.
+        unsolved: the probability that a period cannot be solved. Such an event counts as an
+            error of 1.
     """
 
     log10_mean: Float[Array, ""]
@@ -39,8 +39,8 @@ def accuracy_of(
     law: LawOfMotion, path: Path, rule: Integration, *, count: int, units: str | None
 ) -> Accuracy:
     structure, path = law.structure, thinned(path, count)
-    true, fault = true_expectations(law, path.point, path.regime, rule)
-    solved = (fault < 0) & (path.fault < 0)
+    true, _, lost, *_ = true_expectations(law, path.point, path.regime, rule)
+    solved = (lost < 0.5) & (path.fault < 0)
     if units is not None:
         errors = _in_units(law, path, true, solved, units)
     elif structure.state is not None:
@@ -49,7 +49,10 @@ def accuracy_of(
         errors = structure.expectations.split(jnp.abs(true - believed) / sizes)
     else:
         errors = _relative_to_terms(law, path, true, solved)
-    errors = jax.tree.map(lambda x: jnp.where(_along(solved, x) & jnp.isfinite(x), x, 1), errors)
+    lost = jnp.where(path.fault < 0, jnp.minimum(lost, 1), 1)
+    errors = jax.tree.map(
+        lambda x: jnp.where(_along(solved, x) & jnp.isfinite(x), x + _along(lost, x), 1), errors
+    )
     flat = jnp.concatenate([jnp.zeros(0), *(x.ravel() for x in errors.values())])
     mean, worst = flat.sum() / max(len(flat), 1), largest(flat)
     return Accuracy(
@@ -57,11 +60,11 @@ def accuracy_of(
         log10_max=jnp.log10(jnp.maximum(worst, epsilon() / 10)),
         errors=errors,
         states=structure.states.split(path.lag),
-        unsolved=jnp.mean(~solved, dtype=float),
+        unsolved=lost.mean(),
     )
 
 
-def _along(solved: Bool[Array, " states"], like: Array) -> Array:
+def _along(solved: Shaped[Array, " states"], like: Array) -> Array:
     return solved.reshape(-1, *(1,) * (like.ndim - 1))
 
 

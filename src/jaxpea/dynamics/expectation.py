@@ -7,9 +7,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxpea.approximation.integration import Integration
-from jaxpea.arrays import map_in_chunks
+from jaxpea.arrays import map_in_chunks, or_one
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.dynamics.period import Given, first_undefined, solve_period, variables_at
+
+_MOST_LOST = 0.002
 
 
 class Nodes(NamedTuple):
@@ -21,10 +23,15 @@ class Nodes(NamedTuple):
 
 
 class Expectation(NamedTuple):
-    """E φ, and how it moves with ψ at this point and at each of next period's `points`."""
+    """E φ, and how it moves with ψ at this point and at each of next period's `points`.
+
+    Far nodes at which next period has no solution are left out, and `lost` is their probability.
+    If it is more than a sliver, `fault` names the cause.
+    """
 
     value: Float[Array, " m"]
     fault: Int[Array, ""]
+    lost: Float[Array, ""]
     today: Float[Array, "m m"] | None = None
     tomorrow: Float[Array, "regimes nodes m m"] | None = None
     points: Float[Array, "regimes nodes d"] | None = None
@@ -56,28 +63,32 @@ def integrate(
     regimes = jnp.arange(structure.regimes, dtype=jnp.int32)
     derivative, phi, points, faults = over_nodes(nodes.draws, regimes)
     weights = nodes.regime_weights[:, None] * nodes.weights
+    lost = jnp.sum(jnp.where(faults < 0, 0, jnp.abs(weights)))
+    fault = jnp.where(lost > _MOST_LOST, jnp.max(jnp.where(weights == 0, -1, faults)), -1)
+    weights = jnp.where(faults < 0, weights, 0)
+    weights /= or_one(weights.sum())
 
     def weighted(values: Array) -> Array:
         spread = weights.reshape(weights.shape + (1,) * (values.ndim - 2))
         return spread * jnp.where(spread == 0, 0, values)
 
-    value, fault = weighted(phi).sum(axis=(0, 1)), jnp.max(jnp.where(weights == 0, -1, faults))
+    value = weighted(phi).sum(axis=(0, 1))
     if not slopes:
-        return Expectation(value, fault)
+        return Expectation(value, fault, lost)
     derivative = weighted(derivative)
     today = derivative[..., 0, :].sum(axis=(0, 1)) if closed else jnp.zeros((m, m))
-    return Expectation(value, fault, today, derivative[..., -1, :], points)
+    return Expectation(value, fault, lost, today, derivative[..., -1, :], points)
 
 
 def true_expectations(
     law: LawOfMotion, points: Float[Array, "points d"], regimes: Array, rule: Integration
-) -> tuple[Float[Array, "points m"], Int[Array, " points"]]:
-    """E φ at many points, each in its own regime, and the faults met on the way."""
+) -> Expectation:
+    """E φ at many points, each in its own regime."""
     draws, weights = rule.arrays(law.structure.draws_by_kind)
 
-    def at(point: Array, regime: Array) -> tuple[Array, Array]:
+    def at(point: Array, regime: Array) -> Expectation:
         nodes = Nodes(draws, weights, law.economy.shocks.transition[regime])
-        return integrate(law, point, regime, nodes)[:2]
+        return integrate(law, point, regime, nodes)
 
     return map_in_chunks(at, chunk_size(law, len(weights)), points, regimes)
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 from jaxpea.arrays import by_precision, largest, or_one, solve_small
 from jaxpea.dynamics.law import LawOfMotion
 
-_STEPS = 60
+_STEPS = 30
 
 
 class Period(NamedTuple):

@@ -4,8 +4,6 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import lark
-
 from jaxpea.dynare import limits
 from jaxpea.dynare.expressions import FUNCTIONS, Node, apply, number
 from jaxpea.dynare.source import Place, Span, parse

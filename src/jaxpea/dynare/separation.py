@@ -7,8 +7,8 @@ products.
 
 from collections.abc import Collection
 
-from jaxpea.dynare.expressions import ONE, Node, apply, fold, number, summands
 from jaxpea.dynare.equations import at_steady_state
+from jaxpea.dynare.expressions import ONE, Node, apply, fold, number, summands
 
 Terms = dict[Node, Node]
 """Σ key · value, where each key is known."""
@@ -67,14 +67,14 @@ def _through(node: Node, args: list[Terms], horizon: int) -> Terms | None:
             if power.lead > horizon:
                 return None
             whole = power.op == "number" and power.value.is_integer()
-            a, b = single if whole else _positive(*single)
+            a, b = single if whole else _balanced(*single)
             return {a**power: b**power}
         case "exp":
             outside = [a * b for a, b in _pairs(args[0]) if b.lead <= horizon and a is not ONE]
             inside = [a * b for a, b in _pairs(args[0]) if b.lead > horizon or a is ONE]
             return {apply("exp", apply("+", *outside)): apply("exp", apply("+", *inside))}
         case "log" if single:
-            a, b = _positive(*single)
+            a, b = _balanced(*single)
             return _gathered([(apply("log", a), ONE), (ONE, apply("log", b))])
     return None
 
@@ -94,21 +94,11 @@ def _product(left: Terms, right: Terms) -> Terms:
     return _gathered([(a * c, b * d) for a, b in left.items() for c, d in right.items()])
 
 
-def _positive(a: Node, b: Node) -> tuple[Node, Node]:
-    """The same product with both factors positive, since a ratio of two negatives is allowed."""
-
-    def surely(node: Node, args: list[bool]) -> bool:
-        return (
-            node is ONE
-            or node.op == "exp"
-            or (node.op in "*/" and all(args))
-            or (node.op == "^" and args[0])
-        )
-
-    if fold([a], surely)[0]:
-        return a, b
-    sign = apply("sign", at_steady_state(a))
-    return sign * a, sign * b
+def _balanced(a: Node, b: Node) -> tuple[Node, Node]:
+    """The same product with a = 1 at the steady state. A power of either factor alone could
+    otherwise overflow, or be undefined where both are negative."""
+    level = at_steady_state(a)
+    return a / level, level * b
 
 
 def _known_factor(node: Node, horizon: int) -> tuple[Node, Node]:

@@ -5,7 +5,7 @@ import dataclasses
 
 from jaxpea.dynare import constraints, limits
 from jaxpea.dynare.equations import Equation, at_steady_state
-from jaxpea.dynare.expressions import ONE, Node, apply, leaves, rewrite, shifted, variable
+from jaxpea.dynare.expressions import ONE, Node, apply, fold, leaves, rewrite, shifted, variable
 from jaxpea.dynare.reader import ModFile
 from jaxpea.dynare.separation import separate
 from jaxpea.dynare.source import Place
@@ -37,8 +37,14 @@ class System:
             [dataclasses.replace(e, residual=self._timed(e.residual)) for e in model.equations]
         )
         constraints.check_decidable(equations, conditions)
+        rates = {} if conditions or model.forecasts else _logged_net_rates(equations)
+        equations = [
+            dataclasses.replace(e, residual=_in_levels(e.residual, rates)) for e in equations
+        ]
         self._pending.extend(_grouped(equations).items())
         self._check_count()
+        for name, level in rates.items():
+            self._define(level, apply("exp", variable(name)))
         for forecast, name in model.forecasts.items():
             self._define(name, self._timed(forecast))
 
@@ -157,6 +163,39 @@ class System:
             return leaf
         offset = leaf.value[1]
         return shifted(self._carried(leaf, 0), 1) if offset > 0 else self._carried(leaf, offset)
+
+
+def _logged_net_rates(equations: list[Equation]) -> dict[str, str]:
+    """Variables x that appear only as 1 + exp(x), each with a name for exp(x).
+
+    Such a file holds the log of a net rate, which the economy may well take below zero. Solving for
+    the rate itself leaves only the report of its log undefined there.
+    """
+    roots = [node for e in equations for node in (e.residual, e.bound) if node]
+    readers = collections.defaultdict(list)
+    fold(roots, lambda node, _: [readers[arg].append(node) for arg in node.args])
+
+    def is_gross(node: Node) -> bool:
+        return node.op == "+" and len(node.args) == 2 and ONE in node.args
+
+    other = {leaf.value for leaf in leaves(roots, "steady")}
+    for leaf in leaves(roots, "variable"):
+        uses = readers[leaf]
+        if not uses or not all(
+            use.op == "exp" and readers[use] and all(map(is_gross, readers[use])) for use in uses
+        ):
+            other.add(leaf.value[0])
+    names = (leaf.value[0] for leaf in leaves(roots, "variable"))
+    return {name: f"exp({name})" for name in names if name not in other}
+
+
+def _in_levels(residual: Node, rates: dict[str, str]) -> Node:
+    def combine(node: Node, args: list[Node]) -> Node:
+        if node.op == "exp" and args[0].op == "variable" and args[0].value[0] in rates:
+            return variable(rates[args[0].value[0]], args[0].value[1])
+        return apply(node.op, *args) if args else node
+
+    return fold([residual], combine)[0] if rates else residual
 
 
 def _grouped(equations: list[Equation]) -> dict[str, list[Equation]]:

@@ -97,7 +97,7 @@ def build_economy(structure: Structure, settings: Settings, guess: Array | None 
 
     states = structure.state_index
     system, phi_now, phi_lead = _linear_system(structure, parameters, steady, shocks.mean)
-    unit = natural_units(system, steady, states)
+    unit = natural_units(system, steady, structure.positive, states)
     scaled = system.scaled(unit, states)
     transition, roots = stable_transition(tuple(states.tolist()), scaled)
     closed = scaled.closed(transition, states)
@@ -107,7 +107,9 @@ def build_economy(structure: Structure, settings: Settings, guess: Array | None 
         )(shocks.autoregression()[0], scaled.shock)
     else:
         impact = -jnp.linalg.solve(closed, scaled.shock)
-    solves = largest(closed @ transition + scaled.lag) < by_precision(1e-6, 1e-2)
+    size = 1 + largest(transition)
+    solves = largest(closed @ transition + scaled.lag) < by_precision(1e-7, 1e-3) * size
+    solves &= size < by_precision(1e9, 1e5)
     # A variable can be left out of ψ only if the core does not respond to its lag.
     aside = ~structure.states.mask(structure.core_states.names)
     leak = transition[structure.variables.index(structure.core.names)][:, aside]
@@ -119,7 +121,7 @@ def build_economy(structure: Structure, settings: Settings, guess: Array | None 
         Status.INDETERMINATE: roots > len(states),
         Status.EXPLOSIVE: (roots < len(states))
         | ~solves
-        | (largest(leak) > by_precision(1e-6, 1e-2)),
+        | (largest(leak) > by_precision(1e-6, 1e-2) * size),
     }
     status = jnp.select(list(checks.values()), list(map(np.int32, checks)), np.int32(0))
     return Economy(

@@ -35,11 +35,15 @@ class LinearSystem(NamedTuple):
         return self.now.at[:, states].add(self.lead @ transition)
 
 
-def natural_units(system: LinearSystem, steady: Array, states: np.ndarray) -> Float[Array, " n"]:
+def natural_units(
+    system: LinearSystem, steady: Array, positive: np.ndarray, states: np.ndarray
+) -> Float[Array, " n"]:
     """For each variable, the least change that matters to some equation, as a power of two."""
     slopes = (abs(system.lead) + abs(system.now)).at[:, states].add(abs(system.lag))
-    level = jnp.where(abs(steady) > by_precision(1e-9, 1e-5), abs(steady), 0)
-    size = largest(slopes * level, axis=1)[:, None]
+    rounding = by_precision(1e-9, 1e-5)
+    level = jnp.where((abs(steady) > rounding) | positive, abs(steady), 0)
+    size = largest(slopes * level, axis=1)
+    size = jnp.where(size > rounding * largest(slopes * ~positive, axis=1), size, 0)[:, None]
     unit = jnp.min(jnp.where(size * slopes > 0, size / or_one(slopes), jnp.inf), axis=0)
     unit = jnp.where(jnp.isfinite(unit), jnp.minimum(unit, 1e3 * jnp.maximum(level, size.max())), 1)
     return jax.lax.stop_gradient(2 ** jnp.round(jnp.log2(unit)))

@@ -118,7 +118,7 @@ def find_steady_state(structure: Structure, problem: Problem) -> tuple[Array, Ar
         step = -_least_squares(best.jacobian / best.row_size[:, None], best.error, damping)
         error, length = largest(best.error), largest(step)
         # A small residual is not enough: it also shrinks along a drift to zero or infinity.
-        exact = first & (error < 8 * epsilon())
+        exact = first & (error < 32 * epsilon())
         settled = (damping == least_damping) & (length < tolerance**0.8)
         found = exact | ((error < tolerance) & (settled | ~better))
         seeded = found & (plan.side[s.attempt] >= 0)

@@ -37,7 +37,19 @@ def spread_of(economy: Economy, inputs: Chart) -> Spread:
     # An argument that is constant to first order still needs a width.
     typical = jnp.where(largest(std) > 1e-10, jnp.minimum(largest(std), 0.05), 0.05)
     floor = 0.1 * typical * jnp.minimum(1, jnp.maximum(1, jnp.abs(inputs.centre)) / inputs.unit)
-    return Spread(root, slope, jnp.sqrt(std**2 + floor**2))
+    std = jnp.sqrt(std**2 + floor**2)
+    shape = jnp.eye(len(std))
+    if structure.state is None:
+        among = structure.states.index(structure.core_states.names)
+        onward = (
+            jnp.zeros_like(shape)
+            .at[:, structure.arguments.index(structure.core_states.names)]
+            .set(slope[:, among])
+        )
+        onward *= inputs.unit * std / std[:, None]
+        r = jnp.linalg.qr(jnp.vstack([shape, onward / 2]))[1]
+        shape = jax.scipy.linalg.solve_triangular(r * jnp.sign(jnp.diag(r))[:, None], shape).T
+    return Spread(root, slope, std, shape)
 
 
 def _outputs(economy: Economy, chart: Chart, root: Array, noise: Array) -> Chart:

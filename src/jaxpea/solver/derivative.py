@@ -11,14 +11,16 @@ from jaxtyping import Array
 from jaxpea.arrays import by_precision, largest
 from jaxpea.compilation import full_precision
 from jaxpea.dynamics.law import LawOfMotion
-from jaxpea.solver.fixed_point import Guess
+from jaxpea.errors import Status
+from jaxpea.solver.fixed_point import Guess, Outcome
 from jaxpea.solver.pea_map import PeaMap
+from jaxpea.solver.points import Stage
 
 _STEPS = 200
 
 
 @jax.custom_jvp
-def differentiable(pea_map: PeaMap, law: LawOfMotion, found: Guess, converged: Array) -> Guess:
+def differentiable(pea_map: PeaMap, law: LawOfMotion, found: Guess, outcome: Outcome) -> Guess:
     """`found`, as a function of the map and the economy of which it is the fixed point."""
     return found
 
@@ -28,14 +30,15 @@ def differentiable(pea_map: PeaMap, law: LawOfMotion, found: Guess, converged: A
 def _jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Guess, Guess]:
     """The solver's own step N has the same fixed point as G and a small Jacobian, so the series
     (I - N')⁻¹ = I + N' + N'² + ... is short. It includes the movement of the simulated points."""
-    pea_map, law, _, converged = primals
+    pea_map, law, _, outcome = primals
+    stage, converged = Stage(jnp.ones(()), outcome.wide), outcome.status == Status.CONVERGED
     found = differentiable(*primals)
     frozen = jax.lax.stop_gradient((pea_map, found.into(law)))
-    precondition = frozen[0](frozen[1], jnp.ones(()), slopes=True).newton_solver()
+    precondition = frozen[0](frozen[1], stage, slopes=True).newton_solver()
     flat, unflatten = ravel_pytree(found)
 
     def newton(flat: Array, pea_map: PeaMap, law: LawOfMotion) -> Array:
-        refit = pea_map(unflatten(flat).into(law), jnp.ones(()), slopes=False)
+        refit = pea_map(unflatten(flat).into(law), stage, slopes=False)
         moved = refit.law.coefficients + precondition(refit.update)
         return ravel_pytree(Guess(refit.law.frame, moved))[0]
 

@@ -15,19 +15,22 @@ from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.errors import Status
 from jaxpea.solver.iteration import Iteration
 from jaxpea.solver.pea_map import Coefficients, PeaMap, Refit
+from jaxpea.solver.points import Stage
 
 _RUNNING = -1
 _HALVINGS = 3
-_LEAST_STRIDE = 1 / 64
+_LEAST_STRIDE = 1 / 16
 _STAGE_TOLERANCE = 1e-3
-_MOST_UNSOLVED = 0.02
+# The share of points that may go unsolved, with the chains widened and without.
+_MOST_UNSOLVED = 0.02, 0.05
 
 
 class Outcome(NamedTuple):
     """How a solve ended.
 
     `slowest` is the expectation that moved most in the last step, `reached` the largest share of
-    the shocks at which the solve succeeded, and `misfit` the largest mean residual.
+    the shocks at which the solve succeeded, and `misfit` the largest mean residual. `wide` is
+    false if the points had to be drawn in from the tails.
     """
 
     status: Int[Array, ""]
@@ -38,6 +41,7 @@ class Outcome(NamedTuple):
     distance: Float[Array, ""]
     misfit: Float[Array, ""]
     unsolved: Float[Array, ""]
+    wide: Bool[Array, ""]
 
 
 class Search(NamedTuple):
@@ -97,10 +101,12 @@ def find_fixed_point(
     def advance(loop: _Loop) -> _Loop:
         old, scale, outcome = loop.attempt, loop.scale, loop.outcome
         law = Guess(old.base.frame, old.base.coefficients + old.step).into(linear)
-        refit = pea_map(law, scale, slopes=iteration.uses_slopes)
+        refit = pea_map(law, Stage(scale, outcome.wide), slopes=iteration.uses_slopes)
         step, state = iteration.step(refit, old.state)
         merit, size = refit.size(refit.update), refit.size(step)
-        sound = jnp.isfinite(merit + size) & (refit.unsolved <= _MOST_UNSOLVED)
+        sound = jnp.isfinite(merit + size) & (
+            refit.unsolved <= jnp.where(outcome.wide, *_MOST_UNSOLVED)
+        )
         accept = sound & (merit < 2 * old.merit)
         progress = accept & (merit < 0.9 * old.least)
         least, idle = jnp.where(progress, merit, old.least), jnp.where(progress, 0, old.idle + 1)
@@ -122,10 +128,16 @@ def find_fixed_point(
         solved, stride = select(settled, arrived, loop.solved), scale - outcome.reached
         reached = jnp.where(settled, scale, outcome.reached)
         next_scale = jnp.minimum(1, reached + stride * jnp.where(settled, 1.5, 0.5))
+        # Far in the tails a model may have no solution, though it has one where it spends its time.
+        narrow = stuck & outcome.wide & (refit.fault >= 0) & (reached > 0)
+        next_scale, stuck_for_good = (
+            jnp.where(narrow, 1, next_scale),
+            stuck & ~narrow & (stride <= _LEAST_STRIDE),
+        )
         status = jnp.select(
             [
                 settled & last,
-                stuck & (stride <= _LEAST_STRIDE),
+                stuck_for_good,
                 outcome.iterations + 1 >= iteration.max_steps,
             ],
             [Status.CONVERGED, _cause(refit, pea_map, scale), Status.ITERATION_LIMIT],
@@ -151,6 +163,7 @@ def find_fixed_point(
                 distance=jnp.mean(jnp.sum(gap**2, axis=-1)),
                 misfit=largest(jnp.mean(jnp.abs(refit.residual), axis=(0, 1))),
                 unsolved=refit.unsolved.astype(zero.dtype),
+                wide=outcome.wide & ~narrow,
             ),
             points=refit.points,
             targets=values + refit.residual,
@@ -162,7 +175,9 @@ def find_fixed_point(
         attempt=fresh(Guess.of(first)),
         scale=jnp.ones(()),
         solved=Guess.of(linear),
-        outcome=Outcome(status, economy.fault, count, count, zero, infinite, infinite, zero),
+        outcome=Outcome(
+            status, economy.fault, count, count, zero, infinite, infinite, zero, jnp.array(True)
+        ),
         points=jnp.zeros((points, structure.arguments.size)),
         targets=jnp.zeros((structure.regimes, points, structure.expectations.size)),
     )

@@ -121,7 +121,7 @@ class Newton(Iteration):
     """
 
     tolerance: float | None = eqx.field(static=True, default=None, kw_only=True)
-    max_steps: int = eqx.field(static=True, default=200, kw_only=True)
+    max_steps: int = eqx.field(static=True, default=100, kw_only=True)
     uses_slopes: ClassVar[bool] = True
 
     @property
@@ -145,4 +145,6 @@ class Newton(Iteration):
         wanted = jnp.maximum(
             (1e-3 if refit.law.structure.kinked else 1e-6) * misfit, jnp.minimum(misfit / 3, 1e-10)
         )
-        return jnp.clip(wanted, by_precision(1e-12, 2e-5), by_precision(1e-8, 2e-5))
+        wanted = jnp.clip(wanted, by_precision(1e-12, 2e-5), by_precision(1e-8, 2e-5))
+        # Points that drop in and out of the fit keep it from ever settling further.
+        return jnp.where(refit.unsolved > 0, jnp.maximum(wanted, misfit / 10), wanted)

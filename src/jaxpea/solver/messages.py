@@ -46,13 +46,14 @@ def _worst(law: LawOfMotion, outcome: Outcome) -> str:
     return law.structure.describe(law.structure.equations.size + int(outcome.slowest))
 
 
-def percent_hint(law: LawOfMotion) -> str:
+def percent_hint(law: LawOfMotion, least: float = 0.2) -> str:
     """Shock sizes typed in percent are harmless at first order, and absurd in a global solution."""
     economy, structure = law.economy, law.structure
     exponents = structure.variables.mask(structure.exponents)
     size = np.where(law.chart.logged, np.abs(economy.steady), np.where(exponents, 1, np.inf))
     shift = np.abs(np.asarray(economy.impact) @ np.asarray(economy.shocks.loading)) / size[:, None]
-    if not np.max(shift, initial=0) > 0.2:
+    scaled = structure.parameters.view(economy.parameters)["shock_scale"] < 0.1
+    if scaled or not np.max(shift, initial=0) > least:
         return ""
     variable, shock = np.unravel_index(np.argmax(shift), shift.shape)
     return (
@@ -81,14 +82,16 @@ def warn_of_trouble(law: LawOfMotion, trouble: Trouble, what: str) -> None:
 def warn_of_errors(law: LawOfMotion, accuracy: Accuracy) -> None:
     if is_traced(accuracy):
         return
-    if float(accuracy.unsolved) > 0:
+    if float(accuracy.unsolved) > 1e-6:
         advice = (
-            f"At {100 * float(accuracy.unsolved):.2g}% of fresh states the economy cannot be "
-            "continued. The shocks may be too large for the model."
+            f"With a probability of {100 * float(accuracy.unsolved):.2g}% a period has no "
+            "solution. The shocks may be too large for the model."
         )
     elif float(accuracy.log10_mean) > _INACCURATE:
         advice = "Try pea.refine, or a higher --degree."
     else:
+        if hint := percent_hint(law, least=0.6):
+            warn(hint.strip())
         return
     warn(
         f"The solution converged but is inaccurate: log10 errors are "

@@ -55,7 +55,7 @@ class Choices(NamedTuple):
         terms, noisy = psi.terms(structure.arguments.size), isinstance(integration, RealisedDraw)
         method = Method(
             psi,
-            self.points or _default_points(terms, structure.arguments.size, noisy),
+            self.points or _default_points(structure, terms, noisy),
             integration,
             # The log of a realised φ is a biased estimate of the log of its expectation.
             self.regression or LeastSquares(logs=not noisy),
@@ -71,20 +71,26 @@ def default_psi(structure: Structure) -> Polynomial:
     if structure.linear:
         return Polynomial(1)
     d, m = structure.arguments.size, structure.expectations.size
-    limits = {8: 9} | ({6: 28, 5: 56} if structure.kinked else {}) | {4: 70, 3: 130, 2: 500}
+    limits = {8: 9} | ({6: 28, 5: 56} if structure.kinked else {}) | {4: 35, 3: 130, 2: 500}
     fits = (
         n for n, most in limits.items() if Polynomial(n).terms(d) <= min(most, 5000 / max(m, 1))
     )
     return Polynomial(next(fits, 1))
 
 
-def _default_points(terms: int, dimension: int, noisy: bool) -> Simulation:
+def _default_points(structure: Structure, terms: int, noisy: bool) -> Simulation:
     if noisy:
         return Simulation(chains=64, periods=max(320, terms), burn_in=100)
-    chains = 32 * max(5, -(-terms // 8))
+    points = max(320, min(16 * terms, 2000 + 4 * terms))
     # The richer ψ is, the worse it extrapolates, so the farther into the tails its points must go.
-    widen = 2.0 if terms > Polynomial(5).terms(dimension) else 1.5
-    return QuickSimulation(chains=chains, periods=8, thin=4, burn_in=48, jitter=0.1, widen=widen)
+    rich = terms > Polynomial(5).terms(structure.arguments.size)
+    return QuickSimulation(
+        chains=32 * -(-points // 64),
+        periods=8,
+        thin=4,
+        burn_in=48 if structure.kinked else 24,
+        widen=2.0 if rich else 1.5,
+    )
 
 
 def _default_integration(structure: Structure) -> Integration:

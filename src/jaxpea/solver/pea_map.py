@@ -16,7 +16,7 @@ from jaxpea.dynamics.expectation import Expectation, Nodes, chunk_size, integrat
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.equilibrium.names import Namespace
 from jaxpea.equilibrium.tracing import call_users
-from jaxpea.solver.points import Points, Sample, Spread
+from jaxpea.solver.points import Points, Sample, Spread, Stage
 
 Coefficients = Float[Array, "regimes terms m"]
 
@@ -100,10 +100,10 @@ class PeaMap(eqx.Module):
     spread: Spread
     draws: list[Array]
 
-    def __call__(self, law: LawOfMotion, scale: Array, *, slopes: bool) -> Refit:
-        """Apply G with the shocks at `scale` times their size. `slopes` prepares a Newton step."""
-        scaled = law.with_shocks_scaled(scale)
-        sample = self.points.sample(scaled, self.spread, self.draws, scale)
+    def __call__(self, law: LawOfMotion, stage: Stage, *, slopes: bool) -> Refit:
+        """Apply G at a stage of the homotopy. `slopes` prepares a Newton step."""
+        scaled = law.with_shocks_scaled(stage.scale)
+        sample = self.points.sample(scaled, self.spread, self.draws, stage)
         old_features = jax.vmap(law.features)(sample.points)
         features = jax.vmap(law.replace(frame=sample.frame).features)(sample.points)
         factors = self.regression.slope(law.outputs, old_features @ law.coefficients)
@@ -112,7 +112,7 @@ class PeaMap(eqx.Module):
         coefficients = law.coefficients + project((old_features - features) @ law.coefficients)
         law = law.replace(frame=sample.frame, coefficients=coefficients)
 
-        expected = self._expectations(law.with_shocks_scaled(scale), sample, slopes)
+        expected = self._expectations(law.with_shocks_scaled(stage.scale), sample, slopes)
         psi = features @ coefficients
         residual_of = functools.partial(self.regression.residual, law.outputs)
         residual = residual_of(expected.value, psi)
@@ -194,6 +194,7 @@ class PeaMap(eqx.Module):
         identity = jnp.eye(psi.shape[-1])
         today = on_phi[..., None] * expected.today + (1 + on_psi)[..., None] * identity
         tomorrow = on_phi[:, :, None, None, :, None] * expected.tomorrow
+        today, tomorrow = (jnp.where(jnp.isfinite(x), x, 0) for x in (today, tomorrow))
         # In general form, next period's points are the same whatever today's regime.
         points = expected.points if law.structure.state is not None else expected.points[:1]
         features = jnp.vectorize(law.features, signature="(d)->(k)")(jnp.nan_to_num(points))

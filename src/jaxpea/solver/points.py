@@ -10,7 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxpea.approximation.coordinates import Frame
 from jaxpea.arrays import in_any_lane, largest, select
@@ -25,12 +25,21 @@ class Spread(NamedTuple):
     """How far the first-order solution ranges, at the full size of the shocks.
 
     `root` is that of the covariance of v = (Δs, Δu), `slope` that of ψ's arguments on v, and `std`
-    their standard deviation, kept away from zero.
+    their standard deviation, kept away from zero. `shape` shrinks noise, in standard deviations,
+    along the directions that the economy would amplify.
     """
 
     root: Float[Array, "v v"]
     slope: Float[Array, "d v"]
     std: Float[Array, " d"]
+    shape: Float[Array, "d d"]
+
+
+class Stage(NamedTuple):
+    """The shocks as a share of their size, and whether chains may be widened beyond that."""
+
+    scale: Float[Array, ""]
+    wide: Bool[Array, ""]
 
 
 class Sample(NamedTuple):
@@ -53,8 +62,8 @@ class Points(eqx.Module):
         """The shapes of the standard normal draws that `sample` uses in every iteration."""
 
     @abc.abstractmethod
-    def sample(self, law: LawOfMotion, spread: Spread, draws: list[Array], scale: Array) -> Sample:
-        """The points under a law whose shocks stand at `scale` times their full size."""
+    def sample(self, law: LawOfMotion, spread: Spread, draws: list[Array], stage: Stage) -> Sample:
+        """The points under a law whose shocks are already scaled to the stage."""
 
     def check(self, structure: Structure) -> None:
         """Refuse settings that do not suit the model."""
@@ -97,10 +106,10 @@ class _Chains(Points):
             (self.count(structure), structure.arguments.size),
         )
 
-    def sample(self, law: LawOfMotion, spread: Spread, draws: list[Array], scale: Array) -> Sample:
+    def sample(self, law: LawOfMotion, spread: Spread, draws: list[Array], stage: Stage) -> Sample:
         first, later, noise = draws
         process, (dropped, kept) = law.economy.shocks, self._blocks()
-        stretch = jnp.asarray(self._stretch(), float)[:, None]
+        scale, stretch = stage.scale, jnp.where(stage.wide, self._stretch(), 1.0)[:, None]
         starts = self._starts(law, scale * stretch * first @ spread.root.T, scale)
         widths = jnp.where(np.arange(process.draws) < process.innovations, stretch, 1)
         # Starting equally often in each regime shows ψ where a rare one leads.
@@ -140,7 +149,7 @@ class _Chains(Points):
         points, faults = ends.point[dropped:].reshape(noise.shape), ends.fault[dropped:]
         # States are often collinear or constant. Off that manifold, ψ would be left undetermined.
         width = jnp.sqrt(points.var(axis=0) + (scale * spread.std / 4) ** 2)
-        points += self.jitter * width * noise
+        points += self.jitter * width * (noise @ spread.shape)
         following = later[:, (dropped + 1) * self.thin :: self.thin].swapaxes(0, 1)
         following = following.reshape(len(points), process.draws)
         return Sample(points, Frame.of(points), following, jnp.mean(faults >= 0), faults.max())
@@ -286,12 +295,12 @@ class Grid(Points):
     def draw_shapes(self, structure: Structure) -> tuple[tuple[int, ...], ...]:
         return ((self.count(structure), structure.draws),)
 
-    def sample(self, law: LawOfMotion, spread: Spread, draws: list[Array], scale: Array) -> Sample:
+    def sample(self, law: LawOfMotion, spread: Spread, draws: list[Array], stage: Stage) -> Sample:
         layout, ends = law.structure.arguments, []
         for side, sign in enumerate((-1, 1)):
             default = layout.view(law.inputs.level(sign * self.width * spread.std))
             given = {name: pair[side] for name, pair in self.bounds.items()}
-            ends.append(scale * law.inputs.coordinate(layout.join({**default, **given})))
+            ends.append(stage.scale * law.inputs.coordinate(layout.join({**default, **given})))
         centre, half = (ends[0] + ends[1]) / 2, (ends[1] - ends[0]) / 2
         line = np.polynomial.chebyshev.chebpts1(self.nodes)
         line = np.linspace(-1, 1, self.nodes) if self.even else line

@@ -105,7 +105,7 @@ def _selected(solution: Solution, seed: Any) -> Polynomial:
     structure, full = law.structure, Polynomial(psi.degree + 1)
     d = structure.arguments.size
     path = thinned(ergodic_sample(law, 750, 64, seed).path, max(2000, 5 * full.terms(d)))
-    true, fault = _expectations(law, path.point, path.regime, solution._choices.rule(structure))
+    true, fault, *_ = _expectations(law, path.point, path.regime, solution._choices.rule(structure))
     gap = law.outputs.coordinate(true) - jax.vmap(law.forecast)(path.point, path.regime)
     usable = np.asarray((fault < 0) & (path.fault < 0)) & np.isfinite(gap).all(axis=1)
     features = np.asarray(jax.vmap(full.features)(law.frame(path.point)))[usable]

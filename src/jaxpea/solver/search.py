@@ -64,7 +64,7 @@ def search(
     else:
         law, outcome, points, _ = _with_training(fixed_map, method, linear, first, draws[0])
     blank = blank.replace(psi=law.psi)
-    guess = differentiable(pea_map, blank, Guess.of(law), outcome.status == Status.CONVERGED)
+    guess = differentiable(pea_map, blank, Guess.of(law), outcome)
     return Found(guess.into(blank), outcome._replace(iterations=outcome.iterations + spent), points)
 
 

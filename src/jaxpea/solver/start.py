@@ -90,7 +90,9 @@ def first_laws(
 ) -> tuple[LawOfMotion, LawOfMotion]:
     """The first-order law, and the law to try first."""
     v = len(spread.root)
-    points = noise[:, :v] @ (spread.slope @ spread.root).T + 0.1 * spread.std * noise[:, v:]
+    points = noise[:, :v] @ (spread.slope @ spread.root).T + 0.1 * spread.std * (
+        noise[:, v:] @ spread.shape
+    )
     linear = fitted(law, points, _first_order(law, spread, points))
     if start is None:
         return linear, linear
