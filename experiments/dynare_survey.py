@@ -25,11 +25,13 @@ parser.add_argument("--jobs", type=int, default=1)
 parser.add_argument("--dynare", default="/usr/lib/dynare/matlab")
 arguments = parser.parse_args()
 
-SOLVING = r"(?m)^\s*(stoch_simul|estimation|perfect_foresight_setup|occbin_setup|calib_smoother|identification)\b"
+SOLVING = r"(?m)^\s*(stoch_simul|estimation|\w+_setup|calib_smoother|identification)\b"
 PRINT = """
 steady;
 verbatim;
-for i_ = 1:M_.orig_endo_nbr, printf('STEADY %s %.17g\\n', M_.endo_names{i_}, oo_.steady_state(i_)); end
+for i_ = 1:M_.orig_endo_nbr
+  printf('STEADY %s %.17g\\n', M_.endo_names{i_}, oo_.steady_state(i_));
+end
 end;
 """
 
@@ -69,9 +71,10 @@ def survey(file):
     outcome = {0: "solved", 1: "no solution found", 2: "refused", None: "CRASHED"}[run.status]
     steady = run.report.get("steady_state", {})
     gap = steady_state_gap(file, steady) if steady and None not in steady.values() else None
+    shown = "-" if gap is None else f"{gap:.0e}"
     detail = run.errors + " with --shock-scale 0.01" * scaled if run.status == 0 else run.error
     print(
-        f"| {file.stem} | {outcome} | {'-' if gap is None else f'{gap:.0e}'} | {run.seconds:.0f} s | {detail} |",
+        f"| {file.stem} | {outcome} | {shown} | {run.seconds:.0f} s | {detail} |",
         flush=True,
     )
     return outcome

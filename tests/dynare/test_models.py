@@ -46,7 +46,8 @@ def test_encodings_and_line_ends_change_nothing(read, tmp_path, encoding, end):
 
 def test_long_leads_and_lags_and_dated_shocks(read):
     model = read(f"""var x a b c d; {AR} model(linear);
-        x = 0.5*x(-1) + e; a = x(+3) + e(+1); b = x(-3) + e(-2); c = EXPECTATION(-1)(x); d = diff(x);
+        x = 0.5*x(-1) + e; a = x(+3) + e(+1); b = x(-3) + e(-2);
+        c = EXPECTATION(-1)(x); d = diff(x);
         end;""")
     irf, x = pea.linearize(model).irf("e", periods=6), 0.1 * 0.5 ** np.arange(6)
     np.testing.assert_allclose(irf["a"], x / 8)

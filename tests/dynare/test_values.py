@@ -116,7 +116,8 @@ def test_names_and_what_estimation_needs_are_kept(read):
         rho = 0.5; model; x = rho*x(-1) + e; y = x + u; end;
         shocks; var y; stderr 0.1; end;
         stoch_simul;
-        estimated_params; rho, 0.6, 0, 1, beta_pdf, 0.5, 0.2; stderr e, 0.01; corr u, e, , -1, 1; end;
+        estimated_params; rho, 0.6, 0, 1, beta_pdf, 0.5, 0.2;
+        stderr e, 0.01; corr u, e, , -1, 1; end;
         varobs y, x;""")
     assert (model.labels, model.tex, model.varobs) == (
         {"x": "gap; in %"},

@@ -141,3 +141,23 @@ def test_a_model_without_expectations_is_simulated():
     solution = pea.solve(model)
     assert solution.policy({"k": 2.7})["k"] == pytest.approx(0.2 * 2.7**0.3 + 0.9 * 2.7)
     assert solution.accuracy().log10_max < -15
+
+
+def test_a_long_tail_of_bond_prices_has_its_affine_solution():
+    maturities = range(1, 11)
+
+    def equations(p, now, lag, shock, E):
+        prices = [jnp.exp(now[f"p{j}"]) - jnp.exp(-now.r) * E[f"p{j - 1}"] for j in maturities[1:]]
+        return [now.r - p.rho * lag.r - shock.e, now.p1 + now.r, *prices]
+
+    model = pea.Model(
+        equations,
+        lambda p, now, lead: {f"p{j}": jnp.exp(lead[f"p{j}"]) for j in maturities[:-1]},
+        parameters=dict(rho=0.9),
+        steady_state={"r": 0} | {f"p{j}": 0 for j in maturities},
+        shocks=dict(e=pea.Normal(std=0.01)),
+    )
+    assert model._structure.core.names == ("r",)
+    slopes = np.cumsum(0.9 ** np.arange(10))
+    exact = 0.01**2 / 2 * np.sum(slopes[:-1] ** 2) - slopes[-1] * 0.02
+    assert pea.solve(model).policy({}, {"e": 0.02})["p10"] == pytest.approx(exact, rel=1e-9)

@@ -1,6 +1,6 @@
 """One period: this period's variables from last period's states and this period's shocks."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import jax
@@ -9,6 +9,8 @@ from jaxtyping import Array, Float, Int
 
 from jaxpea.arrays import by_precision, largest, or_one, solve_small
 from jaxpea.dynamics.law import LawOfMotion
+from jaxpea.dynamics.recursive import Known, fill_in
+from jaxpea.equilibrium.ordering import Pairs
 
 _STEPS = 30
 
@@ -31,7 +33,7 @@ class Given(NamedTuple):
 
 
 def solve_period(law: LawOfMotion, given: Given) -> Period:
-    """Solve the core. Reporting variables stay at the steady state until `report` fills them in."""
+    """Reporting variables stay at the steady state until `report` fills them in."""
     structure, economy = law.structure, law.economy
     if structure.state is not None:
         x = structure.state.flat(economy.inputs(lag=given.lag, shock=given.shock))
@@ -40,7 +42,20 @@ def solve_period(law: LawOfMotion, given: Given) -> Period:
         return Period(now, point, first_undefined(now))
     w, fault = _solve_core(law, given)
     point = w[structure.core.index(structure.arguments.names)]
-    return Period(_levels(law, w), point, fault.astype(jnp.int32))
+    period = Period(_levels(law, w), point, fault.astype(jnp.int32))
+    return _completed(structure.tail, law, given, period)
+
+
+def report(law: LawOfMotion, given: Given, period: Period) -> Period:
+    return _completed(law.structure.reporting, law, given, period)
+
+
+def _completed(pairs: Pairs, law: LawOfMotion, given: Given, period: Period) -> Period:
+    if not pairs:
+        return period
+    expected = law.outputs.level(law.forecast(period.point, given.regime) + given.shift)
+    known = Known(law.economy, given.lag, given.shock, expected)
+    return period._replace(now=fill_in(pairs, known, period.now))
 
 
 def variables_at(
@@ -67,14 +82,14 @@ def _closed_form(
     return law.structure.period.flat(law.economy.inputs(x=x, E=expected))
 
 
-def _overlaid(law: LawOfMotion, values: object) -> Array:
+def _overlaid(law: LawOfMotion, values: Mapping[str, Array]) -> Array:
     variables = law.structure.variables
-    return variables.join({**variables.view(law.economy.steady), **values})  # pyright: ignore[reportGeneralTypeIssues]
+    return variables.join({**variables.view(law.economy.steady), **values})
 
 
 def _levels(law: LawOfMotion, w: Float[Array, " core"]) -> Float[Array, " n"]:
     structure = law.structure
-    if not structure.reporting:
+    if structure.core == structure.variables:
         return law.chart.level(w)
     chart = law.chart.take(structure.variables.index(structure.core.names))
     return _overlaid(law, structure.core.view(chart.level(w)))

@@ -8,8 +8,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxpea.arrays import cholesky
 from jaxpea.dynamics.law import LawOfMotion
-from jaxpea.dynamics.period import Given, solve_period
-from jaxpea.dynamics.reporting import report
+from jaxpea.dynamics.period import Given, report, solve_period
 from jaxpea.equilibrium.economy import Economy
 from jaxpea.equilibrium.first_order import accumulated_covariance
 
@@ -26,9 +25,9 @@ class Path(NamedTuple):
 def step(
     law: LawOfMotion, lag: Array, shock: Array, regime: Array, *, reports: bool = True
 ) -> Path:
-    now, point, fault = solve_period(law, Given(lag, shock, regime))
-    if reports:
-        now = report(law.economy, now, lag, shock)
+    given = Given(lag, shock, regime)
+    period = solve_period(law, given)
+    now, point, fault = report(law, given, period) if reports else period
     return Path(lag, shock, regime, jnp.where(fault < 0, now, jnp.nan), point, fault)
 
 
@@ -38,14 +37,13 @@ def simulate(
     shocks: Float[Array, "t u"],
     regimes: Int[Array, " t"],
     *,
-    reports: bool = True,
     restart: bool = False,
 ) -> Path:
     """With `restart`, a period that cannot be solved is followed by the steady state, not NaN."""
     states = law.structure.state_index
 
     def advance(lag: Array, exogenous: tuple[Array, Array]) -> tuple[Array, Path]:
-        period = step(law, lag, *exogenous, reports=reports)
+        period = step(law, lag, *exogenous)
         now = jnp.where(period.fault < 0, period.now, law.economy.steady) if restart else period.now
         return now[states], period
 

@@ -12,7 +12,7 @@ Expected = Callable[[Node], Node]
 
 
 def bounded(equation: Equation, expected: Expected) -> Node:
-    """The residual is zero inside the bounds, not negative at the lower, not positive at the upper."""
+    """The residual is 0 inside the bounds, at least 0 at the lower, and at most 0 at the upper."""
     residual, bound = expected(equation.residual), equation.bound
     if bound is None:
         return residual

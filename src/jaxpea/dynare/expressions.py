@@ -5,7 +5,7 @@ import math
 import operator
 import weakref
 from collections.abc import Callable, Iterable
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -39,7 +39,7 @@ class Node:
     """
 
     __slots__ = ("__weakref__", "args", "dated", "depth", "op", "size", "value")
-    _all: "weakref.WeakValueDictionary[Any, Node]" = weakref.WeakValueDictionary()
+    _all: ClassVar["weakref.WeakValueDictionary[Any, Node]"] = weakref.WeakValueDictionary()
     op: str
     args: tuple["Node", ...]
     value: Any
@@ -112,10 +112,10 @@ def apply(op: str, *args: Node) -> Node:
     if all(arg.op == "number" for arg in args):
         with np.errstate(all="ignore"):
             return number(_operate(np, op, [np.float64(arg.value) for arg in args]))
-    if (op == "+" and len(args) == 1) or (op in "*/^" and args[1] is ONE):
+    if (op == "+" and len(args) == 1) or (op in "*/^" and args[-1] is ONE):
         return args[0]
     if op == "*" and args[0] is ONE:
-        return args[1]
+        return args[-1]
     if op == "neg" and args[0].op == "neg":
         return args[0].args[0]
     return Node(op, args)

@@ -179,7 +179,12 @@ class Evaluator:
         if kind in (list, tuple):
             return kind(value if several else [value])
         (value,) = value if several else (value,)
-        return kind(float({"true": 1, "false": 0}.get(str(value).lower(), value)))
+        words = {"true": "1", "false": "0"}
+        return kind(
+            float(
+                words.get(text := shown(value).lower(), text) if isinstance(value, str) else value
+            )
+        )
 
     def _range(self, scope: Scope, *trees: Any) -> list[float]:
         first, *middle, last = (self.value(tree, scope) for tree in trees if tree is not None)

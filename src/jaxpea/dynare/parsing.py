@@ -22,7 +22,9 @@ def parse_statement(span: Span, start: str) -> Any:
 def options_of(tree: Any) -> dict[str, str]:
     """Options or tags by lower-case name. A value is a string's content, or else empty."""
     options = {}
-    for name, value in (option.children for option in (tree.children if tree else ()) if option):
+    entries: list[Any] = [option for option in tree.children if option] if tree else []
+    for option in entries:
+        name, value = option.children
         quoted = value is not None and value.data == "string"
         options[name.lower()] = value.children[0][1:-1] if quoted else ""
     return options

@@ -195,7 +195,11 @@ class ModFile:
         self.notes.append(f"{path.name} is not run: the steady state is searched for.")
         for name in self.workspace.declared:
             # Such files copy the parameters in and out by name. Any other assignment calibrates.
-            pattern = rf"""(?<![\w.]){name}\s*=(?!=|\s*(M_\.)?params\b)|\[[^\]\n=]*\b{name}\b[^\]\n=]*\]\s*=|set_param_value\s*\(\s*['"]{name}['"]"""
+            pattern = (
+                rf"(?<![\w.]){name}\s*=(?!=|\s*(M_\.)?params\b)"
+                rf"|\[[^\]\n=]*\b{name}\b[^\]\n=]*\]\s*="
+                rf"|set_param_value\s*\(\s*['\"]{name}['\"]"
+            )
             if match := re.search(pattern, code) or re.search(
                 r"params\s*\(\s*\d+\s*\)\s*=(?!=)", code
             ):
@@ -204,12 +208,16 @@ class ModFile:
                     name,
                     unknowable(
                         place,
-                        f"this line may set the parameter '{name}', and {path.name} is not run. {MOVE_IT}",
+                        f"this line may set the parameter '{name}', and {path.name} is not "
+                        f"run. {MOVE_IT}",
                     ),
                 )
 
 
-MOVE_IT = "Move its formulas to a `steady_state_model` block, or give their results as parameter values and an `initval` block."
+MOVE_IT = (
+    "Move its formulas to a `steady_state_model` block, or give their results as parameter "
+    "values and an `initval` block."
+)
 
 
 def _assignment(line: Span) -> tuple[str, Any]:

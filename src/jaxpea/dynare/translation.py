@@ -92,7 +92,9 @@ class DynareModel(Model):
         self.varobs = tuple(file.varobs)
         self.estimated_params = {
             name: Estimated(
-                *map(values.default, row[:3]),
+                values.default(row.initial),
+                values.default(row.low),
+                values.default(row.high),
                 row.prior,
                 tuple(map(values.default, row.prior_parameters)),
             )
@@ -112,7 +114,8 @@ class DynareModel(Model):
         if linear.status == Status.NO_STEADY_STATE:
             if file.external:
                 raise InputError(
-                    f"{file.external.name} is not run, and the numerical search for the steady state failed. {MOVE_IT}"
+                    f"{file.external.name} is not run, and the numerical search for the steady "
+                    f"state failed. {MOVE_IT}"
                 )
             return
         p = {**linear.parameters, "steady_state": linear.steady_state}

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxpea.equilibrium.names import Layout
+from jaxpea.equilibrium.ordering import Pairs
 from jaxpea.equilibrium.program import Program, Read
 
 
@@ -29,8 +30,8 @@ class Structure:
     phi: Program
     state: Program | None
     period: Program | None
-    reporting: tuple[tuple[str, str], ...]
-    """(variable, equation) pairs on which no decision depends, in the order of evaluation."""
+    tail: Pairs
+    reporting: Pairs
 
     @functools.cached_property
     def _key(self) -> tuple[Any, ...]:
@@ -89,15 +90,22 @@ class Structure:
     @functools.cached_property
     def core(self) -> Layout:
         """The variables that a period solves for together."""
-        return self.variables.subset(set(self.variables.names) - {v for v, _ in self.reporting})
+        return self.variables.subset(
+            set(self.variables.names) - {v for v, _ in self.tail + self.reporting}
+        )
 
     @functools.cached_property
     def core_equations(self) -> Layout:
+        return self.equations.subset(set(self.deciding.names) - {e for _, e in self.tail})
+
+    @functools.cached_property
+    def deciding(self) -> Layout:
+        """All equations but those that only report."""
         return self.equations.subset(set(self.equations.names) - {e for _, e in self.reporting})
 
     @functools.cached_property
     def core_states(self) -> Layout:
-        return self.variables.subset(self.g.reads("lag", self.core_equations.names))
+        return self.variables.subset(self.g.reads("lag", self.deciding.names))
 
     @functools.cached_property
     def forward_equations(self) -> Layout:
@@ -117,8 +125,8 @@ class Structure:
     @functools.cached_property
     def positive(self) -> np.ndarray:
         """The variables that keep their sign: under a log or a power, or a product of such."""
-        reads = self.g.positive(self.core_equations.names) | self.phi.positive()
-        equalities = [self.g.factors(name) for name in self.core_equations.names]
+        reads = self.g.positive(self.deciding.names) | self.phi.positive()
+        equalities = [self.g.factors(name) for name in self.deciding.names]
         equalities += [[{("E", name)}, *self.phi.factors(name)] for name in self.expectations.names]
 
         def undated(reads: set[Read]) -> set[Read]:
@@ -141,7 +149,7 @@ class Structure:
     @functools.cached_property
     def linear(self) -> bool:
         """Whether the core is linear, so that the first-order solution is exact."""
-        return all(map(self.g.is_linear, self.core_equations.names)) and all(
+        return all(map(self.g.is_linear, self.deciding.names)) and all(
             map(self.phi.is_linear, self.expectations.names)
         )
 

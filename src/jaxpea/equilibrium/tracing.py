@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxpea.arrays import is_traced, real
 from jaxpea.equilibrium.names import Layout, Namespace
-from jaxpea.equilibrium.ordering import reporting_equations
+from jaxpea.equilibrium.ordering import order_equations
 from jaxpea.equilibrium.process import assemble
 from jaxpea.equilibrium.program import Inputs, Program
 from jaxpea.equilibrium.shocks import MarkovChain, Setting, Shock, Uniform
@@ -89,6 +89,7 @@ def trace(model: Definition) -> Structure:
         with jax.ensure_compile_time_eval():
             return is_traced(values) or not root(values) <= 1 + 1e-6
 
+    tail, reporting = ((), ()) if period else order_equations(g, phi, variables, explodes)
     return Structure(
         name=model.name,
         places=tuple(model.places.items()),
@@ -105,7 +106,8 @@ def trace(model: Definition) -> Structure:
         phi=phi,
         state=state,
         period=period,
-        reporting=() if period else reporting_equations(g, phi, variables, explodes),
+        tail=tail,
+        reporting=reporting,
     )
 
 

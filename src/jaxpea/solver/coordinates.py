@@ -69,7 +69,7 @@ def _outputs(economy: Economy, chart: Chart, root: Array, noise: Array) -> Chart
         jnp.abs(centre) > 1e-4 * size + 1e-29
     )
     unit = 2 ** jnp.round(jnp.log2(or_one(jnp.where(size > 1e-20, size, 0) + natural)))
-    return Chart.around(centre, jax.lax.stop_gradient(unit), logged)
+    return Chart.around(centre, jax.lax.stop_gradient(unit), logged & (not structure.linear))
 
 
 def _inputs(economy: Economy, chart: Chart) -> Chart:

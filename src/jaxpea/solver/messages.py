@@ -49,7 +49,7 @@ def _worst(law: LawOfMotion, outcome: Outcome) -> str:
 def percent_hint(law: LawOfMotion, least: float = 0.2) -> str:
     """Shock sizes typed in percent are harmless at first order, and absurd in a global solution."""
     economy, structure = law.economy, law.structure
-    exponents = structure.variables.mask(structure.exponents)
+    exponents = structure.variables.mask(structure.exponents - {v for v, _ in structure.reporting})
     size = np.where(law.chart.logged, np.abs(economy.steady), np.where(exponents, 1, np.inf))
     shift = np.abs(np.asarray(economy.impact) @ np.asarray(economy.shocks.loading)) / size[:, None]
     scaled = structure.parameters.view(economy.parameters)["shock_scale"] < 0.1

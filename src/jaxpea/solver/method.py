@@ -20,6 +20,7 @@ from jaxpea.arrays import real
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.errors import InputError, listing
 from jaxpea.solver.iteration import Iteration, Newton
+from jaxpea.solver.pea_map import is_dense
 from jaxpea.solver.points import Points, QuickSimulation, Simulation
 
 
@@ -89,6 +90,7 @@ def _default_points(structure: Structure, terms: int, noisy: bool) -> Simulation
         periods=8,
         thin=4,
         burn_in=48 if structure.kinked else 24,
+        jitter=0.05,
         widen=2.0 if rich else 1.5,
     )
 
@@ -129,7 +131,10 @@ def _check_size(structure: Structure, method: Method, terms: int) -> None:
     numbers = (
         5 * (points + terms) * terms * (1 if method.regression.logs else m * structure.regimes)
     )
-    numbers += 2 * points * nodes * ((terms + m * m) * method.iteration.uses_slopes + 1)
+    kept = terms + (
+        m * m if is_dense(structure, points, terms) else structure.core.size**2 + 10 * m
+    )
+    numbers += 2 * points * nodes * (kept * method.iteration.uses_slopes + 1)
     needed, available = numbers * real().itemsize, _memory()
     if needed > available:
         raise InputError(

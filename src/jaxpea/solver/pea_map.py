@@ -15,12 +15,18 @@ from jaxpea.arrays import by_precision, map_in_chunks
 from jaxpea.dynamics.expectation import Expectation, Nodes, chunk_size, integrate
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.equilibrium.names import Namespace
+from jaxpea.equilibrium.structure import Structure
 from jaxpea.equilibrium.tracing import call_users
 from jaxpea.solver.points import Points, Sample, Spread, Stage
 
 Coefficients = Float[Array, "regimes terms m"]
 
 _LARGEST_DENSE = 3e7
+
+
+def is_dense(structure: Structure, points: int, terms: int) -> bool:
+    """Whether Newton steps build the Jacobian. Otherwise GMRES needs only its products."""
+    return points * terms * (structure.regimes * structure.expectations.size) ** 2 <= _LARGEST_DENSE
 
 
 class Slopes(NamedTuple):
@@ -32,7 +38,10 @@ class Slopes(NamedTuple):
 
 
 class Refit(NamedTuple):
-    """One application of G. `law` is the ψ that went in, written in the frame of the new points."""
+    """One application of G. `law` is the ψ that went in, written in the frame of the new points.
+
+    In a large model, `slopes` is the linear map from a change in coefficients to that in residuals.
+    """
 
     law: LawOfMotion
     update: Coefficients
@@ -41,7 +50,7 @@ class Refit(NamedTuple):
     old_features: Float[Array, "points terms"]
     residual: Float[Array, "regimes points m"]
     project: Projection
-    slopes: Slopes | None
+    slopes: Slopes | Callable[[Coefficients], Array] | None
     unsolved: Float[Array, ""]
     fault: Int[Array, ""]
 
@@ -61,28 +70,20 @@ class Refit(NamedTuple):
 
     def newton_solver(self) -> Callable[[Coefficients], Coefficients]:
         """Multiplication by (I - ∂G/∂β)⁻¹, with the points held fixed."""
-        assert self.slopes is not None
-        today, tomorrow, later = self.slopes
-        (regimes, count, m), update = self.residual.shape, self.update
-        later = jnp.broadcast_to(later, (regimes, *later.shape[1:]))
-        if regimes * count * m * update.size > _LARGEST_DENSE:
-
-            def product(v: Coefficients) -> Coefficients:
-                moved = jnp.einsum(
-                    "sirjab,sirjb->sia", tomorrow, jnp.einsum("sirjk,rkb->sirjb", later, v)
-                )
-                return v - self.project(
-                    moved + jnp.einsum("siab,sib->sia", today, self.features @ v)
-                )
-
-            return lambda update: jax.scipy.sparse.linalg.gmres(
-                product,
-                update,
+        slopes, update = self.slopes, self.update
+        assert slopes is not None
+        if not isinstance(slopes, Slopes):
+            solver = functools.partial(
+                jax.scipy.sparse.linalg.gmres,
+                lambda v: self.project.pull(v) - self.project(slopes(v)),
                 tol=by_precision(1e-8, 1e-4),
-                restart=100,
-                maxiter=4,
+                restart=150,
+                maxiter=2,
                 solve_method="incremental",
-            )[0]
+            )
+            return lambda update: solver(update)[0]
+        (today, tomorrow, later), regimes = slopes, len(update)
+        later = jnp.broadcast_to(later, (regimes, *later.shape[1:]))
         own = today[:, :, :, None, None, :] * self.features[:, None, None, :, None]
         slope = jnp.einsum("sirjab,sirjk->siarkb", tomorrow, later)
         slope += own * jnp.eye(regimes)[:, None, None, :, None, None]
@@ -112,10 +113,17 @@ class PeaMap(eqx.Module):
         coefficients = law.coefficients + project((old_features - features) @ law.coefficients)
         law = law.replace(frame=sample.frame, coefficients=coefficients)
 
-        expected = self._expectations(law.with_shocks_scaled(stage.scale), sample, slopes)
-        psi = features @ coefficients
-        residual_of = functools.partial(self.regression.residual, law.outputs)
-        residual = residual_of(expected.value, psi)
+        dense = slopes and is_dense(law.structure, *features.shape)
+
+        def residuals(coefficients: Coefficients) -> tuple[Array, Expectation]:
+            trial = law.replace(coefficients=coefficients).with_shocks_scaled(stage.scale)
+            expected, psi = self._expectations(trial, sample, dense), features @ coefficients
+            return self.regression.residual(law.outputs, expected.value, psi), expected
+
+        if slopes and not dense:
+            residual, product, expected = jax.linearize(residuals, coefficients, has_aux=True)
+        else:
+            (residual, expected), product = residuals(coefficients), None
         wrong_sign = (
             jnp.argmin(jnp.isfinite(residual).all(axis=(0, 1)).astype(jnp.int32))
             if residual.size
@@ -136,7 +144,9 @@ class PeaMap(eqx.Module):
             old_features=old_features,
             residual=residual,
             project=project,
-            slopes=self._slopes(law, expected, psi, valid) if slopes else None,
+            slopes=self._slopes(law, expected, features @ coefficients, valid)
+            if dense
+            else product and (lambda v: jnp.where(valid[..., None], product(v), 0)),
             unsolved=jnp.maximum(sample.unsolved, jnp.mean(~valid)),
             fault=fault.astype(jnp.int32),
         )

@@ -1,0 +1,88 @@
+"""Evaluate, one after another, variables that each have an equation of their own."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxpea.arrays import by_precision, largest, solve_small
+from jaxpea.equilibrium.economy import Economy
+from jaxpea.equilibrium.ordering import Pairs
+
+_SWEEPS = 60
+
+
+class Known(NamedTuple):
+    economy: Economy
+    lag: Float[Array, " states"]
+    shock: Float[Array, " u"]
+    expected: Float[Array, " m"]
+
+    def residual(self, values: dict[str, Array], equation: str) -> Array:
+        inputs = self.economy.inputs(lag=self.lag, shock=self.shock, E=self.expected)
+        return self.economy.structure.g.flat({**inputs, "now": values}, [equation])
+
+    def own_slope(self, values: dict[str, Array], name: str, equation: str) -> tuple[Array, Array]:
+        def own(flat: Array) -> tuple[Array, Array]:
+            residual = self.residual(values | {name: flat.reshape(values[name].shape)}, equation)
+            return residual, residual
+
+        return jax.jacfwd(own, has_aux=True)(values[name].ravel())
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def fill_in(pairs: Pairs, known: Known, now: Float[Array, " n"]) -> Float[Array, " n"]:
+    """Sweeps of one Newton step per equation, in order. Most are linear, and exact at once.
+
+    A variable whose equation has no root is NaN, and spoils only those that read it.
+    """
+    g, variables = known.economy.structure.g, known.economy.structure.variables
+    own = variables.subset(name for name, _ in pairs)
+    unit, tolerance = variables.view(known.economy.unit), by_precision(1e-8, 1e-4)
+    linear = {name: g.is_linear(equation, ("now", name)) for name, equation in pairs}
+
+    def sweep(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        values, lengths = {**variables.view(now), **own.view(carry[0])}, {}
+        for name, equation in pairs:
+            slope, residual = known.own_slope(values, name, equation)
+            old, step = values[name], -solve_small(slope, residual).reshape(values[name].shape)
+            lengths[name] = step / (unit[name] + jnp.abs(old))
+            if not linear[name] and ("now", name) in g.positive([equation]):
+                step = jnp.where(step / old < -0.9, -0.9 * old, step)
+                lengths[name] = step / old
+            elif not linear[name]:
+                step /= jnp.maximum(1, jnp.abs(lengths[name]))
+            values[name] = old + step
+        return own.join(values), own.join(lengths), carry[2] + 1
+
+    start = own.join(variables.view(now)), jnp.ones(own.size), jnp.zeros((), jnp.int32)
+    if all(linear.values()):
+        found = sweep(start)[0]
+    else:
+        found, lengths, _ = jax.lax.while_loop(
+            lambda carry: (largest(jnp.nan_to_num(carry[1])) > tolerance) & (carry[2] < _SWEEPS),
+            sweep,
+            start,
+        )
+        found = jnp.where(jnp.abs(lengths) <= tolerance, found, jnp.nan)
+    return now.at[variables.index(own.names)].set(found)
+
+
+@fill_in.defjvp
+def _fill_in_jvp(
+    pairs: Pairs, primals: tuple[Known, Array], tangents: tuple[Known, Array]
+) -> tuple[Array, Array]:
+    known, now = primals[0], fill_in(pairs, *primals)
+    variables = known.economy.structure.variables
+    values, changes = dict(variables.view(now)), dict(variables.view(tangents[1]))
+    for name, equation in pairs:
+        # Only what the equation reads is differentiated, which keeps a long tail quick to trace.
+        read = known.economy.structure.g.reads("now", [equation])
+        at, moves = ({n: group[n] for n in sorted(read)} for group in (values, changes))
+        residual = functools.partial(Known.residual, equation=equation)
+        push = jax.jvp(residual, (known, at), (tangents[0], moves))[1]
+        slope = known.own_slope(values, name, equation)[0]
+        changes[name] -= solve_small(slope, push).reshape(values[name].shape)
+    return now, variables.join(changes)
