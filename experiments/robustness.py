@@ -32,6 +32,9 @@ for case in cases:
         print(case, solution.message)
         continue
     states = euler.fresh_states(solution)
+    if not np.isfinite(states).all():
+        print(case, "Converged, but a period of a fresh simulation has no solution.")
+        continue
     error = np.log10(
         euler.errors(euler.rule_of(solution), *states, euler.CALIBRATION | case).mean() + 1e-17
     )

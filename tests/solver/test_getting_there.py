@@ -80,7 +80,7 @@ def test_a_price_with_no_finite_value_is_not_called_converged():
 
 
 def test_shocks_in_percent_get_the_remedy():
-    with pytest.warns(pea.AccuracyWarning, match=r"--shock-scale 0.01"):
+    with pytest.raises(pea.SolveError, match=r"--shock-scale 0.01"):
         pea.solve(GROWTH, {"sigma": 1.0})
     scaled = pea.solve(GROWTH, {"sigma": 1.0, "shock_scale": 0.01})
     assert scaled.moments().std["z"] == pytest.approx(0.01 / np.sqrt(1 - 0.95**2))

@@ -123,6 +123,22 @@ def _row_sizes(jacobian: Array) -> Array:
     return jax.lax.stop_gradient(or_one(jnp.max(jnp.abs(jacobian), axis=1)))
 
 
+def _guess(law: LawOfMotion, given: Given) -> Float[Array, " core"]:
+    """The first-order rule, corrected for what ψ adds to it there. Risk can shift ψ a long way."""
+    structure, economy = law.structure, law.economy
+    core, states = (
+        structure.variables.index(structure.core.names),
+        law.chart.take(structure.state_index),
+    )
+    past = states.unit * states.coordinate(given.lag)
+    v = jnp.concatenate([jnp.where(jnp.isfinite(past), past, 0), given.shock - economy.shocks.mean])
+    unit = law.chart.unit[core, None]
+    w = jnp.sum(economy.linear_motion()[2][core] / unit * v, axis=1)
+    believed = law.forecast(w[structure.core.index(structure.arguments.names)], given.regime)
+    excess = law.outputs.unit * believed - jnp.sum(economy.linear_forecast() * v, axis=1)
+    return w + jnp.sum(economy.on_beliefs[core] / unit * excess, axis=1)
+
+
 class _Newton(NamedTuple):
     trial: Array
     last: Array
@@ -135,13 +151,9 @@ class _Newton(NamedTuple):
 
 @jax.custom_jvp
 def _solve_core(law: LawOfMotion, given: Given) -> tuple[Array, Array]:
-    """Newton's method from the first-order rule, backing off where a step does not shrink."""
-    structure, economy = law.structure, law.economy
+    """Newton's method, backing off where a step does not shrink."""
+    structure = law.structure
     core = structure.variables.index(structure.core.names)
-    states = law.chart.take(structure.state_index)
-    past = states.unit * states.coordinate(given.lag)
-    change = jnp.sum(economy.transition[core] * jnp.where(jnp.isfinite(past), past, 0), axis=1)
-    change += jnp.sum(economy.impact[core] * (given.shock - economy.shocks.mean), axis=1)
     logged, tolerance = law.chart.logged[core], by_precision(1e-8, 1e-4)
 
     def advance(s: _Newton) -> _Newton:
@@ -163,7 +175,7 @@ def _solve_core(law: LawOfMotion, given: Given) -> tuple[Array, Array]:
             error=jnp.where(jnp.isfinite(residual), residual / rows, residual),
         )
 
-    guess, count = change / law.chart.unit[core], jnp.zeros((), jnp.int32)
+    guess, count = _guess(law, given), jnp.zeros((), jnp.int32)
     zeros = jnp.zeros_like(guess)
     end = jax.lax.while_loop(
         lambda s: ~s.done & (s.steps < _STEPS) & (s.halvings < 12),

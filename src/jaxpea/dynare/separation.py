@@ -43,7 +43,7 @@ def separate(residual: Node, horizon: int, free: Collection[Node]) -> list[tuple
                 pairs.append((outside * apply("+", *known), ONE))
             if future:
                 factor, integrand = _known_factor(apply("+", *future), horizon)
-                pairs.append((factor * outside, integrand))
+                pairs += [(sign * factor * outside, part) for sign, part in _gross(integrand)]
     return pairs
 
 
@@ -115,3 +115,29 @@ def _known_factor(node: Node, horizon: int) -> tuple[Node, Node]:
         return ONE, node
 
     return fold([node], combine)[0]
+
+
+def _gross(integrand: Node) -> list[tuple[Node, Node]]:
+    """m · (x - 1) as m · x less m. Each then keeps its sign, and is fitted in logs."""
+    pending, minus_one = [integrand], number(-1)
+    while pending:
+        factor = pending.pop()
+        if factor.op in ("*", "/"):
+            pending += factor.args if factor.op == "*" else factor.args[:1]
+        elif factor.op == "+" and factor.args[1:] == (minus_one,) and factor is not integrand:
+            rest = _without(integrand, factor)
+            return [(ONE, factor.args[0] * rest), (minus_one, rest)]
+    return [(ONE, integrand)]
+
+
+def _without(product: Node, factor: Node) -> Node:
+    """A product with one occurrence of a factor of its numerator taken out."""
+
+    def combine(node: Node, args: list[Node | None]) -> Node | None:
+        if node is factor:
+            return ONE
+        if node.op in ("*", "/") and args[0]:
+            return apply(node.op, args[0], node.args[1])
+        return node.args[0] * args[1] if node.op == "*" and args[1] else None
+
+    return fold([product], combine)[0] or product

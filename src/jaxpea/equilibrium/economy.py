@@ -24,7 +24,10 @@ from jaxpea.errors import Status
 
 
 class Economy(eqx.Module):
-    """To first order, z_t = steady + transition · Δs_{t-1} + impact · Δu_t."""
+    """To first order, z_t = steady + transition · Δs_{t-1} + impact · Δu_t.
+
+    If E φ departs from its first-order value, z_t moves by `on_beliefs` times the difference.
+    """
 
     structure: Structure = eqx.field(static=True)
     settings: Settings
@@ -37,6 +40,7 @@ class Economy(eqx.Module):
     phi_lead: Float[Array, "m n"]
     transition: Float[Array, "n states"]
     impact: Float[Array, "n u"]
+    on_beliefs: Float[Array, "n m"]
     status: Int[Array, ""]
     fault: Int[Array, ""]
 
@@ -56,6 +60,11 @@ class Economy(eqx.Module):
         shocks = jnp.pad(jnp.diag(persistence), ((0, 0), (k, 0)))
         motion = jnp.vstack([response[self.structure.state_index], shocks])
         return motion, jnp.pad(covariance, ((k, 0), (k, 0))), response
+
+    def linear_forecast(self) -> Float[Array, "m v"]:
+        """The slope of E_t φ on v_t."""
+        motion, _, response = self.linear_motion()
+        return self.phi_now @ response + self.phi_lead @ response @ motion
 
     def linear_covariance(self) -> tuple[Array, Bool[Array, " n"]]:
         """The long-run covariance of v, and the variables that have none because of a unit root."""
@@ -104,7 +113,7 @@ def build_economy(structure: Structure, settings: Settings, guess: Array | None 
     if structure.chains:
         impact = jax.vmap(
             lambda rho, column: -jnp.linalg.solve(closed + rho * scaled.lead, column), (0, 1), 1
-        )(shocks.autoregression()[0], scaled.shock)
+        )(jnp.pad(shocks.autoregression()[0], (0, structure.expectations.size)), scaled.shock)
     else:
         impact = -jnp.linalg.solve(closed, scaled.shock)
     size = 1 + largest(transition)
@@ -135,7 +144,8 @@ def build_economy(structure: Structure, settings: Settings, guess: Array | None 
         phi_now=phi_now,
         phi_lead=phi_lead,
         transition=unit[:, None] * transition / unit[states],
-        impact=unit[:, None] * impact,
+        impact=unit[:, None] * impact[:, : structure.shocks.size],
+        on_beliefs=unit[:, None] * impact[:, structure.shocks.size :],
         status=status,
         fault=fault.astype(jnp.int32),
     )
@@ -144,14 +154,18 @@ def build_economy(structure: Structure, settings: Settings, guess: Array | None 
 def _linear_system(
     structure: Structure, parameters: Array, steady: Array, shock: Array
 ) -> tuple[LinearSystem, Array, Array]:
+    """Among the system's shocks, after the model's own, stands a shift in each expectation."""
     sizes = np.cumsum([len(steady), len(steady), structure.states.size])
 
     def equations(point: Array) -> tuple[Array, Array]:
-        lead, now, lag, shock = jnp.split(point, sizes)
+        lead, now, lag, shock, shift = jnp.split(point, [*sizes, sizes[-1] + structure.shocks.size])
         phi = structure.phi.flat(_inputs(structure, parameters, steady, now=now, lead=lead))
-        inputs = _inputs(structure, parameters, steady, now=now, lag=lag, shock=shock, E=phi)
+        inputs = _inputs(
+            structure, parameters, steady, now=now, lag=lag, shock=shock, E=phi + shift
+        )
         return structure.g.flat(inputs), phi
 
-    point = jnp.concatenate([steady, steady, steady[structure.state_index], shock])
+    shift = jnp.zeros(structure.expectations.size)
+    point = jnp.concatenate([steady, steady, steady[structure.state_index], shock, shift])
     g, phi = (jnp.split(part, sizes, axis=1) for part in jax.jacfwd(equations)(point))
     return LinearSystem(*g), phi[1], phi[0]
