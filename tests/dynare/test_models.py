@@ -94,7 +94,8 @@ def test_each_way_to_write_a_bound_is_solved_under_uncertainty(read, equations, 
 def test_a_logged_net_rate_may_fall_below_zero(read):
     model = read(f"""var i v; {AR} model; 1 + exp(i) = 1.05*exp(e); v = 1/(1 + exp(i(+1))); end;
         initval; i = -3; v = 1; end;""")
-    now = pea.solve(model).policy({}, {"e": np.array([0.0, -0.1])})
+    with pytest.warns(pea.AccuracyWarning, match="and so NaN: i"):
+        now = pea.solve(model).policy({}, {"e": np.array([0.0, -0.1])})
     np.testing.assert_allclose(now["i"], [np.log(0.05), np.nan])
     np.testing.assert_allclose(now["v"], np.exp(0.005) / 1.05)
 

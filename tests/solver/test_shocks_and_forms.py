@@ -111,11 +111,11 @@ def test_reporting_equations_spoil_nothing_and_add_no_state():
     )
     solution = pea.solve(model)
     assert model._structure.arguments.names == ("x",)
-    path = solution.simulate(200)
+    with pytest.warns(pea.AccuracyWarning, match="and so NaN: log_x"):
+        path, std = solution.simulate(200), solution.moments().std
     np.testing.assert_array_equal(np.isnan(path["log_x"]), path["x"] < 0)
     np.testing.assert_allclose(path["w"], np.log1p(path["x"] ** 2), atol=1e-12)
     np.testing.assert_allclose(path["level"], np.cumsum(path["v"] - 10), atol=1e-9)
-    std = solution.moments().std
     assert np.isnan([std["log_x"], std["level"]]).all()
     assert std["v"] == pytest.approx(1 / 0.55 / np.sqrt(0.75))
 

@@ -1,11 +1,13 @@
 """A fresh sample of the stationary distribution, shared by the moments and the diagnostics."""
 
+import weakref
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxpea.arrays import is_traced
 from jaxpea.compilation import compiled
 from jaxpea.dynamics.draws import Use, normal_draws
 from jaxpea.dynamics.law import LawOfMotion
@@ -22,6 +24,10 @@ class Ergodic(NamedTuple):
     linear: Float[Array, "chains t n"]
 
 
+# The errors and the moments of a solution usually ask for the same sample, one after the other.
+_last: dict[tuple[int, int], tuple[Any, list[Array], Ergodic]] = {}
+
+
 def ergodic_sample(law: LawOfMotion, periods: int, chains: int, seed: Any) -> Ergodic:
     require_count("periods", periods, 2)
     require_count("chains", chains)
@@ -30,7 +36,17 @@ def ergodic_sample(law: LawOfMotion, periods: int, chains: int, seed: Any) -> Er
         (chains, structure.states.size + structure.shocks.size),
         (chains, _BURN_IN + periods, structure.draws),
     )
-    return _sample(law, *normal_draws(seed, Use.ERGODIC, shapes))
+    draws = normal_draws(seed, Use.ERGODIC, shapes)
+    if is_traced((law, draws)):
+        return _sample(law, *draws)
+    key = id(law), id(draws)
+    if key not in _last:
+        sample = _sample(law, *draws)
+        if is_traced(sample):
+            return sample
+        _last.clear()
+        _last[key] = weakref.ref(law, lambda _: _last.pop(key, None)), draws, sample
+    return _last[key][2]
 
 
 @compiled()

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxpea.arrays import largest
 from jaxpea.compilation import compiled
@@ -19,6 +19,7 @@ class Trouble(NamedTuple):
     reach: Float[Array, ""]
     unsolved: Float[Array, ""]
     fault: Int[Array, ""]
+    undefined: Bool[Array, " n"]
 
 
 @compiled()
@@ -27,7 +28,8 @@ def trouble_in(law: LawOfMotion, path: Path) -> Trouble:
     reach = largest(jnp.where(solved[..., None], law.frame(path.point), 0))
     # After a period fails, every later one fails too, for a reason that says nothing.
     first = jnp.append(path.fault.ravel(), -1)[jnp.argmin(jnp.append(solved.ravel(), False))]
-    return jax.lax.stop_gradient(Trouble(reach, jnp.mean(~solved, dtype=float), first))
+    undefined = (solved[..., None] & jnp.isnan(path.now)).any(axis=tuple(range(solved.ndim)))
+    return jax.lax.stop_gradient(Trouble(reach, jnp.mean(~solved, dtype=float), first, undefined))
 
 
 @compiled()

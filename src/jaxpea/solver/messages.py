@@ -7,7 +7,7 @@ from jaxpea.dynamics.accuracy import Accuracy
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.dynamics.responses import Trouble
 from jaxpea.equilibrium import diagnosis
-from jaxpea.errors import Status, warn
+from jaxpea.errors import Status, listing, warn
 from jaxpea.solver.fixed_point import Outcome
 
 _FARTHEST = 1.75
@@ -38,6 +38,8 @@ def explain(law: LawOfMotion, outcome: Outcome) -> str:
             f"The iteration limit of {steps} was reached with {_worst(law, outcome)} still moving. "
             "Raise `max_steps`, try another degree, or use a homotopy from parameters that solve."
         )
+    if status != Status.PERIOD_UNSOLVED and fault >= 0:
+        cause += f" At some states {law.structure.describe(fault)} has no root."
     progress = f" It solves with shocks at {reached:.0%} of their size." if 0 < reached < 1 else ""
     return cause + progress + percent_hint(law)
 
@@ -66,6 +68,12 @@ def percent_hint(law: LawOfMotion, least: float = 0.2) -> str:
 def warn_of_trouble(law: LawOfMotion, trouble: Trouble, what: str) -> None:
     if is_traced(trouble):
         return
+    if np.any(trouble.undefined):
+        names = np.array(law.structure.variables.labels)[np.asarray(trouble.undefined)]
+        warn(
+            f"Undefined in some periods of {what}, and so NaN: {listing(names)}. "
+            "A log of something that falls below zero is the usual cause."
+        )
     if float(trouble.unsolved) > 0:
         warn(
             f"{100 * float(trouble.unsolved):.2g}% of the periods of {what} could not be solved: "
@@ -82,6 +90,7 @@ def warn_of_trouble(law: LawOfMotion, trouble: Trouble, what: str) -> None:
 def warn_of_errors(law: LawOfMotion, accuracy: Accuracy) -> None:
     if is_traced(accuracy):
         return
+    verdict = "is inaccurate" if float(accuracy.log10_mean) > _INACCURATE else "has gaps"
     if float(accuracy.unsolved) > 1e-6:
         advice = (
             f"With a probability of {100 * float(accuracy.unsolved):.2g}% a period has no "
@@ -94,7 +103,7 @@ def warn_of_errors(law: LawOfMotion, accuracy: Accuracy) -> None:
             warn(hint.strip())
         return
     warn(
-        f"The solution converged but is inaccurate: log10 errors are "
+        f"The solution converged but {verdict}: log10 errors are "
         f"{float(accuracy.log10_mean):.1f} on average and {float(accuracy.log10_max):.1f} at most. "
         + advice
         + percent_hint(law)
