@@ -15,6 +15,7 @@ def test_policy_broadcasts_and_reproduces_a_simulation(growth):
     path = growth.simulate(20, shocks={"e": shocks}, start={"k": 37.0})
     again = growth.policy({"k": path["k"][:-1], "z": path["z"][:-1]}, {"e": shocks[1:]})
     np.testing.assert_allclose(again["c"], path["c"][1:], rtol=1e-14)
+    assert growth.policy(growth.steady_state)["c"] == growth.policy({})["c"]
     assert growth.policy({"k": np.full((3, 1), 38.0)}, {"e": np.zeros(4)})["c"].shape == (3, 4)
 
 

@@ -1,4 +1,5 @@
 import json
+import warnings
 
 import numpy as np
 import pytest
@@ -147,3 +148,13 @@ def test_the_command_takes_macro_variables_and_hides_auxiliary_variables(tmp_pat
     report = json.loads(result.stdout)
     assert list(report["steady_state"]) == ["x"]
     assert report["irf"]["e"]["x"][:3] == approx([0.1, 0, 0.05])
+
+
+def test_shocks_typed_in_percent_are_named_before_a_short_attempt(tmp_path):
+    text = GROWTH.replace("sigma = 0.01", "sigma = 1").replace("gamma = 2", "gamma = 5")
+    (tmp_path / "m.mod").write_text(text, encoding="utf-8")
+    with warnings.catch_warnings():
+        warnings.simplefilter("default")
+        result = CliRunner().invoke(app, ["solve", str(tmp_path / "m.mod"), "--json"])
+    assert result.exit_code == 1 and "--shock-scale 0.01" in json.loads(result.stdout)["message"]
+    assert result.stderr.index("--shock-scale 0.01") < result.stderr.index("Solving")

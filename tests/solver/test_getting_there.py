@@ -105,3 +105,12 @@ def test_nan_is_never_converged():
     gammas = jnp.array([2.0, jnp.nan])
     status = jax.vmap(lambda g: pea.solve(GROWTH, {"gamma": g}).status)(gammas)
     assert status.tolist() == [pea.Status.CONVERGED, pea.Status.INVALID_PARAMETERS]
+
+
+def test_a_failed_solve_under_grad_raises_or_has_a_nan_derivative():
+    def steady(rho, throw):
+        return pea.solve(GROWTH, {"rho": rho}, throw=throw).policy({})["c"]
+
+    with pytest.raises(pea.SolveError, match="No stable solution"):
+        jax.grad(steady)(1.1, True)
+    assert np.isnan(jax.grad(steady)(1.1, False))

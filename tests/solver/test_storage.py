@@ -34,6 +34,12 @@ def test_a_file_of_format_1_still_opens():
     assert solution.accuracy().log10_mean < -9
 
 
+def test_a_file_of_format_1_for_a_mod_file_still_opens():
+    folder = ROOT / "tests" / "solver"
+    solution = pea.load_solution(folder / "format_1_mod.npz", pea.load(folder / "format_1.mod"))
+    assert solution.accuracy().log10_mean < -5
+
+
 def test_every_truncation_is_refused(saved):
     data = saved.read_bytes()
     for size in [*range(0, len(data), 997), len(data) - 1]:

@@ -11,7 +11,9 @@ import jaxpea as pea
 from jaxpea.cli import options, runtime
 from jaxpea.cli.output import by_entry, declared, print_json, print_table
 from jaxpea.cli.summary import print_summary, summarise, write_tables
+from jaxpea.equilibrium.diagnosis import ABSURD, percent_hint
 from jaxpea.equilibrium.linearization import raise_failure
+from jaxpea.errors import warn
 from jaxpea.solver.messages import warn_of_errors
 from jaxpea.solver.method import Choices
 from jaxpea.solver.solve import solve_structure
@@ -47,8 +49,11 @@ def solve(
     """
     with runtime.command() as warned:
         model = options.open_model(name, defines)
-        settings = model._settings(options.parameters(model, sets, stderrs, shock_scale))
+        values = options.parameters(model, sets, stderrs, shock_scale)
+        settings = model._settings(values)
         choices = Choices(psi=pea.Polynomial(degree) if degree else None)
+        if shock_scale is None and _looks_like_percent(model, values):
+            choices = choices._replace(iteration=pea.Newton(max_steps=12))
         if out:
             out.mkdir(parents=True, exist_ok=True)
         with runtime.stage("Solving"):
@@ -69,6 +74,19 @@ def solve(
         if out:
             with runtime.stage(f"Writing to {out}"):
                 write_tables(out, model, solution, summary, seed)
+
+
+def _looks_like_percent(model: pea.Model, values: dict[str, Any]) -> bool:
+    """Warn before solving, since a homotopy would take minutes to fail."""
+    stated = getattr(model, "_stated_std", {}) | {
+        k: x for k, x in values.items() if k.startswith("stderr.")
+    }
+    if not any(np.max(std) > 0.1 for std in stated.values()):
+        return False
+    linear = pea.linearize(model, values, throw=False)
+    if hint := percent_hint(linear._economy, ABSURD) if linear.determinate else "":
+        warn(f"{hint.strip()} If they are as meant, --shock-scale 1 makes a longer attempt.")
+    return bool(hint)
 
 
 @app.command()

@@ -87,6 +87,9 @@ class DynareModel(Model):
             raise InputError(
                 f"{path.name}: {str(error).partition('.py:')[2].partition(' ')[2] or error}"
             ) from None
+        self._stated_std = {
+            f"stderr.{name}": values.default(file.shocks.std.get(name)) or 0.0 for name in shocks
+        }
         self.tex = file.tex
         self.auxiliary = tuple(system.auxiliary)
         self.varobs = tuple(file.varobs)

@@ -7,6 +7,9 @@ from jaxpea.equilibrium.first_order import stable_radius
 from jaxpea.equilibrium.process import FAULTS
 from jaxpea.errors import Status, listing
 
+ABSURD = 0.6
+"""A shock that moves a variable by this share of itself is most likely typed in percent."""
+
 
 def explain(economy: Economy) -> str:
     structure, status = economy.structure, Status(int(economy.status))
@@ -41,6 +44,23 @@ def explain(economy: Economy) -> str:
     return (
         f"No stable solution: {cause}. Look at {place}: a process may have a persistence above 1, "
         "or a variable the wrong date. `jaxpea check` lists the roots."
+    )
+
+
+def percent_hint(economy: Economy, least: float = 0.2) -> str:
+    """Shock sizes typed in percent are harmless at first order, and absurd in a global solution."""
+    structure = economy.structure
+    exponents = structure.variables.mask(structure.exponents - {v for v, _ in structure.reporting})
+    size = np.where(economy.logged, np.abs(economy.steady), np.where(exponents, 1, np.inf))
+    shift = np.abs(np.asarray(economy.impact) @ np.asarray(economy.shocks.loading)) / size[:, None]
+    scaled = structure.parameters.view(economy.parameters)["shock_scale"] < 0.1
+    if scaled or not np.max(shift, initial=0) > least:
+        return ""
+    variable, shock = np.unravel_index(np.argmax(shift), shift.shape)
+    return (
+        f" One standard deviation of '{structure.shocks.labels[structure.innovation_rows[shock]]}' "
+        f"moves '{structure.variables.labels[variable]}' by {shift.max():.0%}. If the shocks are "
+        "typed in percent, use --shock-scale 0.01 (in Python, the parameter shock_scale=0.01)."
     )
 
 

@@ -52,6 +52,10 @@ def read_states(
 ) -> Float[Array, "*batch states"]:
     """States that are not named stand at the steady state."""
     structure = economy.structure
+    if isinstance(states, Mapping) and set(structure.states.names) <= set(states):
+        # A whole period, such as the steady state or a row of a simulation, is a fine state.
+        others = set(structure.variables.names) - set(structure.states.names)
+        states = {name: value for name, value in states.items() if name not in others}
     for name in states if isinstance(states, Mapping) else ():
         if name in structure.variables.names and name not in structure.states.names:
             raise InputError(

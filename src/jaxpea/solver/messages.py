@@ -41,28 +41,11 @@ def explain(law: LawOfMotion, outcome: Outcome) -> str:
     if status != Status.PERIOD_UNSOLVED and fault >= 0:
         cause += f" At some states {law.structure.describe(fault)} has no root."
     progress = f" It solves with shocks at {reached:.0%} of their size." if 0 < reached < 1 else ""
-    return cause + progress + percent_hint(law)
+    return cause + progress + diagnosis.percent_hint(law.economy)
 
 
 def _worst(law: LawOfMotion, outcome: Outcome) -> str:
     return law.structure.describe(law.structure.equations.size + int(outcome.slowest))
-
-
-def percent_hint(law: LawOfMotion, least: float = 0.2) -> str:
-    """Shock sizes typed in percent are harmless at first order, and absurd in a global solution."""
-    economy, structure = law.economy, law.structure
-    exponents = structure.variables.mask(structure.exponents - {v for v, _ in structure.reporting})
-    size = np.where(law.chart.logged, np.abs(economy.steady), np.where(exponents, 1, np.inf))
-    shift = np.abs(np.asarray(economy.impact) @ np.asarray(economy.shocks.loading)) / size[:, None]
-    scaled = structure.parameters.view(economy.parameters)["shock_scale"] < 0.1
-    if scaled or not np.max(shift, initial=0) > least:
-        return ""
-    variable, shock = np.unravel_index(np.argmax(shift), shift.shape)
-    return (
-        f" One standard deviation of '{structure.shocks.labels[structure.innovation_rows[shock]]}' "
-        f"moves '{structure.variables.labels[variable]}' by {shift.max():.0%}. If the shocks are "
-        "typed in percent, use --shock-scale 0.01 (in Python, the parameter shock_scale=0.01)."
-    )
 
 
 def warn_of_trouble(law: LawOfMotion, trouble: Trouble, what: str) -> None:
@@ -99,12 +82,12 @@ def warn_of_errors(law: LawOfMotion, accuracy: Accuracy) -> None:
     elif float(accuracy.log10_mean) > _INACCURATE:
         advice = "Try pea.refine, or a higher --degree."
     else:
-        if hint := percent_hint(law, least=0.6):
+        if hint := diagnosis.percent_hint(law.economy, diagnosis.ABSURD):
             warn(hint.strip())
         return
     warn(
         f"The solution converged but {verdict}: log10 errors are "
         f"{float(accuracy.log10_mean):.1f} on average and {float(accuracy.log10_max):.1f} at most. "
         + advice
-        + percent_hint(law)
+        + diagnosis.percent_hint(law.economy)
     )

@@ -3,6 +3,7 @@
 import os
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 
 from jaxpea.approximation.integration import (
@@ -52,6 +53,11 @@ class Choices(NamedTuple):
             if choice is not None and not isinstance(choice, kind):
                 raise InputError(f"`{name}` must be an object like pea.{example}, not {choice!r}.")
         psi = self.psi or default_psi(structure)
+        if any(not eqx.is_array(x) and not isinstance(x, float) for x in jax.tree.leaves(psi)):
+            raise InputError(
+                f"A field of {type(psi).__name__} is not an array. Declare sizes and functions as "
+                "`degree: int = equinox.field(static=True)`."
+            )
         integration = self.rule(structure)
         terms, noisy = psi.terms(structure.arguments.size), isinstance(integration, RealisedDraw)
         method = Method(
