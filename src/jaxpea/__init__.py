@@ -1,5 +1,8 @@
 """Global solutions of rational-expectations models by parameterized expectations."""
 
+import importlib
+from typing import Any
+
 from jaxpea import models
 from jaxpea.approximation.integration import GaussHermite, Monomial, RealisedDraw, Sobol
 from jaxpea.approximation.network import Network
@@ -52,3 +55,15 @@ __all__ = [
     "refine",
     "solve",
 ]
+
+# Imported on first use, so that a plain solve does not wait for them.
+_NAMESPACES = "estimation", "feedback", "learning"
+_FUNCTIONS = dict(sweep="batch", calibrate="estimation", estimate="estimation", learn="learning")
+
+
+def __getattr__(name: str) -> Any:
+    if name in _NAMESPACES:
+        return importlib.import_module(f"jaxpea.{name}")
+    if name in _FUNCTIONS:
+        return getattr(importlib.import_module(f"jaxpea.{_FUNCTIONS[name]}"), name)
+    raise AttributeError(f"module 'jaxpea' has no attribute {name!r}")

@@ -1,18 +1,18 @@
 """One period: this period's variables from last period's states and this period's shocks."""
 
-from collections.abc import Callable, Mapping
+import functools
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxpea.arrays import by_precision, largest, or_one, solve_small
+from jaxpea.arrays import largest
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.dynamics.recursive import Known, fill_in
 from jaxpea.equilibrium.ordering import Pairs
-
-_STEPS = 30
+from jaxpea.roots import newton, newton_step, with_jacobian
 
 
 class Period(NamedTuple):
@@ -107,20 +107,12 @@ def _residual(law: LawOfMotion, given: Given, w: Array, forecast: Array | None =
 def _linearised(law: LawOfMotion, given: Given, w: Array) -> tuple[Array, Array]:
     """The residual and its Jacobian. The costly ψ is differentiated in its arguments alone."""
     index = law.structure.core.index(law.structure.arguments.names)
-    forecast, slope = _with_jacobian(lambda point: law.forecast(point, given.regime), w[index])
+    forecast, slope = with_jacobian(lambda point: law.forecast(point, given.regime), w[index])
 
     def local(near: Array) -> Array:
         return _residual(law, given, near, forecast + jnp.sum(slope * (near - w)[index], axis=1))
 
-    return _with_jacobian(local, w)
-
-
-def _with_jacobian(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
-    return jax.vmap(lambda v: jax.jvp(function, (x,), (v,)), out_axes=(None, 1))(jnp.eye(len(x)))
-
-
-def _row_sizes(jacobian: Array) -> Array:
-    return jax.lax.stop_gradient(or_one(jnp.max(jnp.abs(jacobian), axis=1)))
+    return with_jacobian(local, w)
 
 
 def _guess(law: LawOfMotion, given: Given) -> Float[Array, " core"]:
@@ -139,53 +131,15 @@ def _guess(law: LawOfMotion, given: Given) -> Float[Array, " core"]:
     return w + jnp.sum(economy.on_beliefs[core] / unit * excess, axis=1)
 
 
-class _Newton(NamedTuple):
-    trial: Array
-    last: Array
-    length: Array
-    halvings: Array
-    steps: Array
-    done: Array
-    error: Array
-
-
 @jax.custom_jvp
 def _solve_core(law: LawOfMotion, given: Given) -> tuple[Array, Array]:
-    """Newton's method, backing off where a step does not shrink."""
     structure = law.structure
-    core = structure.variables.index(structure.core.names)
-    logged, tolerance = law.chart.logged[core], by_precision(1e-8, 1e-4)
-
-    def advance(s: _Newton) -> _Newton:
-        residual, jacobian = _linearised(law, given, s.trial)
-        rows = _row_sizes(jacobian)
-        step = -solve_small(jacobian / rows[:, None], residual / rows)
-        length = largest(step / jnp.where(logged, 1, 1 + jnp.abs(s.trial)))
-        # The length of the Newton step measures progress whatever the units of the equations.
-        accept = (length < s.length) | (jnp.isfinite(length) & (s.halvings >= 2))
-        return _Newton(
-            trial=jnp.where(
-                accept, s.trial + step / jnp.maximum(1, length), (s.last + s.trial) / 2
-            ),
-            last=jnp.where(accept, s.trial, s.last),
-            length=jnp.where(accept, length, s.length),
-            halvings=jnp.where(accept, 0, s.halvings + 1),
-            steps=s.steps + 1,
-            done=length < tolerance,
-            error=jnp.where(jnp.isfinite(residual), residual / rows, residual),
-        )
-
-    guess, count = _guess(law, given), jnp.zeros((), jnp.int32)
-    zeros = jnp.zeros_like(guess)
-    end = jax.lax.while_loop(
-        lambda s: ~s.done & (s.steps < _STEPS) & (s.halvings < 12),
-        advance,
-        _Newton(guess, zeros, jnp.full((), jnp.inf), count, count, jnp.array(False), zeros),
-    )
+    logged = law.chart.logged[structure.variables.index(structure.core.names)]
+    root = newton(functools.partial(_linearised, law, given), _guess(law, given), logged)
     rows = structure.equations.index(structure.core_equations.names)
-    errors = largest(end.error[None], axis=0)
+    errors = largest(root.error[None], axis=0)
     worst = jnp.max(jnp.where(errors == errors.max(), rows, 0))
-    return jnp.where(end.done, end.trial, jnp.nan), jnp.where(end.done, -1.0, worst)
+    return root.x, jnp.where(root.found, -1.0, worst)
 
 
 @_solve_core.defjvp
@@ -195,5 +149,4 @@ def _solve_core_jvp(
     w, fault = _solve_core(*primals)
     jacobian = _linearised(*primals, w)[1]
     push = jax.jvp(lambda law, given: _residual(law, given, w), primals, tangents)[1]
-    rows = _row_sizes(jacobian)
-    return (w, fault), (-solve_small(jacobian / rows[:, None], push / rows), jnp.zeros_like(fault))
+    return (w, fault), (newton_step(jacobian, push), jnp.zeros_like(fault))

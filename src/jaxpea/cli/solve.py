@@ -1,0 +1,79 @@
+"""The command `solve`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+import typer
+
+import jaxpea as pea
+from jaxpea.cli import options, runtime
+from jaxpea.cli.output import print_json
+from jaxpea.cli.summary import print_summary, summarise, write_tables
+from jaxpea.equilibrium.diagnosis import ABSURD, percent_hint
+from jaxpea.equilibrium.linearization import raise_failure
+from jaxpea.errors import warn
+from jaxpea.solver.messages import warn_of_errors
+from jaxpea.solver.method import Choices
+from jaxpea.solver.solve import solve_structure
+
+
+def solve(
+    name: options.ModelName,
+    sets: options.Sets = None,
+    degree: Annotated[
+        int | None, typer.Option(min=1, metavar="N", help="The degree of the polynomial.")
+    ] = None,
+    shock_scale: options.ShockScale = None,
+    stderrs: options.Stderrs = None,
+    defines: options.Defines = None,
+    seed: Annotated[int, typer.Option(min=0, metavar="N", help="The seed of all draws.")] = 0,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Write the solution and CSV tables here.")
+    ] = None,
+    as_json: options.AsJson = False,
+) -> None:
+    """Solve a model globally, and report its moments and its error.
+
+    Example: jaxpea solve growth --set gamma=5 --out results
+    """
+    with runtime.command() as warned:
+        model = options.open_model(name, defines)
+        values = options.parameters(model, sets, stderrs, shock_scale)
+        settings = model._settings(values)
+        choices = Choices(psi=pea.Polynomial(degree) if degree else None)
+        if shock_scale is None and _looks_like_percent(model, values):
+            choices = choices._replace(iteration=pea.Newton(max_steps=12))
+        if out:
+            out.mkdir(parents=True, exist_ok=True)
+        with runtime.stage("Solving"):
+            solution = solve_structure(model._structure, settings, choices, None, None, seed)
+            converged = bool(solution.converged)
+        if not converged:
+            if as_json and solution.status != pea.Status.INVALID_PARAMETERS:
+                print_json(summarise(model, solution, None, None) | {"warnings": warned})
+            raise_failure(solution)
+        with runtime.stage("Measuring the error and the moments"):
+            accuracy = solution.accuracy(seed=seed)
+            warn_of_errors(solution._law, accuracy)
+            summary = summarise(model, solution, solution.moments(seed=seed, lags=1), accuracy)
+        if as_json:
+            print_json(summary | {"warnings": warned})
+        else:
+            print_summary(name, model, solution, summary)
+        if out:
+            with runtime.stage(f"Writing to {out}"):
+                write_tables(out, model, solution, summary, seed)
+
+
+def _looks_like_percent(model: pea.Model, values: dict[str, Any]) -> bool:
+    """Warn before solving, since a homotopy would take minutes to fail."""
+    stated = getattr(model, "_stated_std", {}) | {
+        k: x for k, x in values.items() if k.startswith("stderr.")
+    }
+    if not any(np.max(std) > 0.1 for std in stated.values()):
+        return False
+    linear = pea.linearize(model, values, throw=False)
+    if hint := percent_hint(linear._economy, ABSURD) if linear.determinate else "":
+        warn(f"{hint.strip()} If they are as meant, --shock-scale 1 makes a longer attempt.")
+    return bool(hint)

@@ -1,0 +1,92 @@
+"""Newton's method for a small system, bounded and without callbacks, so that it batches."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxpea.arrays import by_precision, largest, or_one, solve_small
+
+Vector = Float[Array, " n"]
+Matrix = Float[Array, "n n"]
+
+_STEPS = 30
+
+
+class Root(NamedTuple):
+    """`x` is NaN unless `found`. `error` holds the last residuals, each over its largest slope."""
+
+    x: Vector
+    found: Bool[Array, ""]
+    error: Vector
+
+
+class _Newton(NamedTuple):
+    trial: Array
+    last: Array
+    length: Array
+    halvings: Array
+    steps: Array
+    done: Array
+    error: Array
+
+
+def with_jacobian(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
+    return jax.vmap(lambda v: jax.jvp(function, (x,), (v,)), out_axes=(None, 1))(jnp.eye(len(x)))
+
+
+def _row_sizes(jacobian: Matrix) -> Vector:
+    return jax.lax.stop_gradient(or_one(jnp.max(jnp.abs(jacobian), axis=1)))
+
+
+def newton_step(jacobian: Matrix, residual: Vector) -> Vector:
+    rows = _row_sizes(jacobian)
+    return -solve_small(jacobian / rows[:, None], residual / rows)
+
+
+def newton(
+    linearised: Callable[[Vector], tuple[Vector, Matrix]],
+    guess: Vector,
+    logged: Bool[Array, " n"] | bool = False,
+) -> Root:
+    """Back off where a step does not shrink. Steps in `logged` entries are already relative."""
+    tolerance = by_precision(1e-8, 1e-4)
+
+    def advance(s: _Newton) -> _Newton:
+        residual, jacobian = linearised(s.trial)
+        step = newton_step(jacobian, residual)
+        length = largest(step / jnp.where(logged, 1, 1 + jnp.abs(s.trial)))
+        # The length of the Newton step measures progress whatever the units of the equations.
+        accept = (length < s.length) | (jnp.isfinite(length) & (s.halvings >= 2))
+        return _Newton(
+            trial=jnp.where(
+                accept, s.trial + step / jnp.maximum(1, length), (s.last + s.trial) / 2
+            ),
+            last=jnp.where(accept, s.trial, s.last),
+            length=jnp.where(accept, length, s.length),
+            halvings=jnp.where(accept, 0, s.halvings + 1),
+            steps=s.steps + 1,
+            done=length < tolerance,
+            error=jnp.where(jnp.isfinite(residual), residual / _row_sizes(jacobian), residual),
+        )
+
+    count, zeros = jnp.zeros((), jnp.int32), jnp.zeros_like(guess)
+    end = jax.lax.while_loop(
+        lambda s: ~s.done & (s.steps < _STEPS) & (s.halvings < 12),
+        advance,
+        _Newton(guess, zeros, jnp.full((), jnp.inf), count, count, jnp.array(False), zeros),
+    )
+    return Root(jnp.where(end.done, end.trial, jnp.nan), end.done, end.error)
+
+
+def find_root(function: Callable[[Vector], Vector], guess: Vector) -> Vector:
+    """A root near `guess`, or NaN. It has a derivative in whatever `function` closes over."""
+    return jax.lax.custom_root(
+        function,
+        guess,
+        lambda function, guess: newton(functools.partial(with_jacobian, function), guess).x,
+        lambda linear, y: -newton_step(with_jacobian(linear, jnp.zeros_like(y))[1], y),
+    )
