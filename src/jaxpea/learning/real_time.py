@@ -1,0 +1,183 @@
+"""The entry point: agents learn in real time."""
+
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxpea.approximation.psi import Psi
+from jaxpea.arrays import is_traced, real
+from jaxpea.compilation import compiled
+from jaxpea.equilibrium import queries
+from jaxpea.equilibrium.economy import Economy
+from jaxpea.equilibrium.model import Model
+from jaxpea.errors import InputError, listing, require_count
+from jaxpea.learning.building import checked_rule
+from jaxpea.learning.environment import Environment
+from jaxpea.learning.gain import Schedule
+from jaxpea.learning.minimal_state import MinimalState
+from jaxpea.learning.numbers import real_number
+from jaxpea.learning.projection import ProjectionFacility
+from jaxpea.learning.result import Learning, summarised
+from jaxpea.learning.rules import Rule
+from jaxpea.learning.runs import Given, Learner, simulate
+from jaxpea.learning.stability import e_stability
+from jaxpea.learning.starting import starting_coefficients, starting_moments
+from jaxpea.solver.method import _memory
+
+_RECORDS = 1000
+
+
+def learn(
+    model: Model,
+    parameters: Mapping[str, Any] | None = None,
+    *,
+    psi: Psi | MinimalState | None = None,
+    rule: Rule | None = None,
+    gain: Any = None,
+    periods: int = 10_000,
+    runs: int = 16,
+    thin: int | None = None,
+    beliefs: Any = None,
+    offset: Any = None,
+    distance: Any = None,
+    moments: Any = None,
+    projection: ProjectionFacility | None = None,
+    start: Mapping[str, Any] | None = None,
+    shocks: Mapping[str, Any] | None = None,
+    tolerance: Any = 1e-5,
+    within: Any = 0.1,
+    seed: Any = 0,
+    throw: bool = True,
+) -> Learning:
+    """Simulate agents who revise their forecasts each period, and act on them.
+
+    Args:
+        parameters: values that replace the model's defaults.
+        psi: the family of the forecasts, by default `Polynomial(1)`. `MinimalState()` is linear
+            least-squares learning in the linearised model.
+        rule: `RecursiveLeastSquares()`, `StochasticGradient()`, or a subclass of `Rule`.
+        gain: a number for a constant gain. The default is `DecreasingGain()`, 1 / (100 + t).
+        thin: record every so-many-th period. By default, at most 1,000 are recorded.
+        beliefs: starting coefficients by forecast, in the order of `terms`, or a `Solution`.
+        offset: or start with each coefficient at 1 + `offset` times its fixed point.
+        distance: or start with all forecasts too high, this far from the fixed point. The default
+            start is 0.5.
+        moments: the regressors' starting moment matrix, in the basis of `terms`. A number
+            multiplies the identity. The default is their true moments at the fixed point.
+        projection: a `ProjectionFacility`.
+        start: the states before the first period, by default the steady state.
+        shocks: the path of some shocks, for all runs or for each. The others are drawn from `seed`.
+        tolerance: of the stopping rule, on the largest step of a coefficient.
+        within: a run that ends this close to the fixed point has converged.
+        throw: outside `jit` and `vmap`, raise `SolveError` if there is no fixed point to be found.
+            With False, read `outcome` instead.
+    """
+    require_count("periods", periods)
+    require_count("runs", runs)
+    thin = -(-periods // _RECORDS) if thin is None else thin
+    require_count("thin", thin)
+    if periods >= 2**30:
+        raise InputError(f"`periods` must be below 2**30, not {periods}.")
+    periods, runs, thin = int(periods), int(runs), int(min(thin, periods))
+    if projection is not None and not isinstance(projection, ProjectionFacility):
+        raise InputError(
+            f"`projection` must be pea.learning.ProjectionFacility() or None, not {projection!r}."
+        )
+    rule, schedule, seed = checked_rule(rule), Schedule.of(gain), _checked_seed(seed)
+    tolerance, within = real_number("tolerance", tolerance, 0), real_number("within", within, 0)
+
+    environment = e_stability(model, parameters, psi=psi, rule=rule, throw=throw)._environment
+    _check_size(environment, runs, periods // thin + 2)
+    return _learn(
+        Learner(environment, rule, schedule, projection, tolerance),
+        starting_coefficients(environment, beliefs, offset, distance),
+        starting_moments(environment, moments),
+        _starting_states(environment.economy, start, runs),
+        _given_shocks(environment.economy, shocks, runs, periods),
+        within,
+        seed,
+        periods=periods,
+        thin=thin,
+    )
+
+
+@compiled("periods", "thin")
+def _learn(
+    learner: Learner,
+    coefficients: Array,
+    moments: Array,
+    states: Array,
+    given: Given | None,
+    within: Array,
+    seed: Array,
+    *,
+    periods: int,
+    thin: int,
+) -> Learning:
+    economy = learner.environment.economy
+
+    def start(lag: Array) -> Any:
+        now = economy.steady.at[economy.structure.state_index].set(lag)
+        return learner.start(coefficients, moments, now)
+
+    end, records = simulate(learner, jax.vmap(start)(states), given, seed, periods, thin)
+    times = np.minimum(np.arange(0, periods + thin, thin, dtype=np.int32), periods)
+    return summarised(learner.environment, end, records, times, within)
+
+
+def _checked_seed(seed: Any) -> Any:
+    if is_traced(seed):
+        return seed
+    whole = seed.item() if getattr(seed, "shape", None) == () else seed
+    if not isinstance(whole, numbers.Integral) or not 0 <= int(whole) < 2**31:
+        raise InputError(f"`seed` must be a whole number from 0 to 2**31 - 1, not {seed!r}.")
+    return int(whole)
+
+
+def _starting_states(economy: Economy, start: Mapping[str, Any] | None, runs: int) -> Any:
+    states = queries.read_states(economy, start)
+    if states.shape[:-1] not in ((), (1,), (runs,)):
+        raise InputError(f"Each of `start` must be one value, or one for each of the {runs} runs.")
+    return (jnp if is_traced(states) else np).broadcast_to(states, (runs, states.shape[-1]))
+
+
+def _given_shocks(
+    economy: Economy, shocks: Mapping[str, Any] | None, runs: int, periods: int
+) -> Given | None:
+    if shocks is None:
+        return None
+    structure = economy.structure
+    drawn: Any = np.full(structure.shocks.size, np.nan, real())
+    values = queries.gather("shock", structure.shocks, shocks, drawn)
+    if values.shape[:-1] not in ((), (periods,), (1, periods), (runs, periods)):
+        raise InputError(
+            f"Each of `shocks` must be one value, a path of {periods} periods, or one such path "
+            f"for each of the {runs} runs."
+        )
+    values = values.reshape((1,) * (3 - values.ndim) + values.shape)
+    chains = set(structure.chains)
+    if not chains & set(shocks):
+        return Given(values, None)
+    if not chains <= set(shocks):
+        raise InputError(
+            f"`shocks` must give all Markov chains or none: {listing(structure.chains)}."
+        )
+    return Given(values, queries.read_regime(economy, values))
+
+
+def _check_size(environment: Environment, runs: int, records: int) -> None:
+    structure = environment.economy.structure
+    beliefs = sum(leaf.size for leaf in jax.tree.leaves(environment.fixed_point))
+    recorded = beliefs + structure.variables.size + structure.shocks.size + 4
+    needed = 3 * runs * (records * recorded + environment.moments.size) * real().itemsize
+    if needed > (available := _memory()):
+        raise InputError(
+            f"{runs:,} runs of {records:,} recorded periods would need about {needed / 2**30:,.0f} "
+            f"GB of memory, and there are {available / 2**30:,.0f} GB. Raise `thin`, or use "
+            "fewer runs."
+        )
