@@ -1,9 +1,15 @@
+import os
+
 import jax
 import pytest
 from hypothesis import settings
 
 import jaxpea as pea
 
+# The tests' time goes into compiling. This shortens it fourfold, also in the processes they start.
+os.environ.setdefault(
+    "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0"
+)
 jax.config.update("jax_enable_x64", True)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")

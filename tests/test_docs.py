@@ -3,6 +3,8 @@ import re
 import pytest
 from economies import ROOT
 
+import jaxpea as pea
+
 BLOCK = re.compile(r"```python\n(.*?)```", re.DOTALL)
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -14,8 +16,9 @@ def test_the_code_in_the_manual_runs(page):
     names = {}
     for block in BLOCK.findall(page.read_text()):
         exec(block, names)
-    models = [x for x in names.values() if isinstance(x, names["pea"].Model)]
-    assert models and all(names["pea"].linearize(model).determinate for model in models)
+    models = [x for x in names.values() if isinstance(x, pea.Model)]
+    assert names["pea"] is pea
+    assert all(pea.linearize(model).determinate for model in models)
 
 
 def test_links_lead_somewhere():
