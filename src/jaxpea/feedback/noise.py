@@ -1,0 +1,118 @@
+"""The exogenous noise of a law: its paths, and the nodes that integrate over its next value."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxpea.approximation.integration import (
+    GaussHermite,
+    Integration,
+    Monomial,
+    RealisedDraw,
+    Sobol,
+)
+from jaxpea.arrays import is_traced
+from jaxpea.equilibrium.names import Layout, Namespace
+from jaxpea.equilibrium.process import FAULTS, ShockProcess, assemble
+from jaxpea.equilibrium.shocks import MarkovChain, Normal, Shock, Uniform
+from jaxpea.errors import InputError, in_users_code, listing
+
+
+@dataclasses.dataclass(frozen=True)
+class Noise:
+    """Named shocks, whose sizes may be functions of the parameters."""
+
+    shocks: tuple[tuple[str, Shock], ...]
+    layout: Layout
+
+    @classmethod
+    def of(cls, shocks: Mapping[str, Shock], parameters: Mapping[str, Any]) -> "Noise":
+        def mean(name: str, shock: Shock) -> Any:
+            if not isinstance(shock, Shock):
+                raise InputError(
+                    f"Shock '{name}' must be pea.Normal(), pea.Uniform() or pea.MarkovChain(...), "
+                    f"not {shock!r}."
+                )
+            try:
+                return jax.eval_shape(
+                    lambda p: shock.describe(Namespace("parameter", p)).mean, dict(parameters)
+                )
+            except Exception as error:
+                raise InputError(f"shock '{name}': {in_users_code(error, None)}") from None
+
+        means = {name: mean(name, shock) for name, shock in shocks.items()}
+        return cls(tuple(shocks.items()), Layout.of(means))
+
+    def named(self, kind: type) -> list[str]:
+        return [name for name, shock in self.shocks if isinstance(shock, kind)]
+
+    @property
+    def kinds(self) -> tuple[int, int]:
+        return len(self.layout.index(self.named(Normal))), len(
+            self.layout.index(self.named(Uniform))
+        )
+
+    @property
+    def draws(self) -> int:
+        """An upper bound on the standard normal draws that one period takes."""
+        return sum(self.kinds) + bool(self.named(MarkovChain))
+
+    def process(self, parameters: Mapping[str, Any]) -> ShockProcess:
+        p = Namespace("parameter", parameters)
+        sizes = {f"stderr.{name}": shock.describe(p).std for name, shock in self.shocks}
+        sized = Namespace("parameter", {**parameters, **sizes, "shock_scale": 1.0})
+        arrays = assemble(dict(self.shocks), {}, self.layout, sized)
+        return ShockProcess(**jax.tree.map(jnp.asarray, arrays), uniform=self.kinds[1])
+
+    def integration(self, chosen: Integration | None, *, finer: bool = False) -> Integration:
+        """A rule that measures errors has other nodes than one that makes them vanish."""
+        if chosen is None:
+            count, uniform = sum(self.kinds), self.kinds[1]
+            if count <= 4:
+                return GaussHermite((9, 9, 9, 6, 4)[count] + finer)
+            if uniform > 2 or count > 12:
+                return Sobol(max(256, 2 ** (4 * count).bit_length()) * (1 + finer))
+            return Monomial(5)
+        if not isinstance(chosen, Integration) or isinstance(chosen, RealisedDraw):
+            raise InputError(
+                f"`integration` must be a GaussHermite, Monomial or Sobol rule, not {chosen!r}."
+            )
+        if chosen.count(*self.kinds) > 10**6:
+            raise InputError(f"{chosen!r} has over a million nodes here. Use pea.Sobol.")
+        return chosen
+
+    def outcomes(
+        self, process: ShockProcess, regime: Int[Array, ""], integration: Integration
+    ) -> tuple[Float[Array, "nodes u"], Float[Array, " nodes"]]:
+        """Next period's shocks and their weights, given this period's state of the chain."""
+        nodes, weights = integration.arrays(self.kinds)
+        values = jax.vmap(jax.vmap(process.value, (0, None)), (None, 0))(
+            nodes, jnp.arange(process.regimes)
+        )
+        return jax.lax.collapse(values, 0, 2), jnp.kron(process.transition[regime], weights)
+
+    def regime_of(self, process: ShockProcess, shock: Float[Array, "*batch u"]) -> Array:
+        """The state of the Markov chain that has these values."""
+        chains = self.named(MarkovChain)
+        if not chains:
+            return np.zeros(shock.shape[:-1], np.int32)  # pyright: ignore[reportReturnType]
+        library = jnp if is_traced((process, shock)) else np
+        index = self.layout.index(chains)
+        values = (library.asarray(process.mean) + library.asarray(process.offsets))[:, index]
+        gaps = abs(library.asarray(shock)[..., None, index] - values).max(axis=-1)
+        if library is np and (np.sum(gaps <= 1e-5 * np.abs(values).max(), axis=-1) != 1).any():
+            raise InputError(
+                f"`shocks` must give {listing(chains)} a value that names one state of the Markov "
+                f"chain: {np.squeeze(values).tolist()}."
+            )
+        return gaps.argmin(axis=-1).astype(np.int32)  # pyright: ignore[reportReturnType]
+
+
+def check_process(process: ShockProcess) -> None:
+    if not is_traced(process.faults) and np.any(process.faults):
+        raise InputError(FAULTS[int(np.argmax(process.faults))])
