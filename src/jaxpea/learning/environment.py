@@ -7,12 +7,18 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxpea.arrays import largest, safe_sqrt
+from jaxpea.arrays import by_precision, largest, safe_sqrt
 from jaxpea.equilibrium.economy import Economy
 from jaxpea.equilibrium.names import Layout, Values
 from jaxpea.learning.rules import Beliefs, Observation
 
 Coefficients = Float[Array, "regimes terms m"]
+
+
+def or_typical(std: Float[Array, " m"]) -> Float[Array, " m"]:
+    """Standard deviations in natural units. What is constant takes the largest, or else 0.01."""
+    moves = std > by_precision(1e-10, 1e-6) + by_precision(1e-6, 1e-3) * largest(std)
+    return jnp.where(moves, std, jnp.where(moves.any(), largest(std), 0.01))
 
 
 class Memory(NamedTuple):

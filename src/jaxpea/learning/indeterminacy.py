@@ -4,18 +4,22 @@ E-stability is most often asked of such models, and the solver refuses them.
 """
 
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from jaxpea.arrays import in_any_lane, is_traced, largest, select
 from jaxpea.compilation import compiled
 from jaxpea.equilibrium.economy import Economy
+from jaxpea.equilibrium.first_order import LinearSystem
 from jaxpea.errors import Status
-from jaxpea.roots import find_root
+from jaxpea.roots import find_root, newton_step, with_jacobian
 
-_STAGES = 4
+_SHARES = np.array([0.23, 0.47, 0.71, 0.89, 1])
+"""Of the lags. They are uneven, so that round parameters put none on a pole."""
 _MOST_UNKNOWNS = 3000
 
 
@@ -41,18 +45,21 @@ def _minimal(economy: Economy) -> Economy:
     structure, system, unit = economy.structure, economy.system, economy.unit
     states, shape = structure.state_index, system.lag.shape
 
-    def stage(guess: Array, share: Array) -> tuple[Array, Array]:
-        def residual(flat: Array) -> Array:
-            transition = flat.reshape(shape)
-            return (system.closed(transition, states) @ transition + share * system.lag).ravel()
+    def residual(system: LinearSystem, share: Array | float, flat: Array) -> Array:
+        transition = flat.reshape(shape)
+        return (system.closed(transition, states) @ transition + share * system.lag).ravel()
 
-        root = find_root(residual, guess)
-        return jax.lax.stop_gradient(jnp.where(jnp.isnan(root), guess, root)), root
+    def full_step(guess: Array, share: Array) -> tuple[Array, None]:
+        # The response to a persistent shock may pass through a pole, which short steps cannot jump.
+        at_share = functools.partial(residual, jax.lax.stop_gradient(system), share)
+        value, jacobian = with_jacobian(at_share, guess)
+        moved = guess + newton_step(jacobian, value)
+        return jnp.where(largest(moved) < 1e8, moved, guess), None
 
     transition = jnp.zeros(shape)
     if transition.size:
-        shares = jnp.arange(1, _STAGES + 1) / _STAGES
-        transition = jax.lax.scan(stage, transition.ravel(), shares)[1][-1].reshape(shape)
+        near = jax.lax.scan(full_step, transition.ravel(), jnp.repeat(_SHARES, 6))[0]
+        transition = find_root(functools.partial(residual, system, 1.0), near).reshape(shape)
     closed, shocks = system.closed(transition, states), structure.shocks.size
     persistence = jnp.pad(economy.shocks.autoregression()[0], (0, structure.expectations.size))
     impact = unit[:, None] * jax.vmap(

@@ -12,7 +12,7 @@ from jaxpea.arrays import by_precision, largest, or_one, safe_sqrt
 from jaxpea.compilation import compiled
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.errors import Status
-from jaxpea.learning.environment import Basis, Range
+from jaxpea.learning.environment import Basis, Range, or_typical
 from jaxpea.learning.independence import independent
 from jaxpea.learning.linear import Linear, restricted, sigma_points
 from jaxpea.learning.minimal_state import MinimalState, Regressions, regressions_of
@@ -70,7 +70,9 @@ def linear(law: LawOfMotion, perceived: MinimalState) -> Linear:
     std, spread = (safe_sqrt(jnp.sum((x @ root) ** 2, axis=1)) for x in (response, reading))
     scale = jnp.concatenate([std[outcomes], spread[found.lags.size :]])[learned]
     spread = jnp.where(live, spread, 1)
-    scale = jnp.where(scale > 1e-6 * largest(scale), scale, 1)
+    natural = law.chart.unit / unit, jnp.where(chart.logged, 1, chart.unit)
+    natural = jnp.concatenate([natural[0][outcomes], natural[1][found.lags.size :]])[learned]
+    scale = natural * or_typical(scale / natural)
     allowed = _allowed(found, constants)
     explained = jnp.concatenate([jnp.ones(len(outcomes), bool), needed[found.lags.size :]])
     free = (

@@ -18,7 +18,7 @@ from jaxpea.compilation import full_precision
 from jaxpea.dynamics.expectation import chunk_size
 from jaxpea.dynamics.period import Given, solve_period
 from jaxpea.dynamics.simulation import Path
-from jaxpea.learning.environment import Coefficients
+from jaxpea.learning.environment import Coefficients, or_typical
 from jaxpea.learning.perceived import Draws, PerceivedLaw, stationary_paths
 
 MOST_UNSOLVED = 0.02
@@ -123,7 +123,7 @@ class MeanDynamics(eqx.Module):
 
 
 def _scale(law: PerceivedLaw, paths: Path) -> Float[Array, " m"]:
-    """The standard deviation of each realised φ, in the coordinates of ψ. One, if it has none."""
+    """The standard deviation of each realised φ, in the coordinates of ψ."""
 
     def realised(now: Array, lead: Array) -> Array:
         phi = law.structure.phi.flat(law.economy.inputs(now=now, lead=lead))
@@ -131,7 +131,7 @@ def _scale(law: PerceivedLaw, paths: Path) -> Float[Array, " m"]:
 
     values = jax.vmap(jax.vmap(realised))(paths.now[:, :-1], paths.now[:, 1:])
     std = safe_sqrt(jnp.nanvar(jnp.where(jnp.isfinite(values), values, jnp.nan), axis=(0, 1)))
-    return jnp.where(std > by_precision(1e-10, 1e-5), std, 1)
+    return or_typical(std)
 
 
 def _length(sample: Sample, change: Coefficients) -> Float[Array, ""]:
@@ -188,7 +188,9 @@ def fixed_point(dynamics: MeanDynamics) -> tuple[Evaluation, Float[Array, ""]]:
 @full_precision
 def _fixed_point_jvp(primals: tuple[MeanDynamics], tangents: tuple[MeanDynamics]) -> Any:
     found, length = fixed_point(*primals)
-    push = jax.jvp(lambda dynamics: dynamics.drift(found.coefficients)[0], primals, tangents)[1]
-    change = _newton_step(found, push)
-    moved = jax.jvp(MeanDynamics.evaluate, (*primals, found.coefficients), (*tangents, change))[1]
-    return (found, length), (moved, jnp.zeros_like(length))
+    slope = jax.linearize(MeanDynamics.drift, *primals, found.coefficients)[1]
+    change = _newton_step(found, slope(*tangents, jnp.zeros_like(found.coefficients))[0])
+    drift, sample = slope(*tangents, change)
+    # The Jacobian's own derivative takes minutes to compile, and no learning path needs it.
+    unknown = jnp.full_like(found.jacobian, jnp.nan) * change.sum()
+    return (found, length), (Evaluation(change, drift, unknown, sample), jnp.zeros_like(length))

@@ -33,16 +33,14 @@ class PerceivedLaw(LawOfMotion):
     known: Float[Array, "d m"]
 
     def features(self, point: Array) -> Array:
-        return jnp.sum(super().features(point)[:, None] * self.whitening, axis=0)
+        return super().features(point) @ self.whitening
 
     def forecast(self, point: Array, regime: Int[Array, ""]) -> Array:
         coefficients = self.coefficients[regime if len(self.coefficients) > 1 else 0]
         return self.combine(self.features(point), coefficients, point)
 
     def combine(self, features: Array, coefficients: Array, point: Array) -> Array:
-        # On many small runs, a product and a sum are much faster than a batch of `dot`s.
-        learned = jnp.sum(features[:, None] * coefficients, axis=0)
-        return learned + jnp.sum(point[:, None] * self.known, axis=0)
+        return features @ coefficients + point @ self.known
 
     def ridge(self) -> Float[Array, "terms terms"]:
         least = by_precision(1e-6 if has_weights(self.psi) else 1e-10, 1e-5)

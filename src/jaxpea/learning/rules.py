@@ -100,7 +100,8 @@ def _with_outer(inverse: Array, x: Array, *, weight: Array) -> tuple[Array, Arra
 class StochasticGradient(Rule):
     """One step of an optax optimiser on each squared error, with the gain as its learning rate.
 
-    It also trains the hidden layers of a `Network`.
+    It also trains the hidden layers of a `Network`. The gradient is divided by 1 + γ |x|², so that
+    an outlying regressor cannot make a step overshoot.
 
     Args:
         optimizer: a function from the learning rate to an optimiser, such as `optax.adam`. The
@@ -122,7 +123,9 @@ class StochasticGradient(Rule):
     def step(
         self, beliefs: Beliefs, state: Any, observation: Observation, gain: Array
     ) -> tuple[Beliefs, Any]:
-        updates, state = self._at(gain).update(jax.grad(observation.loss)(beliefs), state, beliefs)
+        damping = 1 + gain * jnp.max(jnp.sum(observation.regressors**2, axis=-1))
+        gradient = jax.grad(lambda held: observation.loss(held) / damping)(beliefs)
+        updates, state = self._at(gain).update(gradient, state, beliefs)
         return eqx.apply_updates(beliefs, updates), state
 
     def _at(self, rate: Array | float) -> Any:
