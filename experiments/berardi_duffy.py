@@ -3,11 +3,12 @@
 python experiments/berardi_duffy.py [--out DIR] [--only PART ...]
 
 Published numbers stand in brackets. The paper's gain is 1/t and its starting moment matrix is not
-stated. Here that matrix is the identity and counts as one observation; the part `moments` varies it.
+stated. Here it is the identity and counts as one observation. The part `moments` varies that.
 """
 
 import argparse
 import functools
+import tempfile
 from pathlib import Path
 
 import berardi_duffy_published as paper
@@ -188,7 +189,8 @@ def third_order():
         quadratic, _, fewer = until_stopped("nonlinear", moments=matrix)
         print(
             f"From {name}, {lost} runs are lost [about {paper.CUBIC_LOST}] and the others stop "
-            f"after {cubic.mean():.0f} periods. At second order: {fewer} and {quadratic.mean():.0f}."
+            f"after {cubic.mean():.0f} periods. At second order, {fewer} are lost and the others "
+            f"stop after {quadratic.mean():.0f}."
         )
 
 
@@ -255,7 +257,7 @@ def _figure_1(plt):
 if __name__ == "__main__":
     parts = fixed_points, table_1, table_2, tables_3_and_4, table_5, third_order, moments, figures
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--out", type=Path, default=Path("build/berardi_duffy"))
+    parser.add_argument("--out", type=Path, default=Path(tempfile.gettempdir(), "berardi_duffy"))
     parser.add_argument("--only", nargs="+", choices=[part.__name__ for part in parts])
     arguments = parser.parse_args()
     for part in parts:

@@ -10,6 +10,7 @@ import numpy as np
 from berardi_duffy_model import model
 
 import jaxpea as pea
+from jaxpea.learning import building
 from jaxpea.learning.gain import Schedule
 from jaxpea.learning.runs import Learner, simulate
 
@@ -52,6 +53,7 @@ def learn(periods=PERIODS, runs=RUNS, **options):
 
 
 first = timed(learn)[1]
+building._recent.clear()
 result, warm = timed(learn)
 part = np.random.default_rng(0).standard_normal(PERIODS // 2)
 start = np.asarray(result.beliefs["phi"][0, 0]), float(result.variables["k"][0, 0])

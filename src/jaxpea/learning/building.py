@@ -3,11 +3,12 @@
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxpea.approximation.polynomials import Polynomial
 from jaxpea.approximation.psi import Psi
-from jaxpea.arrays import is_traced
+from jaxpea.arrays import is_traced, real
 from jaxpea.compilation import compiled
 from jaxpea.dynamics.draws import Use, normal_draws
 from jaxpea.dynamics.law import LawOfMotion
@@ -19,7 +20,7 @@ from jaxpea.equilibrium.linearization import (
     compiled_economy,
     raise_failure,
 )
-from jaxpea.equilibrium.model import Model
+from jaxpea.equilibrium.model import Model, Settings
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.errors import InputError, Status, listing, warn
 from jaxpea.learning.environment import Environment
@@ -34,6 +35,9 @@ from jaxpea.solver.method import Choices
 from jaxpea.solver.solve import solve_structure
 
 _MOST_COEFFICIENTS = 2000
+# Users try many gains and starts on one fixed point, which takes longer than a short run.
+_MOST_KEPT = 8
+_recent: dict[Any, Environment] = {}
 
 
 def checked_rule(rule: Any) -> Rule:
@@ -55,22 +59,41 @@ def environment_of(
     structure, psi = model._structure, Polynomial(1) if psi is None else psi
     _check_psi(structure, psi)
     settings = model._settings(parameters)
-    economy = with_minimal_solution(compiled_economy(structure, settings))
-    if throw:
-        raise_failure(Linearization(economy))
-    _warn_of_unit_roots(economy)
+    key = _key(structure, settings, psi, rule.logs)
+    if (environment := _recent.get(key)) is None:
+        economy = with_minimal_solution(compiled_economy(structure, settings))
+        if throw:
+            raise_failure(Linearization(economy))
+        environment = _build(economy, psi, rule.logs)
+        if key is not None and not is_traced(environment):
+            if len(_recent) >= _MOST_KEPT:
+                del _recent[next(iter(_recent))]
+            _recent[key] = environment
+    _warn_of_unit_roots(environment.economy)
+    return environment
+
+
+def _key(structure: Structure, settings: Settings, psi: Any, logs: bool) -> Any:
+    if is_traced(settings) or jax.tree.leaves(psi):
+        return None
+    values = tuple(np.asarray(part).tobytes() for part in settings)
+    return structure, values, jax.tree.structure(psi), logs, real()
+
+
+def _build(economy: Economy, psi: Psi | MinimalState, logs: bool) -> Environment:
+    structure = economy.structure
     d = structure.arguments.size
     cloud = max(128, 3 * (1 + d)), structure.states.size + structure.shocks.size + d
     (noise,) = normal_draws(0, Use.SOLVE, (cloud,))
     first = first_order_law(economy, noise)
     if isinstance(psi, MinimalState):
         return linear(first, psi)
-    environment = _from(first, psi, rule, noise)
+    environment = _from(first, psi, logs, noise)
     if _failed(environment) and int(economy.status) == Status.CONVERGED:
         # Under large risk the first-order beliefs are too far off, and the solver has a homotopy.
-        solution = solve_structure(structure, settings, Choices(), None, None, 0)
+        solution = solve_structure(structure, economy.settings, Choices(), None, None, 0)
         if solution.converged:
-            return _from(solution._law, psi, rule, noise)
+            return _from(solution._law, psi, logs, noise)
     return environment
 
 
@@ -100,14 +123,15 @@ def _failed(environment: Environment) -> bool:
     return not is_traced(environment.status) and int(environment.status) != Status.CONVERGED
 
 
-def _from(first: LawOfMotion, psi: Psi, rule: Rule, noise: Any) -> Environment:
+def _from(first: LawOfMotion, psi: Psi, logs: bool, noise: Any) -> Environment:
     structure = first.structure
     integration, terms = Choices().rule(structure), psi.terms(structure.arguments.size)
     count = structure.regimes * terms * structure.expectations.size
     nodes = integration.count(*structure.draws_by_kind) * structure.regimes
     # As many points as a second or so of work allows, and enough for every coefficient.
     work = (structure.core.size**2 + 4 * structure.variables.size + terms**2 / 8) * (4 + count)
-    points = max(int(np.clip(1e8 / (work * (nodes + 4)), 1024, 16384)), 24 * terms)
+    most = 4096 if structure.linear else 16384
+    points = max(int(np.clip(1e8 / (work * (nodes + 4)), 1024, most)), 24 * terms)
     chains = 2 ** int(np.log2(min(256, max(32, points / 64))))
     shapes = (
         (chains, structure.states.size + structure.shocks.size),
@@ -117,7 +141,7 @@ def _from(first: LawOfMotion, psi: Psi, rule: Rule, noise: Any) -> Environment:
     draws = Draws(start, later, noise)
     law, root = perceived_law(first, psi, draws)
     thin = max(1, chains * KEPT // points)
-    return nonlinear(law, root, draws, integration, thin=thin, logs=rule.logs)
+    return nonlinear(law, root, draws, integration, thin=thin, logs=logs)
 
 
 def _check_psi(structure: Structure, psi: Any) -> None:

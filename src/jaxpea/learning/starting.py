@@ -32,6 +32,8 @@ def starting_coefficients(
     else:
         share = 0.0 if offset is None else real_number("offset", offset)
         length = _DISTANCE if distance is None else real_number("distance", distance)
+        if not is_traced(length) and length < 0:
+            raise InputError(f"`distance` must be zero or positive, not {distance}.")
         coefficients = _displaced(environment, share, length if offset is None else 0.0)
     if (
         not is_traced(coefficients)
