@@ -167,7 +167,7 @@ def _report(result: "Learning") -> dict[str, Any]:
         status="done",
         message=stability.message,
         e_stable=bool(stability.stable),
-        eigenvalues=dict(real=eigenvalues.real, imag=eigenvalues.imag),
+        eigenvalues=dict(real=np.real(eigenvalues), imag=np.imag(eigenvalues)),
         parameters=stability.parameters,
         terms=result.terms,
         fixed_point=result.fixed_point,

@@ -17,7 +17,7 @@ Coefficients = Float[Array, "regimes terms m"]
 
 def or_typical(std: Float[Array, " m"]) -> Float[Array, " m"]:
     """Standard deviations in natural units. What is constant takes the largest, or else 0.01."""
-    moves = std > by_precision(1e-10, 1e-6) + by_precision(1e-6, 1e-3) * largest(std)
+    moves = std > 1e-7 + by_precision(1e-6, 1e-3) * largest(std)
     return jnp.where(moves, std, jnp.where(moves.any(), largest(std), 0.01))
 
 
@@ -114,7 +114,7 @@ class Environment(eqx.Module):
         """The states that matter to the future, in the coordinates of `range`."""
 
     @abc.abstractmethod
-    def from_plain(self, plain: Float[Array, "regimes plain m"]) -> Coefficients: ...
+    def from_plain(self, given: Float[Array, "regimes plain m"]) -> Coefficients: ...
 
     @abc.abstractmethod
     def from_solution(self, solution: Any) -> Coefficients: ...

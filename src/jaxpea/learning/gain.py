@@ -7,7 +7,7 @@ from jaxtyping import Array
 
 from jaxpea.arrays import is_traced
 from jaxpea.errors import InputError
-from jaxpea.learning.numbers import real_number
+from jaxpea.learning.scalars import real_number
 
 
 class DecreasingGain(eqx.Module):

@@ -30,6 +30,12 @@ def with_minimal_solution(economy: Economy) -> Economy:
         known and int(economy.status) != Status.INDETERMINATE
     ):
         return economy
+    if known:
+        # The discarded solution has no finite derivative, and would spoil this one's.
+        discarded = {
+            name: getattr(economy, name) for name in ("transition", "impact", "on_beliefs")
+        }
+        economy = dataclasses.replace(economy, **jax.lax.stop_gradient(discarded))
     return _where_needed(economy)
 
 

@@ -109,8 +109,8 @@ class Linear(Environment):
         index = structure.variables.index(structure.core_states.names)
         return ((now - self.solved.steady) / self.solved.unit)[index]
 
-    def from_plain(self, plain: Array) -> Coefficients:
-        return self._held(plain[0] / jnp.diag(self.basis.matrix)[:, None])[None]
+    def from_plain(self, given: Array) -> Coefficients:
+        return self._held(given[0] / jnp.diag(self.basis.matrix)[:, None])[None]
 
     def from_solution(self, solution: Any) -> Coefficients:
         raise InputError(

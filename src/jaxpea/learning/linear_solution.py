@@ -39,7 +39,8 @@ def _regressors(law: LawOfMotion, found: Regressions, response: Array) -> tuple[
 
 def _distinct(rows: Array, least: float) -> Array:
     gram = rows @ rows.T
-    return independent(gram[None], least * (jnp.diag(gram) + 1e-3 * largest(gram))[None])
+    floor = least * (jnp.diag(gram) + 1e-3 * largest(gram)) + 1e-14
+    return independent(gram[None], floor[None])
 
 
 @compiled()
@@ -76,7 +77,7 @@ def linear(law: LawOfMotion, perceived: MinimalState) -> Linear:
     allowed = _allowed(found, constants)
     explained = jnp.concatenate([jnp.ones(len(outcomes), bool), needed[found.lags.size :]])
     free = (
-        allowed & jnp.concatenate([jnp.ones(constants, bool), live])[:, None] & explained[learned]
+        jnp.asarray(allowed) & jnp.concatenate([jnp.ones(constants, bool), live])[:, None] & explained[learned]
     )
     x = sigma_points(root) @ reading.T / spread
     features = jnp.hstack([jnp.ones((len(x), constants)), x])

@@ -95,13 +95,13 @@ class Nonlinear(Environment):
         )
         return safe_sqrt(jnp.mean(((own - target) / self.scale) ** 2))
 
-    def from_plain(self, plain_coefficients: Array) -> Coefficients:
+    def from_plain(self, given: Array) -> Coefficients:
         law = self.dynamics.law
         if (powers := plain.plain_powers(law)) is None:
-            return jnp.linalg.inv(law.whitening) @ plain_coefficients
+            return jnp.linalg.inv(law.whitening) @ given
         origin, unit = plain.origin_and_unit(law.inputs)
         level, size = plain.origin_and_unit(law.outputs)
-        values = plain.monomials(powers, origin + unit * self.points) @ plain_coefficients
+        values = plain.monomials(powers, origin + unit * self.points) @ given
         return self._closest((values - level) / size)
 
     def from_solution(self, solution: Any) -> Coefficients:

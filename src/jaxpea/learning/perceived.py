@@ -124,8 +124,10 @@ def _varying(first: LawOfMotion, spread: Spread, points: Array) -> Array:
     structure = first.structure
     is_state = structure.arguments.mask(set(structure.arguments.names) & {*structure.states.names})
     order = np.argsort(~is_state, kind="stable")
-    linear = (spread.slope @ spread.root / spread.std[:, None])[order]
-    sample = ((points - points.mean(axis=0)) / spread.std)[:, order]
+    # Without shocks, all that is left of the spread is rounding.
+    std = jnp.maximum(spread.std, 1e-4)
+    linear = (spread.slope @ spread.root / std[:, None])[order]
+    sample = ((points - points.mean(axis=0)) / std)[:, order]
     covariances = jnp.stack([linear @ linear.T, sample.T @ sample / len(points)])
     least = jnp.array([[by_precision(1e-6, 1e-4)], [1e-2]]) * jnp.ones(len(order))
     return independent(covariances, least)[np.argsort(order)]

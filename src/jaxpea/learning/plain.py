@@ -69,7 +69,7 @@ def basis_of(law: PerceivedLaw) -> Basis:
     centre, width = origin + unit * law.frame.centre, unit * step
     lower, upper = powers[:, None], powers[None]
     shift = _powers_of(-centre, np.maximum(upper - lower, 0)).prod(axis=-1)
-    shift *= comb(upper, lower).prod(axis=-1) / monomials(powers, width)
+    shift *= np.prod(comb(upper, lower), axis=-1) / monomials(powers, width)
 
     slopes = size * law.known / unit[:, None]
     fixed = jnp.vstack([level - origin @ slopes, slopes])

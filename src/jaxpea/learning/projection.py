@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from jaxpea.learning.environment import Environment, Memory
-from jaxpea.learning.numbers import real_number
 from jaxpea.learning.rules import Beliefs
+from jaxpea.learning.scalars import real_number
 
 _HALVINGS = 12
 

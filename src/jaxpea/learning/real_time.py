@@ -20,11 +20,11 @@ from jaxpea.learning.building import checked_rule
 from jaxpea.learning.environment import Environment
 from jaxpea.learning.gain import Schedule
 from jaxpea.learning.minimal_state import MinimalState
-from jaxpea.learning.numbers import real_number
 from jaxpea.learning.projection import ProjectionFacility
 from jaxpea.learning.result import Learning, summarised
 from jaxpea.learning.rules import Rule
 from jaxpea.learning.runs import Given, Learner, simulate
+from jaxpea.learning.scalars import real_number
 from jaxpea.learning.stability import e_stability
 from jaxpea.learning.starting import starting_coefficients, starting_moments
 from jaxpea.solver.method import _memory

@@ -85,6 +85,7 @@ class Learner(eqx.Module):
         else:
             beliefs, shrunk = within_radius(facility, environment, beliefs)
             acted |= shrunk | ~defined
+            solved &= jnp.isfinite(gain)
         going = alive & solved
         stops = going & (t > 1) & defined & (run.stopped == 0) & (step < self.tolerance)
         return Run(

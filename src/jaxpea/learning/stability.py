@@ -19,8 +19,8 @@ from jaxpea.errors import InputError, Status, require_count
 from jaxpea.learning import building
 from jaxpea.learning.environment import Coefficients, Environment
 from jaxpea.learning.minimal_state import MinimalState
-from jaxpea.learning.numbers import real_number
 from jaxpea.learning.rules import Rule
+from jaxpea.learning.scalars import real_number
 from jaxpea.learning.starting import starting_coefficients
 
 _MOST_SUBSTEPS = 1000

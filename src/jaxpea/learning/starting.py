@@ -12,7 +12,7 @@ from jaxpea.arrays import is_traced, real
 from jaxpea.compilation import compiled
 from jaxpea.errors import InputError, listing
 from jaxpea.learning.environment import Coefficients, Environment
-from jaxpea.learning.numbers import real_number
+from jaxpea.learning.scalars import real_number
 from jaxpea.solver.solution import Solution
 
 _DISTANCE = 0.5
@@ -48,7 +48,7 @@ def starting_coefficients(
 
 
 @compiled()
-def _displaced(environment: Environment, offset: Array, distance: Array) -> Coefficients:
+def _displaced(environment: Environment, offset: Any, distance: Any) -> Coefficients:
     upward = environment.upward()
     length = jnp.where(distance == 0, 1, environment.size(upward))
     change = offset * environment.proportional() + distance / length * upward
@@ -71,7 +71,7 @@ def _read(environment: Environment, beliefs: Any) -> dict[str, Array]:
             raise InputError(
                 f"`beliefs` must be a dict from {listing(learned.names)} to coefficients."
             )
-        beliefs = {learned.names[0]: beliefs}
+        beliefs = dict.fromkeys(learned.names, beliefs)
     learned.check("forecast", beliefs)
     regimes, terms = len(environment.moments), len(environment.basis.matrix)
     given = {}
