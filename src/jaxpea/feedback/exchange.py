@@ -127,8 +127,8 @@ class ExchangeEconomy(Law):
         """The scheme (6.13), which learns the perfect rule from endowments, prices and forecasts.
 
         The censor map keeps forecasts within `prices`, a pair (low, high) that should hold the
-        invariant interval. The options are those of `RobbinsMonro`, and `lipschitz` limits the
-        slope in the old forecast alone, as in (6.12).
+        invariant interval. The first estimate is the starting forecast. The options are those of
+        `RobbinsMonro`, and `lipschitz` limits the slope in the old forecast alone, as in (6.12).
         """
         low, high = read_range("`prices`", prices, ())
         read_positive("The lower of `prices`", low)
@@ -136,7 +136,12 @@ class ExchangeEconomy(Law):
         spread = 1e-3 * endowments.max()
         states = dict(w_next=(endowments.min() - spread, endowments.max() + spread))
         ranges: dict[str, Any] = dict(states=states, forecasts=dict(p=(low, high)))
-        return _Learning(**ranges, **dict(dither=0.05) | options)
+        return _Learning(**ranges, **dict(dither=0.05, terms=_terms) | options)
+
+
+def _terms(period: Array) -> Array:
+    """The data hold no noise, so the basis can grow faster than it does by default."""
+    return 3 + jnp.sqrt(period)
 
 
 def _market(law: Law) -> _Market:
@@ -161,9 +166,13 @@ class _Learning(RobbinsMonro):
         _market(law)
         return 1, 1
 
+    def _origin(self, seen: Observation) -> Array:
+        """The middle of a wide range may be a forecast at which no price clears the market."""
+        return scaled(seen.previous[2].p, self._sieve.bounds).clip(-0.9, 0.9)
+
     def _datum(self, memory: Any, seen: Observation) -> tuple[Array, Array, Array]:
         point = scaled(jnp.stack([seen.now.w, seen.now.p]), self._sieve.ranges)
-        return point, jnp.zeros(0), scaled(seen.previous[2].p, self._sieve.bounds)
+        return point, jnp.zeros(0), scaled(seen.previous[2].p, self._sieve.bounds) - memory.origin
 
 
 @compiled()

@@ -111,12 +111,17 @@ def completed(system: StateSpace, lags: Float[Array, "d lagged"]) -> LinearPredi
 @compiled()
 def predictor_near(parameters: Values, guess: Any) -> LinearPredictor:
     system = StateSpace.of(parameters)
-    guess = smallest_roots(jax.lax.stop_gradient(system)) if guess is None else guess
+    anywhere = guess is not None
+    guess = guess if anywhere else smallest_roots(jax.lax.stop_gradient(system))
     exact = polished(system, guess)
+    # If the smallest roots part a complex pair, the guess is arbitrary, and so is what it leads to.
+    found = jnp.isfinite(exact).all() & (
+        anywhere | (largest(exact - guess) < 0.02 * (1 + largest(guess)))
+    )
 
     def kept() -> Array:
         """At a double root Newton's method fails, and like √0 the root has no derivative."""
         change = jax.tree.map(lambda x: (x - jax.lax.stop_gradient(x)).sum(), system)
         return guess + jnp.sqrt(change.direct + change.leads)
 
-    return completed(system, jax.lax.cond(jnp.isfinite(exact).all(), lambda: exact, kept))
+    return completed(system, jax.lax.cond(found, lambda: exact, kept))

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
-from jaxpea.arrays import is_traced
+from jaxpea.arrays import is_traced, real
 from jaxpea.compilation import compiled
 from jaxpea.dynamics.draws import Use, normal_draws
 from jaxpea.equilibrium.process import ShockProcess
@@ -175,6 +175,11 @@ class AssetMarket(eqx.Module):
     def _check(self, mediator: object) -> None:
         if not isinstance(mediator, LearningMediator):
             raise InputError(f"`mediator` must be LearningMediator() or None, not {mediator!r}.")
+        if real() != np.float64:
+            raise InputError(
+                "LearningMediator regresses on nearly collinear prices, which float32 cannot "
+                'resolve. Start with jax.config.update("jax_enable_x64", True).'
+            )
         if any(self._market.follows):
             raise InputError(
                 "Mediator 0 can learn only a linear demand. Give each Chartist a `covariance`."

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxpea.approximation.recursive_least_squares import RecursiveFit
-from jaxpea.arrays import by_precision
 from jaxpea.equilibrium.names import Values
 from jaxpea.feedback.mean_variance import Fundamentals, Matrix, Vector
 from jaxpea.feedback.reading import read_positive, read_range
@@ -105,7 +104,7 @@ class LearningMediator(eqx.Module):
         # Early errors are poor stand-ins for the noise, so early periods get less weight.
         gain, (first, moments) = 2 / (at.period + 3), known.fit
         # Once shares settle, the terms of different households are collinear.
-        moments += gain * by_precision(1e-11, 1e-5) * jnp.diag(jnp.diag(moments))
+        moments += gain * 1e-11 * jnp.diag(jnp.diag(moments))
         error = jnp.concatenate([regressors, held]) - instruments @ first
         fit = RecursiveFit(first, moments).updated(instruments, error, gain)
         products = fit.coefficients[:, :terms].T @ fit.moments @ fit.coefficients

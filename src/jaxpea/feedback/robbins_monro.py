@@ -35,6 +35,7 @@ class _Memory(NamedTuple):
     fit: RecursiveFit
     variance: Float[Array, ""]
     coefficients: Float[Array, "terms regimes k"]
+    origin: Float[Array, " k"]
     point: Float[Array, " d"]
     regime: Int[Array, ""]
     terms: Int[Array, ""]
@@ -117,13 +118,24 @@ class RobbinsMonro(Rule):
         regimes, contracting = self._shape(law)
         zeros = jnp.zeros((basis.rotation.shape[1], regimes, form.targets.size))
         sieve = Sieve(
-            basis, zeros, ranges, bounds, self.lipschitz, states, form.forecasts, contracting
+            basis,
+            zeros,
+            zeros[0, 0],
+            ranges,
+            bounds,
+            self.lipschitz,
+            states,
+            form.forecasts,
+            contracting,
         )
         return eqx.tree_at(lambda rule: rule._sieve, self, sieve, is_leaf=lambda x: x is None)
 
     def _shape(self, law: Law) -> tuple[int, int]:
         """The number of separate estimates, and the first argument that the censor flattens."""
         return checked_process(law).regimes, 0
+
+    def _origin(self, seen: Observation) -> Float[Array, " k"]:
+        return self._sieve.origin
 
     def _datum(self, memory: _Memory, seen: Observation) -> tuple[Array, Array, Array]:
         """What the last forecast reveals: a point, further regressors, and their target."""
@@ -140,6 +152,7 @@ class RobbinsMonro(Rule):
             fit=blank,
             variance=jnp.ones(()),
             coefficients=sieve.coefficients,
+            origin=self._origin(seen),
             point=sieve.point(seen),
             regime=seen._regime,
             terms=count,
@@ -204,7 +217,9 @@ class RobbinsMonro(Rule):
         return Values({name: getattr(memory, name) for name in names})
 
     def _learned(self, law: Law, memory: _Memory) -> Sieve:
-        return dataclasses.replace(self._sieve, coefficients=memory.coefficients)
+        return dataclasses.replace(
+            self._sieve, coefficients=memory.coefficients, origin=memory.origin
+        )
 
     def _doubt(self, report: Mapping[str, np.ndarray]) -> str | None:
         late = report["censored"][-max(1, len(report["censored"]) // 4) :]

@@ -75,11 +75,13 @@ class Sieve(Rule):
     measured so that their ranges are [-1, 1].
 
     Attributes:
+        origin: the estimate when all coefficients are zero, the book's ψ̄.
         contracting: the first argument in which the slope is held to `lipschitz`.
     """
 
     basis: Basis
     coefficients: Float[Array, "terms regimes k"]
+    origin: Float[Array, " k"]
     ranges: Float[Array, "2 d"]
     bounds: Float[Array, "2 k"]
     lipschitz: Float[Array, ""] | None
@@ -96,7 +98,7 @@ class Sieve(Rule):
         return scaled(jnp.concatenate([states, seen._previous[form.but_first]]), self.ranges)
 
     def estimate(self, point: Array, regime: Array) -> Float[Array, " k"]:
-        return self.basis(point) @ self.coefficients[:, self.regime(regime)]
+        return self.origin + self.basis(point) @ self.coefficients[:, self.regime(regime)]
 
     def regime(self, regime: Array) -> Array:
         return jnp.minimum(regime, self.coefficients.shape[1] - 1)
