@@ -52,14 +52,20 @@ def learn(periods=PERIODS, runs=RUNS, **options):
     return pea.learn(model, runs=runs, periods=periods, thin=periods // 100, **OPTIONS, **options)
 
 
-first = timed(learn)[1]
-building._recent.clear()
-result, warm = timed(learn)
+def from_scratch():
+    building._recent.clear()
+    return learn()
+
+
+result, first = timed(from_scratch)
 part = np.random.default_rng(0).standard_normal(PERIODS // 2)
 start = np.asarray(result.beliefs["phi"][0, 0]), float(result.variables["k"][0, 0])
 parameters = {name: float(value) for name, value in model.parameters.items()}
-theta, loop = timed(lambda: numpy_run(*start, part, **parameters))
-loop *= RUNS * PERIODS / len(part)
+warm = loop = 0.0
+for _ in range(2):
+    warm += timed(from_scratch)[1] / 2
+    theta, seconds = timed(lambda: numpy_run(*start, part, **parameters))
+    loop += seconds * RUNS * PERIODS / len(part) / 2
 print(f"NumPy loop, from {len(part):,} periods of one run: {loop:.0f} s")
 print(f"pea.learn, fixed point included: {warm:.1f} s, {loop / warm:.0f} times faster")
 print(f"its first call, which compiles: {first:.1f} s, {loop / first:.0f} times faster")

@@ -77,7 +77,9 @@ def linear(law: LawOfMotion, perceived: MinimalState) -> Linear:
     allowed = _allowed(found, constants)
     explained = jnp.concatenate([jnp.ones(len(outcomes), bool), needed[found.lags.size :]])
     free = (
-        jnp.asarray(allowed) & jnp.concatenate([jnp.ones(constants, bool), live])[:, None] & explained[learned]
+        jnp.asarray(allowed)
+        & jnp.concatenate([jnp.ones(constants, bool), live])[:, None]
+        & explained[learned]
     )
     x = sigma_points(root) @ reading.T / spread
     features = jnp.hstack([jnp.ones((len(x), constants)), x])

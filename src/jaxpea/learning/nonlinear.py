@@ -58,11 +58,23 @@ class Nonlinear(Environment):
         self, beliefs: Beliefs, last: Memory, shock: Array, regime: Array
     ) -> tuple[Memory, Array]:
         law = self._law(beliefs)
-        period = step(law, last.now[law.structure.state_index], shock, regime)
-        features = law.features(period.point)
-        forecasts = law.outputs.level(law.forecast(period.point, regime))
-        new = Memory(period.now, shock, regime, period.point, features, forecasts)
-        return new, period.fault < 0
+        structure, lag = law.structure, last.now[law.structure.state_index]
+        own = beliefs.coefficients[regime if structure.regimes > 1 else 0]
+
+        def expectations(point: Array) -> tuple[Array, Array]:
+            features = law.features(point)
+            return features, law.outputs.level(law.combine(features, own, point))
+
+        if structure.state is None or structure.period is None:
+            period = step(law, lag, shock, regime)
+            new = Memory(period.now, shock, regime, period.point, *expectations(period.point))
+            return new, period.fault < 0
+        # `step` hides its ψ, which would then be computed twice, and costs as much as the rest.
+        x = structure.state.flat(law.economy.inputs(lag=lag, shock=shock))
+        point = law.inputs.coordinate(x)
+        features, forecasts = expectations(point)
+        now = structure.period.flat(law.economy.inputs(x=x, E=forecasts))
+        return Memory(now, shock, regime, point, features, forecasts), jnp.isfinite(now).all()
 
     def observe(self, beliefs: Beliefs, last: Memory, new: Memory) -> Observation:
         law = self.dynamics.law

@@ -13,6 +13,8 @@ from jaxpea.approximation.psi import Psi
 from jaxpea.arrays import by_precision
 from jaxpea.errors import InputError
 
+_RIDGE = 1e-9, 1e-4
+
 
 class Beliefs(NamedTuple):
     """What agents revise: the coefficients, and any weights that the features have."""
@@ -70,31 +72,32 @@ class RecursiveLeastSquares(Rule):
 
     def init(self, beliefs: Beliefs, moments: Array) -> _Inverse:
         identity = jnp.eye(moments.shape[-1])
-        inverse = jnp.linalg.inv(moments + _ridge() * identity)
+        inverse = jnp.linalg.inv(moments + by_precision(*_RIDGE) * identity)
         return _Inverse((inverse + inverse.mT) / 2, identity[0])
 
     def step(
         self, beliefs: Beliefs, state: _Inverse, observation: Observation, gain: Array
     ) -> tuple[Beliefs, _Inverse]:
         # Keeping R⁻¹ (Sherman and Morrison) spares a linear solve in every run and period.
-        inverse, direction = _with_outer(
-            state.matrix / (1 - gain), observation.regressors, weight=gain
-        )
+        inverse, x, turn = state.matrix / (1 - gain), observation.regressors, state.turn
+        v = jnp.sum(inverse * x[:, None], axis=-1)
+        weight = gain / (1 + gain * _inner(v, x))
+        direction = weight * v
         # A constant gain would forget all about a direction in which the regressors never move.
-        inverse = _with_outer(inverse, state.turn, weight=gain * len(state.turn) * _ridge())[0]
+        ridge = gain * len(turn) * by_precision(*_RIDGE)
+        u = jnp.sum(inverse * turn, axis=-1) - direction * _inner(v, turn)
+        inverse -= _outer(weight, v) + _outer(ridge / (1 + ridge * _inner(u, turn)), u)
         coefficients = beliefs.coefficients + direction.T * observation.error
-        return Beliefs(coefficients, beliefs.psi), _Inverse(inverse, jnp.roll(state.turn, 1))
+        return Beliefs(coefficients, beliefs.psi), _Inverse(inverse, jnp.roll(turn, 1))
 
 
-def _ridge() -> float:
-    return by_precision(1e-9, 1e-4)
+def _inner(a: Array, b: Array) -> Array:
+    return jnp.sum(a * b, axis=-1, keepdims=True)
 
 
-def _with_outer(inverse: Array, x: Array, *, weight: Array) -> tuple[Array, Array]:
-    """(R + weight · x x')⁻¹ from R⁻¹, and that times weight · x."""
-    v = jnp.sum(inverse * x[..., None, :], axis=-1)
-    factor = weight / (1 + weight * jnp.sum(v * x, axis=-1, keepdims=True))
-    return inverse - factor[..., None] * (v[..., :, None] * v[..., None, :]), factor * v
+def _outer(weight: Array, v: Array) -> Array:
+    """Exactly symmetric, since a constant gain would let an asymmetry from rounding grow."""
+    return weight[..., None] * (v[:, :, None] * v[:, None])
 
 
 class StochasticGradient(Rule):

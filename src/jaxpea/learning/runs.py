@@ -73,7 +73,6 @@ class Learner(eqx.Module):
         if facility is not None:
             beliefs, acted = within_reach(facility, environment, beliefs, last, (shock, regime))
         new, solved = environment.period(beliefs, last, shock, regime)
-        new = new._replace(now=jnp.where(solved, new.now, environment.economy.steady))
 
         counts = run.observations
         if counts is not None:
@@ -92,7 +91,7 @@ class Learner(eqx.Module):
             beliefs=beliefs,
             state=state,
             observations=counts,
-            memory=new,
+            memory=new._replace(now=jnp.where(solved, new.now, environment.economy.steady)),
             regime=regime,
             left=jnp.where(alive & ~solved, t, run.left),
             stopped=jnp.where(stops, t, run.stopped),
@@ -130,6 +129,8 @@ def simulate(
     """
     process, runs = learner.environment.economy.shocks, len(first.left)
     block = max(n for n in range(1, min(thin, _LONGEST_BLOCK) + 1) if thin % n == 0)
+    # A closed form's period is so short that XLA's cost per pass is a third of it.
+    unroll = 2 if learner.environment.economy.structure.period and block % 2 == 0 else 1
     keys = jax.vmap(jax.random.fold_in, (None, 0))(
         jax.random.fold_in(jax.random.key(seed), _STREAM), jnp.arange(runs)
     )
@@ -159,7 +160,7 @@ def simulate(
     def in_block(batch: Run, times: Array) -> tuple[Run, None]:
         times = times + jnp.arange(1, block + 1, dtype=jnp.int32)
         draws = jax.vmap(jax.vmap(draw, (0, None)), (None, 0))(keys, times)
-        return jax.lax.scan(period, batch, (times, draws))
+        return jax.lax.scan(period, batch, (times, draws), unroll=unroll)
 
     # A derivative keeps only the recorded periods, and runs those between them again.
     @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
