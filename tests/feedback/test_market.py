@@ -113,6 +113,8 @@ def test_the_learned_excess_demand_converges():
     early, late = (np.sqrt(np.mean(error["excess"][t // 2 : t] ** 2)) for t in (400, 40_000))
     assert late < early / 5 and late < 0.05 * 0.5**0.5
     assert np.abs(error["price"][-1]).max() < 0.15 * np.abs(path.demand["price"][-1]).max()
+    believed, true = np.asarray(path.covariances)[-1, 0], np.asarray(path.covariance)[-1]
+    assert np.abs(believed - true).max() < 0.05 * true.max()
 
 
 @pytest.mark.parametrize(

@@ -136,7 +136,8 @@ class ExchangeEconomy(Law):
         spread = 1e-3 * endowments.max()
         states = dict(w_next=(endowments.min() - spread, endowments.max() + spread))
         ranges: dict[str, Any] = dict(states=states, forecasts=dict(p=(low, high)))
-        return _Learning(**ranges, **dict(dither=0.05, terms=_terms) | options)
+        defaults: dict[str, Any] = dict(dither=0.05, terms=_terms)
+        return _Learning(**ranges, **defaults | options)
 
 
 def _terms(period: Array) -> Array:
