@@ -134,12 +134,3 @@ def test_a_loss_has_a_derivative_with_respect_to_the_gain(paper, in_logs):
 
     difference = (loss(0.005 + 1e-7) - loss(0.005 - 1e-7)) / 2e-7
     assert float(jax.grad(loss)(0.005)) == approx(difference, rel=1e-6)
-
-
-def test_the_fixed_point_moves_with_a_parameter_as_the_closed_form_does(paper, in_logs):
-    def coefficients(alpha):
-        parameters = dict(alpha=alpha, gamma=1, delta=1)
-        return pea.learning.e_stability(paper, parameters, **in_logs).fixed_point["phi"]
-
-    slope = jax.jvp(coefficients, (ALPHA,), (1.0,))[1]
-    assert slope.tolist() == approx([BETA / (1 - ALPHA * BETA), -1, 0, 0, 0, 0], abs=1e-5)

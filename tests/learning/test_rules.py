@@ -2,7 +2,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from economies import approx
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -53,10 +52,24 @@ def test_a_rule_written_by_hand_agrees_with_optax(learn_forward):
     assert np.mean(own.distance, axis=0)[-1] < 0.1
 
 
-def test_a_network_learns(learn_forward):
-    options = dict(psi=pea.Network(width=3), rule=StochasticGradient(optax.adam), gain=1e-3)
-    mean = np.mean(learn_forward(**options, distance=1.0).distance, axis=0)
-    assert mean[0] == approx(1, abs=0.05) and mean[-1] < 0.2
+def test_stochastic_gradient_trains_a_networks_hidden_layer():
+    rule, first = StochasticGradient(optax.adam), pea.Network(width=2).init(1, jax.random.key(0))
+
+    def step(carry, x):
+        def error(held):
+            return jnp.tanh(6 * x - 2) - held.psi.features(x) @ held.coefficients
+
+        regressors = carry[0].psi.features(x)[None]
+        seen = Observation(regressors, error(carry[0]), lambda held: error(held)[0] ** 2 / 2)
+        return rule.step(*carry, seen, 0.02), seen.error
+
+    x, beliefs = (
+        np.random.default_rng(0).uniform(-1, 1, (5000, 1)),
+        Beliefs(np.zeros((4, 1)), first),
+    )
+    errors = jax.lax.scan(step, (beliefs, rule.init(beliefs, None)), x)[1]
+    frozen = np.linalg.lstsq(jax.jit(jax.vmap(first.features))(x), np.tanh(6 * x - 2))[1] / len(x)
+    assert np.mean(np.asarray(errors)[-500:] ** 2) < frozen[0] / 4
 
 
 def test_a_run_does_not_depend_on_thinning_or_on_the_batch(forward, learn_forward):

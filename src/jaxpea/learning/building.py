@@ -131,7 +131,7 @@ def _from(first: LawOfMotion, psi: Psi, logs: bool, noise: Any) -> Environment:
     # As many points as a second or so of work allows, and enough for every coefficient.
     work = (structure.core.size**2 + 4 * structure.variables.size + terms**2 / 8) * (4 + count)
     most = 4096 if structure.linear else 16384
-    points = max(int(np.clip(1e8 / (work * (nodes + 4)), 1024, most)), 24 * terms)
+    points = max(int(np.clip(5e7 / (work * (nodes + 4)), 1024, most)), 24 * terms)
     chains = 2 ** int(np.log2(min(256, max(32, points / 64))))
     shapes = (
         (chains, structure.states.size + structure.shocks.size),
