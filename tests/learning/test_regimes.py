@@ -1,4 +1,4 @@
-"""One model with a Markov chain, arrays, two expectations, a constraint and collinear states."""
+"""One model with a Markov chain, arrays, two expectations, a floor and collinear states."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +15,7 @@ MODEL = pea.Model(
         now.w - RHO * lag.w - LOADINGS * shock.e,
         now.level - shock.s,
         now.price - E.payoff,
-        pea.complementary(now.rate, now.rate - E.level - 0.05),
+        now.rate - jnp.where(E.level > -0.05, E.level + 0.05, 0),
     ],
     lambda p, now, lead: dict(payoff=jnp.exp(lead.w + lead.level), level=lead.level),
     steady_state=dict(w=np.zeros(2), level=0, price=np.ones(2), rate=0),
@@ -65,7 +65,7 @@ def test_nonlinear_least_squares_runs_apart_in_each_regime(result, given):
     np.testing.assert_allclose(np.asarray(result.beliefs["payoff"])[1, -1, :, 1], theta, atol=1e-6)
 
 
-def test_beliefs_feed_back_into_the_economy_through_its_constraint(result):
+def test_beliefs_feed_back_into_the_economy_through_its_floor(result):
     level, rate = np.asarray(result.forecasts["level"]), np.asarray(result.variables["rate"])
     assert level[:, 1] == approx([0.1, 0.1])
     np.testing.assert_allclose(rate[:, 1:], np.maximum(level[:, 1:] + 0.05, 0), atol=1e-9)
