@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -10,6 +11,7 @@ import jaxpea as pea
 os.environ.setdefault(
     "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0"
 )
+gc.set_threshold(200_000, 20, 100)
 jax.config.update("jax_enable_x64", True)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")

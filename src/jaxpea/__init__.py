@@ -1,7 +1,7 @@
 """Global solutions of rational-expectations models by parameterized expectations."""
 
 import importlib
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jaxpea import models
 from jaxpea.approximation.integration import GaussHermite, Monomial, RealisedDraw, Sobol
@@ -20,6 +20,12 @@ from jaxpea.solver.points import Grid, ShortRuns, Simulation
 from jaxpea.solver.refine import refine
 from jaxpea.solver.solution import Solution
 from jaxpea.solver.solve import load_solution, solve
+
+if TYPE_CHECKING:
+    from jaxpea import estimation, feedback, learning
+    from jaxpea.batch import sweep
+    from jaxpea.estimation import calibrate, estimate
+    from jaxpea.learning import learn
 
 __all__ = [
     "AccuracyWarning",
@@ -47,13 +53,20 @@ __all__ = [
     "Spline",
     "Status",
     "Uniform",
+    "calibrate",
     "complementary",
+    "estimate",
+    "estimation",
+    "feedback",
+    "learn",
+    "learning",
     "linearize",
     "load",
     "load_solution",
     "models",
     "refine",
     "solve",
+    "sweep",
 ]
 
 # Imported on first use, so that a plain solve does not wait for them.

@@ -6,9 +6,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
 _LARGEST_UNROLLED = 5
+_MOST_SLICES = 8
 
 
 def real() -> np.dtype:
@@ -44,6 +46,14 @@ def _in_any_lane_batched(_size: int, _batched: Any, condition: Array) -> tuple[A
     return in_any_lane(condition.any(axis=0)), False
 
 
+def take(x: Float[Array, "*batch n"], index: np.ndarray) -> Float[Array, "*batch taken"]:
+    """x[..., index] by slices, if few will do. The derivative of a gather is a slow scatter."""
+    runs = np.split(index, np.flatnonzero(np.diff(index) != 1) + 1)
+    if not len(index) or len(runs) > _MOST_SLICES:
+        return x[..., index]
+    return jnp.concatenate([x[..., run[0] : run[-1] + 1] for run in runs], axis=-1)
+
+
 def or_one(divisor: Array) -> Array:
     return jnp.where(divisor == 0, 1, divisor)
 
@@ -75,11 +85,31 @@ def solve_small(matrix: Float[Array, "n n"], vector: Float[Array, " n"]) -> Floa
     return jnp.stack([own for _, own in rows]) if rows else vector
 
 
+def small_product(x: Float[Array, "*batch n"], matrix: Float[Array, "m n"]) -> Array:
+    """x @ matrix.T. In a loop, a call of the matrix library would swamp a tiny product."""
+    if not 0 < matrix.shape[1] <= _LARGEST_UNROLLED:
+        return x @ matrix.T
+    return sum(x[..., i, None] * matrix[:, i] for i in range(matrix.shape[1]))  # pyright: ignore[reportReturnType]
+
+
 def cholesky(covariance: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """A lower-triangular root of a covariance that may be singular."""
     variances = jnp.diag(covariance)
     lift = by_precision(1e-12, 1e-5) * (variances + 1e-3 * largest(variances)) + 1e-30
     return jnp.linalg.cholesky(covariance + jnp.diag(lift))
+
+
+def over_regimes(function: Callable[[Array], Any], regimes: int) -> Any:
+    """`vmap` over the regimes. Each `vmap` traces its loops again, so one regime goes without."""
+    if regimes == 1:
+        return jax.tree.map(lambda x: x[None], function(jnp.int32(0)))
+    return jax.vmap(function)(jnp.arange(regimes, dtype=jnp.int32))
+
+
+def in_lanes_of(x: Array, tree: Any) -> Any:
+    """`tree`, batched whenever `x` is. A loop that starts so is traced fewer times by `vmap`."""
+    either = x.sum() > 0
+    return jax.tree.map(lambda leaf: jax.lax.select(either, leaf, leaf), tree)
 
 
 def map_in_chunks(function: Callable[..., Any], chunk: int, *rows: Any) -> Any:
@@ -93,3 +123,22 @@ def map_in_chunks(function: Callable[..., Any], chunk: int, *rows: Any) -> Any:
         lambda part: jax.vmap(function)(*part), jax.tree.map(lambda x: x[index], rows)
     )
     return jax.tree.map(lambda x: x.reshape(index.size, *x.shape[2:])[:count], results)
+
+
+def moving_parts(
+    primals: Any, tangents: Any
+) -> tuple[list[Array], list[Array], Callable[[list[Array]], Any]]:
+    """For a `custom_jvp` with symbolic zeros: the leaves that move, their tangents, and the
+    function that puts such leaves back among the others."""
+    (leaves, tree), changes = jax.tree.flatten(primals), jax.tree.leaves(tangents)
+    places = [
+        i
+        for i, change in enumerate(changes)
+        if not isinstance(change, SymbolicZero) and jnp.issubdtype(change.dtype, jnp.floating)
+    ]
+
+    def rebuild(moving: list[Array]) -> Any:
+        new = dict(zip(places, moving, strict=True))
+        return tree.unflatten([new.get(i, leaf) for i, leaf in enumerate(leaves)])
+
+    return [leaves[i] for i in places], [changes[i] for i in places], rebuild

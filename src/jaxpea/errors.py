@@ -10,7 +10,9 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-_PACKAGE = str(Path(__file__).parent)
+import equinox
+
+_LIBRARIES = str(Path(__file__).parent), str(Path(equinox.__file__).parent)
 
 
 class Status(enum.IntEnum):
@@ -25,6 +27,8 @@ class Status(enum.IntEnum):
     PERIOD_UNSOLVED = 6
     DIVERGED = 7
     ITERATION_LIMIT = 8
+    TARGET_MISSED = 9
+    STALLED = 10
 
 
 class InputError(ValueError):
@@ -50,7 +54,7 @@ class AccuracyWarning(UserWarning):
 def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
     """Warn at the first line outside jaxpea."""
     frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame.f_back and frame.f_code.co_filename.startswith(_LIBRARIES):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxpea.arrays import by_precision, largest, or_one, solve_small
+from jaxpea.arrays import by_precision, in_lanes_of, largest, or_one, solve_small
 
 Vector = Float[Array, " n"]
 Matrix = Float[Array, "n n"]
@@ -74,10 +74,11 @@ def newton(
         )
 
     count, zeros = jnp.zeros((), jnp.int32), jnp.zeros_like(guess)
+    begun = _Newton(guess, zeros, jnp.full((), jnp.inf), count, count, jnp.array(False), zeros)
     end = jax.lax.while_loop(
         lambda s: ~s.done & (s.steps < _STEPS) & (s.halvings < 12),
         advance,
-        _Newton(guess, zeros, jnp.full((), jnp.inf), count, count, jnp.array(False), zeros),
+        in_lanes_of(guess, begun),
     )
     return Root(jnp.where(end.done, end.trial, jnp.nan), end.done, end.error)
 

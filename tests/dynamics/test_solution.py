@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxpea as pea
-from jaxpea.dynamics.moments import hp_cycle
+from jaxpea.dynamics.filters import hp_cycle
 
 
 def test_policy_broadcasts_and_reproduces_a_simulation(growth):

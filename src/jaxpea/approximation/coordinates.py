@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxpea.arrays import cholesky, or_one
+from jaxpea.arrays import cholesky, or_one, take
 
 
 class Chart(eqx.Module):
@@ -30,7 +30,7 @@ class Chart(eqx.Module):
         return jnp.where(self.logged, grown, self.centre + self.unit * w)
 
     def take(self, index: np.ndarray) -> "Chart":
-        return jax.tree.map(lambda part: part[index], self)
+        return jax.tree.map(lambda part: take(part, index), self)
 
 
 class Frame(eqx.Module):

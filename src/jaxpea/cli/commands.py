@@ -1,9 +1,14 @@
-"""The commands. Each is the function of its name, in the module of its name."""
-
-import importlib
-import importlib.util
+"""The commands, each from a module of its own."""
 
 import typer
+
+from jaxpea.cli.calibrate import calibrate
+from jaxpea.cli.check import check
+from jaxpea.cli.estimate import estimate
+from jaxpea.cli.learn import learn
+from jaxpea.cli.models import models
+from jaxpea.cli.solve import solve
+from jaxpea.cli.sweep import sweep
 
 app = typer.Typer(
     help="Global solutions of rational-expectations models.\n\nExample: jaxpea solve growth",
@@ -13,6 +18,5 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 
-for _name in ("solve", "check", "sweep", "calibrate", "estimate", "learn", "models"):
-    if importlib.util.find_spec(f"jaxpea.cli.{_name}"):
-        app.command()(getattr(importlib.import_module(f"jaxpea.cli.{_name}"), _name))
+for _command in (solve, check, sweep, calibrate, estimate, learn, models):
+    app.command()(_command)

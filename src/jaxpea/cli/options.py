@@ -28,6 +28,11 @@ Defines = Annotated[
     ),
 ]
 ShockScale = Annotated[float | None, typer.Option(metavar="S", help="Multiply every shock by S.")]
+Degree = Annotated[
+    int | None, typer.Option(min=1, metavar="N", help="The degree of the polynomial.")
+]
+Seed = Annotated[int, typer.Option(min=0, metavar="N", help="The seed of all draws.")]
+Sheet = Annotated[str | None, typer.Option(metavar="NAME", help="The sheet of an xlsx file.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print strict JSON, with null for NaN.")]
 
 
@@ -64,6 +69,15 @@ def number(flag: str, name: str, text: str) -> Any:
         raise InputError(
             f"{flag} {name}={text}: not a number. Write one like 0.95, or an array like [1,2]."
         ) from None
+
+
+def interval(flag: str, name: str, text: str) -> tuple[float | None, ...]:
+    """LOW:HIGH, where either may be left out."""
+    try:
+        low, high = (part.strip() for part in text.split(":"))
+        return tuple(float(end) if end else None for end in (low, high))
+    except ValueError:
+        raise InputError(f"{flag} {name}={text}: write LOW:HIGH, such as 0.9:0.99.") from None
 
 
 def parameters(

@@ -1,11 +1,8 @@
 """Results as tables on the terminal, as JSON, and as CSV files."""
 
-import csv
-import io
 import json
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,7 +13,6 @@ from rich.text import Text
 
 from jaxpea.equilibrium.model import Model
 from jaxpea.equilibrium.names import Layout
-from jaxpea.files import atomically
 
 
 def declared(model: Model, values: Mapping[str, Any]) -> dict[str, Any]:
@@ -50,14 +46,14 @@ def _plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]], digits: int = 6) -> None:
     rows = list(rows)
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
     for i, title in enumerate(header):
         words = all(isinstance(row[i], str) for row in rows)
-        table.add_column(title, justify="left" if words else "right", overflow="fold")
+        table.add_column(Text(title), justify="left" if words else "right", overflow="fold")
     for row in rows:
-        table.add_row(*(Text(_cell(value)) for value in row))
+        table.add_row(*(Text(_cell(value, digits)) for value in row))
     console = Console()
     if not console.is_terminal:
         console.width = 200
@@ -65,21 +61,7 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     console.print(table)
 
 
-def _cell(value: Any) -> str:
+def _cell(value: Any, digits: int) -> str:
     if isinstance(value, str):
         return value
-    return f"{float(value):.6g}" if np.isfinite(value) else "-"
-
-
-def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    text = io.StringIO()
-    csv.writer(text).writerows([_field(value) for value in row] for row in (header, *rows))
-    with atomically(path) as file:
-        file.write(text.getvalue().encode())
-
-
-def _field(value: Any) -> Any:
-    if isinstance(value, str):
-        # A spreadsheet would run text that starts like a formula.
-        return f"'{value}" if value.lstrip().startswith(("=", "+", "-", "@")) else value
-    return _plain(value)
+    return f"{float(value):.{digits}g}" if np.isfinite(value) else "-"

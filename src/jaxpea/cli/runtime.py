@@ -1,6 +1,7 @@
 """What surrounds every command: JAX's settings, progress, warnings and the exit status."""
 
 import contextlib
+import gc
 import os
 import sys
 import warnings
@@ -20,6 +21,8 @@ NOT_SOLVED, BAD_INPUT = 1, 2
 def configure_jax() -> None:
     """Turn on float64, and keep compiled programs on disk if there is a place for them."""
     jax.config.update("jax_enable_x64", True)
+    # Tracing makes millions of objects that live on, and the collector would keep visiting them.
+    gc.set_threshold(200_000, 20, 100)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
     if "JAX_COMPILATION_CACHE_DIR" in os.environ:

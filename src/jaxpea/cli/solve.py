@@ -21,13 +21,11 @@ from jaxpea.solver.solve import solve_structure
 def solve(
     name: options.ModelName,
     sets: options.Sets = None,
-    degree: Annotated[
-        int | None, typer.Option(min=1, metavar="N", help="The degree of the polynomial.")
-    ] = None,
+    degree: options.Degree = None,
     shock_scale: options.ShockScale = None,
     stderrs: options.Stderrs = None,
     defines: options.Defines = None,
-    seed: Annotated[int, typer.Option(min=0, metavar="N", help="The seed of all draws.")] = 0,
+    seed: options.Seed = 0,
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Write the solution and CSV tables here.")
     ] = None,

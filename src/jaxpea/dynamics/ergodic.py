@@ -7,14 +7,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxpea.arrays import is_traced
+from jaxpea.arrays import is_traced, small_product
 from jaxpea.compilation import compiled
 from jaxpea.dynamics.draws import Use, normal_draws
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.dynamics.simulation import Path, linear_root, simulate, states_from
+from jaxpea.equilibrium.economy import Economy
 from jaxpea.errors import require_count
 
-_BURN_IN = 250
+PERIODS, CHAINS, BURN_IN = 750, 64, 250
 
 
 class Ergodic(NamedTuple):
@@ -25,23 +26,25 @@ class Ergodic(NamedTuple):
 
 
 # The errors and the moments of a solution usually ask for the same sample, one after the other.
-_last: dict[tuple[int, int], tuple[Any, list[Array], Ergodic]] = {}
+_last: dict[tuple[int, ...], tuple[Any, list[Array], Ergodic]] = {}
 
 
-def ergodic_sample(law: LawOfMotion, periods: int, chains: int, seed: Any) -> Ergodic:
+def ergodic_sample(
+    law: LawOfMotion, periods: int, chains: int, seed: Any, burn_in: int = BURN_IN
+) -> Ergodic:
     require_count("periods", periods, 2)
     require_count("chains", chains)
     structure = law.structure
     shapes = (
         (chains, structure.states.size + structure.shocks.size),
-        (chains, _BURN_IN + periods, structure.draws),
+        (chains, burn_in + periods, structure.draws),
     )
     draws = normal_draws(seed, Use.ERGODIC, shapes)
     if is_traced((law, draws)):
-        return _sample(law, *draws)
-    key = id(law), id(draws)
+        return _sample(law, *draws, burn_in=burn_in)
+    key = id(law), id(draws), burn_in
     if key not in _last:
-        sample = _sample(law, *draws)
+        sample = _sample(law, *draws, burn_in=burn_in)
         if is_traced(sample):
             return sample
         _last.clear()
@@ -49,8 +52,8 @@ def ergodic_sample(law: LawOfMotion, periods: int, chains: int, seed: Any) -> Er
     return _last[key][2]
 
 
-@compiled()
-def _sample(law: LawOfMotion, first: Array, later: Array) -> Ergodic:
+@compiled("burn_in")
+def _sample(law: LawOfMotion, first: Array, later: Array, *, burn_in: int) -> Ergodic:
     economy, structure = law.economy, law.structure
     # With a unit root there is no distribution to start from, so chains start at the steady state.
     core = structure.states.mask(structure.core_states.names)
@@ -58,16 +61,27 @@ def _sample(law: LawOfMotion, first: Array, later: Array) -> Ergodic:
     drawn = jnp.pad(core, (0, structure.shocks.size)) & ~wanders
     deviations = drawn * (first @ linear_root(economy).T)
 
-    def advance(lag: Array, shock: Array) -> tuple[Array, Array]:
-        now = economy.transition @ lag + economy.impact @ (shock - economy.shocks.mean)
-        return now[structure.state_index], now
-
-    def run(deviation: Array, draws: Array) -> Ergodic:
+    def run(deviation: Array, draws: Array) -> Path:
         shocks, regimes = economy.shocks.path(draws)
-        path = simulate(law, states_from(law, deviation), shocks, regimes, restart=True)
-        return Ergodic(path, jax.lax.scan(advance, deviation[: structure.states.size], shocks)[1])
+        return simulate(law, states_from(law, deviation), shocks, regimes, restart=True)
 
-    return jax.tree.map(lambda x: x[:, _BURN_IN:], jax.vmap(run)(deviations, later))
+    path = jax.vmap(run, out_axes=1)(deviations, later)
+    linear = _first_order(economy, deviations[:, : structure.states.size], path.shock, burn_in)
+    sample = Ergodic(jax.tree.map(lambda x: x[burn_in:], path), linear)
+    return jax.tree.map(lambda x: x.swapaxes(0, 1), sample)
+
+
+def _first_order(
+    economy: Economy, start: Array, shocks: Float[Array, "t chains u"], burn_in: int
+) -> Float[Array, "kept chains n"]:
+    states, surprises = economy.structure.state_index, shocks - economy.shocks.mean
+    motion, pushes = economy.transition[states], surprises @ economy.impact[states].T
+
+    def advance(lag: Array, push: Array) -> tuple[Array, Array]:
+        return small_product(lag, motion) + push, lag
+
+    lags = jax.lax.scan(advance, start, pushes)[1]
+    return lags[burn_in:] @ economy.transition.T + surprises[burn_in:] @ economy.impact.T
 
 
 def thinned(path: Path, count: int) -> Path:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxpea.approximation.integration import Integration
-from jaxpea.arrays import map_in_chunks, or_one
+from jaxpea.arrays import map_in_chunks, or_one, over_regimes, take
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.dynamics.period import Given, first_undefined, solve_period, variables_at
 
@@ -47,8 +47,9 @@ def integrate(
         def integrand(shifts: Array) -> tuple[Array, tuple[Array, Array, Array]]:
             now = variables_at(law, point, regime, shifts[0])
             shock = economy.shocks.value(draw, next_regime)
-            given = Given(now[structure.state_index], shock, next_regime, shifts[-1])
+            given = Given(take(now, structure.state_index), shock, next_regime, shifts[-1])
             lead, next_point, fault = solve_period(law, given)
+            lead = jnp.where(fault < 0, lead, economy.steady)
             phi = structure.phi.flat(economy.inputs(now=now, lead=lead))
             undefined = first_undefined(phi)
             own = jnp.where(undefined < 0, -1, undefined + structure.equations.size)
@@ -59,9 +60,9 @@ def integrate(
         derivative, rest = (jax.jacfwd(integrand, has_aux=True) if slopes else integrand)(shifts)
         return derivative, *rest
 
-    over_nodes = jax.vmap(jax.vmap(at_node, (0, None)), (None, 0))
-    regimes = jnp.arange(structure.regimes, dtype=jnp.int32)
-    derivative, phi, points, faults = over_nodes(nodes.draws, regimes)
+    derivative, phi, points, faults = over_regimes(
+        lambda regime: jax.vmap(at_node, (0, None))(nodes.draws, regime), structure.regimes
+    )
     weights = nodes.regime_weights[:, None] * nodes.weights
     lost = jnp.sum(jnp.where(faults < 0, 0, jnp.abs(weights)))
     fault = jnp.where(lost > _MOST_LOST, jnp.max(jnp.where(weights == 0, -1, faults)), -1)

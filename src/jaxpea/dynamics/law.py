@@ -1,17 +1,24 @@
 """An economy together with the ψ that its agents use."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Int
 
 from jaxpea.approximation.coordinates import Chart, Frame
 from jaxpea.approximation.psi import Psi
+from jaxpea.arrays import moving_parts
 from jaxpea.equilibrium.economy import Economy
 from jaxpea.equilibrium.structure import Structure
+from jaxpea.roots import with_jacobian
+
+_MOST_SLOPES = 8
 
 
 class LawOfMotion(eqx.Module):
@@ -52,4 +59,29 @@ class LawOfMotion(eqx.Module):
     def forecast(self, point: Float[Array, " d"], regime: Int[Array, ""]) -> Float[Array, " m"]:
         """ψ in the coordinates of `outputs`."""
         coefficients = self.coefficients[regime if len(self.coefficients) > 1 else 0]
-        return jnp.dot(self.features(point), coefficients)
+        combine = _with_slope if 0 < len(point) <= _MOST_SLOPES else _combined
+        return combine(self.psi, self.frame(point), coefficients)
+
+
+def _combined(psi: Psi, x: Array, coefficients: Array) -> Float[Array, " m"]:
+    return jnp.dot(psi.features(x), coefficients)
+
+
+_with_slope = jax.custom_jvp(_combined)
+
+
+@functools.partial(_with_slope.defjvp, symbolic_zeros=True)
+def _with_slope_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    """Through ψ's own slope, which is far smaller to keep and to transpose than its features'."""
+    psi, x, coefficients = primals
+    value, slope = with_jacobian(lambda x: _combined(psi, x, coefficients), x)
+    change = jnp.zeros_like(value)
+    if not isinstance(tangents[1], SymbolicZero):
+        change = jnp.sum(slope * tangents[1], axis=1)
+    causes, changes, rebuild = moving_parts(primals[::2], tangents[::2])
+
+    def at_x(causes: list[Array]) -> Array:
+        psi, coefficients = rebuild(causes)
+        return _combined(psi, x, coefficients)
+
+    return value, change + jax.jvp(at_x, (causes,), (changes,))[1] if causes else change

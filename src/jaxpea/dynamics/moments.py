@@ -1,18 +1,20 @@
 """Moments of the stationary distribution."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxpea.arrays import by_precision, or_one, safe_sqrt
 from jaxpea.compilation import compiled
 from jaxpea.dynamics.ergodic import Ergodic
+from jaxpea.dynamics.filters import hp_cycle
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.dynamics.simulation import Path
+from jaxpea.equilibrium.economy import Economy
 from jaxpea.equilibrium.names import Layout, Values
 
 _MOST_UNSOLVED = 0.01
@@ -50,30 +52,74 @@ class Moments(eqx.Module):
         )
 
 
-def hp_cycle(series: Float[Array, "t columns"], smoothing: Any) -> Float[Array, "t columns"]:
-    """The Hodrick-Prescott cycle, D'(I/λ + D D')⁻¹ D y with D the second difference."""
-    diagonal = 6 + 1 / jnp.asarray(smoothing, series.dtype)
+class Columns(NamedTuple):
+    """Simulated series, beside the first-order solution's variables under the same shocks.
 
-    # The matrix has the five bands (1, -4, diagonal, -4, 1), so its LDL' factors are a recursion.
-    def factor(carry: tuple[Array, ...], t: Array) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
-        d1, d2, near1 = carry
-        far = jnp.where(t > 1, 1 / d2, 0)
-        near = jnp.where(t > 0, (-4 - far * d2 * near1) / d1, 0)
-        d = diagonal - near**2 * d1 - far**2 * d2
-        return (d, d1, near), (d, near, far)
+    `loading` holds each series' slope on the variables at the steady state.
+    """
 
-    def substitute(rows: tuple[Array, ...], reverse: bool) -> Array:
-        def one(carry: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[Any, Array]:
-            x = row[0] - row[1] * carry[0] - row[2] * carry[1]
-            return (x, carry[0]), x
+    values: Float[Array, "chains t q"]
+    solved: Bool[Array, "chains t 1"]
+    linear: Float[Array, "chains t n"]
+    loading: Float[Array, "q n"] | None = None
 
-        return jax.lax.scan(one, (jnp.zeros_like(series[0]),) * 2, rows, reverse=reverse)[1]
 
-    one = jnp.ones_like(diagonal)
-    d, near, far = jax.lax.scan(factor, (one, one, 0 * one), jnp.arange(len(series) - 2))[1]
-    forward = substitute((jnp.diff(series, 2, axis=0), near, far), False) / d[:, None]
-    solved = substitute((forward, jnp.roll(near, -1), jnp.roll(far, -2)), True)
-    return jnp.diff(jnp.pad(solved, ((2, 2), (0, 0))), 2, axis=0)
+class ColumnMoments(NamedTuple):
+    mean: Float[Array, " q"]
+    covariance: Float[Array, "q q"]
+    autocovariance: Float[Array, "lags q"]
+
+
+def column_moments(
+    economy: Economy, columns: Columns, *, lags: int, smoothing: Any = None
+) -> ColumnMoments:
+    """NaN for a series that has a unit root or is undefined in some period."""
+    series, solved, linear, loading = columns
+    motion, _, response = economy.linear_motion()
+    unit, (covariance, unit_root) = economy.unit, economy.linear_covariance(loading)
+    if loading is not None:
+        linear = jnp.sum(linear[..., None, :] * loading, axis=-1)
+        response, unit = loading @ response, jnp.abs(loading) @ unit
+    # Keeping an undefined series out of the arithmetic keeps the others' gradients finite.
+    defined = jnp.isfinite(series).all(axis=(0, 1)) & (jnp.mean(~solved) <= _MOST_UNSOLVED)
+    series = jnp.where(defined, series, 0)
+    mean = _average(series, solved)
+    centred = jnp.where(solved, series - mean, 0)
+
+    # The first-order solution's moments are known exactly. Its sampling error under the same
+    # shocks is taken out of the estimates, in proportion to each series' slope on it.
+    linear_mean = _average(linear, solved)
+    linear = jnp.where(solved, linear - linear_mean, 0)
+    spread = _average(linear**2, solved)
+    moves = ~unit_root & (spread > (by_precision(1e-12, 1e-6) * unit) ** 2)
+    slope = jnp.where(moves, _average(linear * centred, solved) / jnp.where(moves, spread, 1), 0)
+    mean -= slope * linear_mean
+    if smoothing is not None:
+        centred = jax.vmap(hp_cycle, (0, None))(centred, smoothing)
+        slope = jnp.zeros_like(slope)
+
+    def products(x: Array) -> Array:
+        return jnp.einsum("cti,ctj->ij", x, x) / jnp.maximum(solved.sum(), 1)
+
+    exact = response @ covariance @ response.T
+    total = products(centred) + jnp.outer(slope, slope) * (exact - products(linear))
+
+    def at_lag(covariance: Array, lag: Array) -> tuple[Array, Array]:
+        covariance = motion @ covariance
+        pairs = (
+            solved & jnp.roll(solved, lag, axis=1) & (np.arange(solved.shape[1]) >= lag)[:, None]
+        )
+        own, twin = (_average(x * jnp.roll(x, lag, axis=1), pairs) for x in (centred, linear))
+        exact = jnp.sum(response @ covariance * response, axis=1)
+        return covariance, own + slope**2 * (exact - twin)
+
+    autocovariance = jax.lax.scan(at_lag, covariance, jnp.arange(1, lags + 1))[1]
+    has_spread = defined & (~unit_root | (smoothing is not None))
+    return ColumnMoments(
+        jnp.where(defined & ~unit_root, mean, jnp.nan),
+        jnp.where(jnp.outer(has_spread, has_spread), total, jnp.nan),
+        jnp.where(has_spread, autocovariance, jnp.nan),
+    )
 
 
 @compiled("lags", "logs")
@@ -87,52 +133,22 @@ def moments_of(
     if logs:
         index = variables.index(logs)
         series = series.at[..., index].set(jnp.log(series[..., index]))
-    # Keeping an undefined variable out of the arithmetic keeps the others' gradients finite.
-    defined = jnp.isfinite(series).all(axis=(0, 1)) & (unsolved <= _MOST_UNSOLVED)
-    series = jnp.where(defined, series, 0)
-    mean = _average(series, solved)
-    centred = jnp.where(solved, series - mean, 0)
-
-    # The first-order solution's moments are known exactly. Its sampling error under the same
-    # shocks is taken out of the estimates, in proportion to each variable's slope on it.
-    covariance, unit_root = economy.linear_covariance()
-    motion, _, response = economy.linear_motion()
-    linear_mean = _average(sample.linear, solved)
-    linear = jnp.where(solved, sample.linear - linear_mean, 0)
-    spread = _average(linear**2, solved)
-    moves = ~unit_root & (spread > (by_precision(1e-12, 1e-6) * economy.unit) ** 2)
-    slope = jnp.where(moves, _average(linear * centred, solved) / jnp.where(moves, spread, 1), 0)
-    mean -= slope * linear_mean
-    if smoothing is not None:
-        centred = jax.vmap(hp_cycle, (0, None))(centred, smoothing)
-        slope = jnp.zeros_like(slope)
-
-    def products(x: Array) -> Array:
-        return jnp.einsum("cti,ctj->ij", x, x) / jnp.maximum(solved.sum(), 1)
-
-    exact = response @ covariance @ response.T
-    total = products(centred) + jnp.outer(slope, slope) * (exact - products(linear))
-    std = safe_sqrt(jnp.diag(total))
+    mean, covariance, autocovariance = column_moments(
+        economy, Columns(series, solved, sample.linear), lags=lags, smoothing=smoothing
+    )
+    has_spread = ~jnp.isnan(jnp.diag(covariance))
+    covariance, autocovariance = (
+        jnp.where(jnp.isnan(x), 0, x) for x in (covariance, autocovariance)
+    )
+    std = safe_sqrt(jnp.diag(covariance))
     std = jnp.where(std > by_precision(1e-14, 1e-7) * economy.unit * ~variables.mask(logs), std, 0)
-
-    def at_lag(covariance: Array, lag: Array) -> tuple[Array, Array]:
-        covariance = motion @ covariance
-        pairs = (
-            solved & jnp.roll(solved, lag, axis=1) & (np.arange(solved.shape[1]) >= lag)[:, None]
-        )
-        own, twin = (_average(x * jnp.roll(x, lag, axis=1), pairs) for x in (centred, linear))
-        exact = jnp.sum(response @ covariance * response, axis=1)
-        return covariance, own + slope**2 * (exact - twin)
-
-    autocovariance = jax.lax.scan(at_lag, covariance, jnp.arange(1, lags + 1))[1]
-    has_spread = defined & (~unit_root | (smoothing is not None))
-    varies = has_spread & (std > 0)
+    varies = std > 0
     autocorrelation = jnp.where(varies, autocovariance / or_one(std) ** 2, jnp.nan)
-    correlation = jnp.where(jnp.outer(varies, varies), total / or_one(jnp.outer(std, std)), jnp.nan)
+    correlation = covariance / or_one(jnp.outer(std, std))
     by_name = variables.split(jnp.clip(autocorrelation, -1, 1))
     binding = jax.vmap(jax.vmap(lambda path: _binding(law, path)))(sample.path)
     return Moments(
-        mean=variables.split(jnp.where(defined & ~unit_root, mean, jnp.nan)),
+        mean=variables.split(mean),
         std=variables.split(jnp.where(has_spread, std, jnp.nan)),
         autocorrelation=Values({name: jnp.moveaxis(x, 0, -1) for name, x in by_name.items()}),
         binding=Values(
@@ -144,7 +160,7 @@ def moments_of(
             }
         ),
         unsolved=unsolved,
-        _correlation=jnp.clip(correlation, -1, 1),
+        _correlation=jnp.where(jnp.outer(varies, varies), jnp.clip(correlation, -1, 1), jnp.nan),
         _variables=variables,
     )
 

@@ -1,14 +1,15 @@
 """One period: this period's variables from last period's states and this period's shocks."""
 
 import functools
-from collections.abc import Mapping
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Float, Int
 
-from jaxpea.arrays import largest
+from jaxpea.arrays import largest, moving_parts, take
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.dynamics.recursive import Known, fill_in
 from jaxpea.equilibrium.ordering import Pairs
@@ -32,6 +33,12 @@ class Given(NamedTuple):
     shift: Float[Array, " m"] | float = 0.0
 
 
+def recomputed(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For a loop over periods. A gradient keeps their roots, and is quicker to redo the rest."""
+    policy = jax.checkpoint_policies.save_only_these_names("root")
+    return jax.checkpoint(function, prevent_cse=False, policy=policy)
+
+
 def solve_period(law: LawOfMotion, given: Given) -> Period:
     """Reporting variables stay at the steady state until `report` fills them in."""
     structure, economy = law.structure, law.economy
@@ -40,10 +47,21 @@ def solve_period(law: LawOfMotion, given: Given) -> Period:
         point = law.inputs.coordinate(x)
         now = _closed_form(law, x, point, given.regime, given.shift)
         return Period(now, point, first_undefined(now))
-    w, fault = _solve_core(law, given)
-    point = w[structure.core.index(structure.arguments.names)]
-    period = Period(_levels(law, w), point, fault.astype(jnp.int32))
-    return _completed(structure.tail, law, given, period)
+    shift = jnp.zeros(structure.expectations.size) + given.shift
+    w, fault = _solve_core(*jax.lax.stop_gradient((law, given._replace(shift=shift))))
+    w, fault = checkpoint_name((w, fault), "root")
+    # The steady state stands in for a failed period, whose NaN would spoil every gradient.
+    solved = fault < 0
+    given = given._replace(
+        lag=jnp.where(solved, given.lag, take(economy.steady, structure.state_index)),
+        shock=jnp.where(solved, given.shock, economy.shocks.mean),
+    )
+    w = _implicit(law, given, jnp.where(solved, w, 0))
+    period = Period(
+        _levels(law, w), take(w, structure.core.index(structure.arguments.names)), fault
+    )
+    now, point, _ = _completed(structure.tail, law, given, period)
+    return Period(jnp.where(solved, now, jnp.nan), jnp.where(solved, point, jnp.nan), fault)
 
 
 def report(law: LawOfMotion, given: Given, period: Period) -> Period:
@@ -98,7 +116,8 @@ def _levels(law: LawOfMotion, w: Float[Array, " core"]) -> Float[Array, " n"]:
 def _residual(law: LawOfMotion, given: Given, w: Array, forecast: Array | None = None) -> Array:
     structure = law.structure
     if forecast is None:
-        forecast = law.forecast(w[structure.core.index(structure.arguments.names)], given.regime)
+        point = take(w, structure.core.index(structure.arguments.names))
+        forecast = law.forecast(point, given.regime)
     expected = law.outputs.level(forecast + given.shift)
     inputs = law.economy.inputs(now=_levels(law, w), lag=given.lag, shock=given.shock, E=expected)
     return structure.g.flat(inputs, structure.core_equations.names)
@@ -131,7 +150,8 @@ def _guess(law: LawOfMotion, given: Given) -> Float[Array, " core"]:
     return w + jnp.sum(economy.on_beliefs[core] / unit * excess, axis=1)
 
 
-@jax.custom_jvp
+# One trace then serves the simulations, the integrals and their derivatives.
+@jax.jit
 def _solve_core(law: LawOfMotion, given: Given) -> tuple[Array, Array]:
     structure = law.structure
     logged = law.chart.logged[structure.variables.index(structure.core.names)]
@@ -139,14 +159,18 @@ def _solve_core(law: LawOfMotion, given: Given) -> tuple[Array, Array]:
     rows = structure.equations.index(structure.core_equations.names)
     errors = largest(root.error[None], axis=0)
     worst = jnp.max(jnp.where(errors == errors.max(), rows, 0))
-    return root.x, jnp.where(root.found, -1.0, worst)
+    return root.x, jnp.where(root.found, -1, worst).astype(jnp.int32)
 
 
-@_solve_core.defjvp
-def _solve_core_jvp(
-    primals: tuple[LawOfMotion, Given], tangents: tuple[LawOfMotion, Given]
-) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    w, fault = _solve_core(*primals)
-    jacobian = _linearised(*primals, w)[1]
-    push = jax.jvp(lambda law, given: _residual(law, given, w), primals, tangents)[1]
-    return (w, fault), (newton_step(jacobian, push), jnp.zeros_like(fault))
+@jax.custom_jvp
+def _implicit(law: LawOfMotion, given: Given, w: Float[Array, " core"]) -> Float[Array, " core"]:
+    """The root `w`, as a function of the law and of what the period takes as given."""
+    return w
+
+
+@functools.partial(_implicit.defjvp, symbolic_zeros=True)
+def _implicit_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    w = _implicit(*primals)
+    causes, changes, rebuild = moving_parts(primals[:2], tangents[:2])
+    push = jax.jvp(lambda causes: _residual(*rebuild(causes), w=w), (causes,), (changes,))[1]
+    return w, newton_step(_linearised(*primals[:2], w=w)[1], push)

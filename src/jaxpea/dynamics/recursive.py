@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxpea.arrays import by_precision, largest, solve_small
+from jaxpea.arrays import by_precision, largest, select, solve_small
 from jaxpea.equilibrium.economy import Economy
 from jaxpea.equilibrium.ordering import Pairs
 
@@ -75,14 +75,22 @@ def _fill_in_jvp(
     pairs: Pairs, primals: tuple[Known, Array], tangents: tuple[Known, Array]
 ) -> tuple[Array, Array]:
     known, now = primals[0], fill_in(pairs, *primals)
-    variables = known.economy.structure.variables
-    values, changes = dict(variables.view(now)), dict(variables.view(tangents[1]))
+    economy, structure = known.economy, known.economy.structure
+    values, changes = structure.variables.split(now), structure.variables.split(tangents[1])
+    calm = known._replace(lag=economy.steady[structure.state_index], shock=economy.shocks.mean)
     for name, equation in pairs:
         # Only what the equation reads is differentiated, which keeps a long tail quick to trace.
-        read = known.economy.structure.g.reads("now", [equation])
-        at, moves = ({n: group[n] for n in sorted(read)} for group in (values, changes))
+        read = sorted(structure.g.reads("now", [equation]))
+        at, moves, steady = (
+            {n: group[n] for n in read}
+            for group in (values, changes, structure.variables.view(economy.steady))
+        )
+        # An undefined variable is differentiated at the steady state, and so spoils no other.
+        defined = jnp.isfinite(values[name]).all()
+        at, lag, shock = select(defined, (at, *known[1:3]), (steady, *calm[1:3]))
+        here = known._replace(lag=lag, shock=shock)
         residual = functools.partial(Known.residual, equation=equation)
-        push = jax.jvp(residual, (known, at), (tangents[0], moves))[1]
-        slope = known.own_slope(values, name, equation)[0]
-        changes[name] -= solve_small(slope, push).reshape(values[name].shape)
-    return now, variables.join(changes)
+        push = jax.jvp(residual, (here, at), (tangents[0], moves))[1]
+        step = solve_small(here.own_slope(at, name, equation)[0], push)
+        changes[name] = jnp.where(defined, changes[name] - step.reshape(at[name].shape), 0)
+    return now, structure.variables.join(changes)

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxpea.arrays import cholesky
+from jaxpea.arrays import cholesky, take
 from jaxpea.dynamics.law import LawOfMotion
-from jaxpea.dynamics.period import Given, report, solve_period
+from jaxpea.dynamics.period import Given, recomputed, report, solve_period
 from jaxpea.equilibrium.economy import Economy
 from jaxpea.equilibrium.first_order import accumulated_covariance
 
@@ -45,9 +45,9 @@ def simulate(
     def advance(lag: Array, exogenous: tuple[Array, Array]) -> tuple[Array, Path]:
         period = step(law, lag, *exogenous)
         now = jnp.where(period.fault < 0, period.now, law.economy.steady) if restart else period.now
-        return now[states], period
+        return take(now, states), period
 
-    return jax.lax.scan(advance, start, (shocks, regimes))[1]
+    return jax.lax.scan(recomputed(advance), start, (shocks, regimes))[1]
 
 
 def linear_root(economy: Economy) -> Float[Array, "v v"]:

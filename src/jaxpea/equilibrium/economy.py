@@ -46,7 +46,7 @@ class Economy(eqx.Module):
 
     def inputs(self, **flat: Array) -> Inputs:
         """Flat vectors by name, for the model's programs."""
-        return _inputs(self.structure, self.parameters, self.steady, **flat)
+        return named_inputs(self.structure, self.parameters, self.steady, **flat)
 
     @property
     def logged(self) -> Bool[Array, " n"]:
@@ -66,20 +66,28 @@ class Economy(eqx.Module):
         motion, _, response = self.linear_motion()
         return self.phi_now @ response + self.phi_lead @ response @ motion
 
-    def linear_covariance(self) -> tuple[Array, Bool[Array, " n"]]:
-        """The long-run covariance of v, and the variables that have none because of a unit root."""
+    def linear_covariance(
+        self, loading: Float[Array, "q n"] | None = None
+    ) -> tuple[Array, Bool[Array, " q"]]:
+        """The long-run covariance of v, and the variables that have none because of a unit root.
+
+        With a `loading`, the latter are these combinations of the variables.
+        """
         motion, innovation, response = self.linear_motion()
         doublings = int(by_precision(18, 13))
         long, longer = (accumulated_covariance(motion, innovation, doublings + i) for i in (0, 1))
+        widest = largest(jnp.sum(response @ longer * response, axis=1) / self.unit**2)
+        sizes, unit = abs(response), self.unit
+        if loading is not None:
+            response, sizes, unit = loading @ response, abs(loading) @ sizes, abs(loading) @ unit
         variance, later = (jnp.sum(response @ c * response, axis=1) for c in (long, longer))
         # Rounding leaves a trace of each unit root in variables that have none.
-        rounding = by_precision(1e-13, 1e-6) * jnp.sum(
-            abs(response) @ abs(longer) * abs(response), axis=1
-        ) + by_precision(1e-20, 1e-10) * self.unit**2 * largest(later / self.unit**2)
+        rounding = by_precision(1e-13, 1e-6) * jnp.sum(sizes @ abs(longer) * sizes, axis=1)
+        rounding += by_precision(1e-20, 1e-10) * unit**2 * widest
         return long, later - variance > by_precision(1e-4, 1e-2) * variance + rounding
 
 
-def _inputs(structure: Structure, parameters: Array, steady: Array, **flat: Array) -> Inputs:
+def named_inputs(structure: Structure, parameters: Array, steady: Array, **flat: Array) -> Inputs:
     layouts = {
         "p": structure.parameters,
         "lag": structure.states,
@@ -159,8 +167,8 @@ def _linear_system(
 
     def equations(point: Array) -> tuple[Array, Array]:
         lead, now, lag, shock, shift = jnp.split(point, [*sizes, sizes[-1] + structure.shocks.size])
-        phi = structure.phi.flat(_inputs(structure, parameters, steady, now=now, lead=lead))
-        inputs = _inputs(
+        phi = structure.phi.flat(named_inputs(structure, parameters, steady, now=now, lead=lead))
+        inputs = named_inputs(
             structure, parameters, steady, now=now, lag=lag, shock=shock, E=phi + shift
         )
         return structure.g.flat(inputs), phi

@@ -92,6 +92,10 @@ class Layout:
             for index in np.ndindex(shape)
         )
 
+    def listed(self) -> list[Any]:
+        """As JSON holds it."""
+        return [[name, list(shape)] for name, shape in self.shape.items()]
+
     def subset(self, names: Iterable[str]) -> "Layout":
         wanted = set(names)
         kept = tuple(name for name in self.names if name in wanted)

@@ -1,5 +1,6 @@
 """The derivative of the fixed point, by the implicit function theorem."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
-from jaxpea.arrays import by_precision, largest
+from jaxpea.arrays import by_precision, largest, moving_parts
 from jaxpea.compilation import full_precision
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.errors import Status
@@ -25,31 +26,41 @@ def differentiable(pea_map: PeaMap, law: LawOfMotion, found: Guess, outcome: Out
     return found
 
 
-@differentiable.defjvp
+@functools.partial(differentiable.defjvp, symbolic_zeros=True)
 @full_precision
 def _jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Guess, Guess]:
     """The solver's own step N has the same fixed point as G and a small Jacobian, so the series
     (I - N')⁻¹ = I + N' + N'² + ... is short. It includes the movement of the simulated points."""
-    pea_map, law, _, outcome = primals
+    outcome, found = primals[3], differentiable(*primals)
     stage, converged = Stage(jnp.ones(()), outcome.wide), outcome.status == Status.CONVERGED
-    found = differentiable(*primals)
-    frozen = jax.lax.stop_gradient((pea_map, found.into(law)))
-    precondition = frozen[0](frozen[1], stage, slopes=True).newton_solver()
+    causes, changes, rebuild = moving_parts(primals[:2], tangents[:2])
     flat, unflatten = ravel_pytree(found)
 
-    def newton(flat: Array, pea_map: PeaMap, law: LawOfMotion) -> Array:
-        refit = pea_map(unflatten(flat).into(law), stage, slopes=False)
+    def newton(causes: list[Array], flat: Array) -> Array:
+        pea_map, law = rebuild(causes)
+        law = unflatten(flat).into(law)
+        sample = pea_map.sample(law, stage)
+        fixed_map, *fixed = jax.lax.stop_gradient((pea_map, law, sample))
+        precondition = fixed_map.refit(*fixed, stage, slopes=True).newton_solver()
+        refit = pea_map.refit(law, sample, stage, slopes=False)
         moved = refit.law.coefficients + precondition(refit.update)
         return ravel_pytree(Guess(refit.law.frame, moved))[0]
 
-    push = jax.jvp(lambda *economy: newton(flat, *economy), primals[:2], tangents[:2])[1]
-    slope = jax.linearize(lambda flat: newton(flat, pea_map, law), flat)[1]
-    change = jax.lax.custom_linear_solve(lambda v: v - slope(v), push, _series, _series)
-    return found, unflatten(change * jnp.where(converged, 1, jnp.nan))
+    # With the causes among the unknowns, the program holds one copy of N' and not two.
+    slope, size = jax.linearize(newton, causes, flat)[1], len(flat)
+    right, split = ravel_pytree((changes, jnp.zeros_like(flat)))
+    series = functools.partial(_series, size)
+    change = jax.lax.custom_linear_solve(
+        lambda v: v - jnp.pad(slope(*split(v)), (len(v) - size, 0)), right, series, series
+    )
+    return found, unflatten(split(change)[1] * jnp.where(converged, 1, jnp.nan))
 
 
-def _series(product: Callable[[Array], Array], right: Array) -> Array:
-    """Solve product(x) = right, for a product near the identity. NaN if the series diverges."""
+def _series(size: int, product: Callable[[Array], Array], right: Array) -> Array:
+    """Solve product(x) = right, for a product near the identity. NaN if the series diverges.
+
+    Only the last `size` entries of a term lead to later terms.
+    """
 
     def advance(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         x, term, count = carry
@@ -57,7 +68,8 @@ def _series(product: Callable[[Array], Array], right: Array) -> Array:
         return x + term, term, count + 1
 
     def large(carry: tuple[Array, ...]) -> Array:
-        return largest(carry[1]) > by_precision(1e-10, 1e-5) * largest(carry[0])
+        x, term = (largest(part[len(part) - size :]) for part in carry[:2])
+        return (carry[2] == 0) | (term > by_precision(1e-8, 1e-5) * x)
 
     end = jax.lax.while_loop(
         lambda carry: large(carry) & (carry[2] < _STEPS), advance, (right, right, jnp.int32(0))

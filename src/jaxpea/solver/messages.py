@@ -11,7 +11,7 @@ from jaxpea.errors import Status, listing, warn
 from jaxpea.solver.fixed_point import Outcome
 
 _FARTHEST = 1.75
-_INACCURATE = -3
+INACCURATE = -3
 
 
 def explain(law: LawOfMotion, outcome: Outcome) -> str:
@@ -73,13 +73,13 @@ def warn_of_trouble(law: LawOfMotion, trouble: Trouble, what: str) -> None:
 def warn_of_errors(law: LawOfMotion, accuracy: Accuracy) -> None:
     if is_traced(accuracy):
         return
-    verdict = "is inaccurate" if float(accuracy.log10_mean) > _INACCURATE else "has gaps"
+    verdict = "is inaccurate" if float(accuracy.log10_mean) > INACCURATE else "has gaps"
     if float(accuracy.unsolved) > 1e-6:
         advice = (
             f"With a probability of {100 * float(accuracy.unsolved):.2g}% a period has no "
             "solution. The shocks may be too large for the model."
         )
-    elif float(accuracy.log10_mean) > _INACCURATE:
+    elif float(accuracy.log10_mean) > INACCURATE:
         advice = "Try pea.refine, or a higher --degree."
     else:
         if hint := diagnosis.percent_hint(law.economy, diagnosis.ABSURD):

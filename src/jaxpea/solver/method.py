@@ -1,7 +1,8 @@
 """The choices that make up a solve, and the defaults for a model of a given size."""
 
 import os
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -19,7 +20,7 @@ from jaxpea.approximation.psi import Psi
 from jaxpea.approximation.regression import LeastSquares
 from jaxpea.arrays import real
 from jaxpea.equilibrium.structure import Structure
-from jaxpea.errors import InputError, listing
+from jaxpea.errors import InputError, listing, unknown
 from jaxpea.solver.iteration import Iteration, Newton
 from jaxpea.solver.pea_map import is_dense
 from jaxpea.solver.points import Points, QuickSimulation, Simulation
@@ -41,6 +42,14 @@ class Choices(NamedTuple):
     integration: Integration | None = None
     regression: LeastSquares | None = None
     iteration: Iteration | None = None
+
+    @classmethod
+    def named(cls, options: Mapping[str, Any]) -> "Choices":
+        """From the keywords that a function passes on to `solve`."""
+        for name in options:
+            if name not in cls._fields:
+                raise InputError(unknown("option", name, cls._fields))
+        return cls(**options)
 
     def rule(self, structure: Structure) -> Integration:
         return self.integration or _default_integration(structure)
@@ -129,8 +138,9 @@ def finer_rule(structure: Structure, used: Integration) -> Integration:
     return Sobol(max(256, 2 ** (2 * nodes - 1).bit_length()))
 
 
-def _check_size(structure: Structure, method: Method, terms: int) -> None:
-    points, d = method.points.count(structure), structure.arguments.size
+def bytes_needed(structure: Structure, method: Method) -> int:
+    """Roughly, for one solve."""
+    points, terms = method.points.count(structure), method.psi.terms(structure.arguments.size)
     nodes = method.integration.count(*structure.draws_by_kind) * structure.regimes**2
     m = structure.expectations.size
     # The regression's factors, then what a Newton step keeps for each of next period's points.
@@ -141,7 +151,13 @@ def _check_size(structure: Structure, method: Method, terms: int) -> None:
         m * m if is_dense(structure, points, terms) else structure.core.size**2 + 10 * m
     )
     numbers += 2 * points * nodes * (kept * method.iteration.uses_slopes + 1)
-    needed, available = numbers * real().itemsize, _memory()
+    return numbers * real().itemsize
+
+
+def _check_size(structure: Structure, method: Method, terms: int) -> None:
+    points, d = method.points.count(structure), structure.arguments.size
+    nodes = method.integration.count(*structure.draws_by_kind) * structure.regimes**2
+    needed, available = bytes_needed(structure, method), memory()
     if needed > available:
         raise InputError(
             f"This solve would need about {needed / 2**30:,.0f} GB of memory, and there are "
@@ -155,7 +171,7 @@ def _check_size(structure: Structure, method: Method, terms: int) -> None:
         )
 
 
-def _memory() -> int:
+def memory() -> int:
     if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
         return limit
     try:

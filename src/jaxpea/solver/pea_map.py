@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxpea.approximation.integration import Integration, RealisedDraw
 from jaxpea.approximation.regression import LeastSquares, Projection
-from jaxpea.arrays import by_precision, map_in_chunks
+from jaxpea.arrays import by_precision, map_in_chunks, over_regimes
 from jaxpea.dynamics.expectation import Expectation, Nodes, chunk_size, integrate
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.equilibrium.names import Namespace
@@ -103,8 +103,13 @@ class PeaMap(eqx.Module):
 
     def __call__(self, law: LawOfMotion, stage: Stage, *, slopes: bool) -> Refit:
         """Apply G at a stage of the homotopy. `slopes` prepares a Newton step."""
+        return self.refit(law, self.sample(law, stage), stage, slopes=slopes)
+
+    def sample(self, law: LawOfMotion, stage: Stage) -> Sample:
         scaled = law.with_shocks_scaled(stage.scale)
-        sample = self.points.sample(scaled, self.spread, self.draws, stage)
+        return self.points.sample(scaled, self.spread, self.draws, stage)
+
+    def refit(self, law: LawOfMotion, sample: Sample, stage: Stage, *, slopes: bool) -> Refit:
         old_features = jax.vmap(law.features)(sample.points)
         features = jax.vmap(law.replace(frame=sample.frame).features)(sample.points)
         factors = self.regression.slope(law.outputs, old_features @ law.coefficients)
@@ -118,7 +123,11 @@ class PeaMap(eqx.Module):
         def residuals(coefficients: Coefficients) -> tuple[Array, Expectation]:
             trial = law.replace(coefficients=coefficients).with_shocks_scaled(stage.scale)
             expected, psi = self._expectations(trial, sample, dense), features @ coefficients
-            return self.regression.residual(law.outputs, expected.value, psi), expected
+            # An undefined residual stays out of the arithmetic, or it would spoil every gradient.
+            defined = jnp.isfinite(self.regression.residual(law.outputs, expected.value, psi))
+            value = jnp.where(defined, expected.value, law.outputs.centre)
+            residual = self.regression.residual(law.outputs, value, psi)
+            return jnp.where(defined, residual, jnp.nan), expected
 
         if slopes and not dense:
             residual, product, expected = jax.linearize(residuals, coefficients, has_aux=True)
@@ -177,9 +186,8 @@ class PeaMap(eqx.Module):
                 )
             return integrate(law, point, regime, nodes, slopes=slopes)
 
-        regimes = jnp.arange(process.regimes, dtype=jnp.int32)
         by_point = map_in_chunks(
-            lambda point, draw: jax.vmap(at, (None, None, 0))(point, draw, regimes),
+            lambda point, draw: over_regimes(functools.partial(at, point, draw), process.regimes),
             chunk_size(law, len(weights)),
             sample.points,
             sample.next_draws,

@@ -13,8 +13,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxpea.approximation.coordinates import Frame
-from jaxpea.arrays import in_any_lane, largest, select
+from jaxpea.arrays import in_any_lane, largest, select, take
 from jaxpea.dynamics.law import LawOfMotion
+from jaxpea.dynamics.period import recomputed
 from jaxpea.dynamics.simulation import states_from, step
 from jaxpea.equilibrium.queries import read_states
 from jaxpea.equilibrium.structure import Structure
@@ -117,6 +118,7 @@ class _Chains(Points):
         regimes = jax.vmap(lambda draws: process.path(draws, anywhere)[1])(later)
         burns = self._needs_burn_in(law, spread)
 
+        @recomputed
         def advance(chains: _Ends, t: Array) -> tuple[_Ends, None]:
             shocks = jax.vmap(process.value)(widths * later[:, t], regimes[:, t])
             period = jax.vmap(functools.partial(step, law, reports=False))(
@@ -124,7 +126,7 @@ class _Chains(Points):
             )
             # A chain whose period cannot be solved starts again from the steady state.
             solved = (period.fault < 0)[:, None]
-            lag = jnp.where(solved, period.now, law.economy.steady)[:, law.structure.state_index]
+            lag = take(jnp.where(solved, period.now, law.economy.steady), law.structure.state_index)
             return _Ends(
                 lag, jnp.where(solved, period.point, 0), jnp.maximum(chains.fault, period.fault)
             ), None

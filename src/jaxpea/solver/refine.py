@@ -12,7 +12,7 @@ from jaxpea.approximation.psi import Psi
 from jaxpea.approximation.spline import Spline
 from jaxpea.arrays import is_traced
 from jaxpea.compilation import compiled
-from jaxpea.dynamics.ergodic import ergodic_sample, thinned
+from jaxpea.dynamics.ergodic import CHAINS, PERIODS, ergodic_sample, thinned
 from jaxpea.dynamics.expectation import true_expectations
 from jaxpea.equilibrium.linearization import raise_failure
 from jaxpea.errors import InputError, require_count, warn
@@ -58,7 +58,7 @@ def refine(
     for _ in range(max_steps):
         if least <= math.log10(error):
             return best
-        psi = _selected(solution, seed) if select else _richer(solution.psi)
+        psi = _selected(solution, seed) if select else richer(solution.psi)
         choices = solution._choices._replace(psi=psi)
         if idle and solution._choices.integration is None:
             # If more terms did not help, the rule is what holds the error up.
@@ -84,7 +84,7 @@ def refine(
     return best
 
 
-def _richer(psi: Psi) -> Psi:
+def richer(psi: Psi) -> Psi:
     if type(psi) in (Polynomial, Chebyshev):
         return type(psi)(psi.degree + 1)  # pyright: ignore[reportAttributeAccessIssue, reportCallIssue]
     if type(psi) is Spline:
@@ -104,7 +104,7 @@ def _selected(solution: Solution, seed: Any) -> Polynomial:
     assert isinstance(psi, Polynomial)
     structure, full = law.structure, Polynomial(psi.degree + 1)
     d = structure.arguments.size
-    path = thinned(ergodic_sample(law, 750, 64, seed).path, max(2000, 5 * full.terms(d)))
+    path = thinned(ergodic_sample(law, PERIODS, CHAINS, seed).path, max(2000, 5 * full.terms(d)))
     true, fault, *_ = _expectations(law, path.point, path.regime, solution._choices.rule(structure))
     gap = law.outputs.coordinate(true) - jax.vmap(law.forecast)(path.point, path.regime)
     usable = np.asarray((fault < 0) & (path.fault < 0)) & np.isfinite(gap).all(axis=1)

@@ -22,9 +22,12 @@ from jaxpea.dynamics.diagnostics import (
     orthogonality_test,
 )
 from jaxpea.dynamics.draws import Use, normal_draws
-from jaxpea.dynamics.ergodic import ergodic_sample
+from jaxpea.dynamics.ergodic import CHAINS, PERIODS, ergodic_sample
+from jaxpea.dynamics.formula_text import read_statistic
+from jaxpea.dynamics.formulas import Formula
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.dynamics.moments import Moments, moments_of
+from jaxpea.dynamics.statistics import needs_simulation, statistics_of
 from jaxpea.equilibrium import queries
 from jaxpea.equilibrium.economy import Economy
 from jaxpea.equilibrium.linearization import AtParameters
@@ -35,8 +38,6 @@ from jaxpea.solver.method import Choices, finer_rule
 from jaxpea.solver.search import Found
 
 Named = Mapping[str, Any]
-
-_PERIODS, _CHAINS = 750, 64
 
 
 class Solution(AtParameters):
@@ -162,8 +163,8 @@ class Solution(AtParameters):
         hp_filter: Any = None,
         logs: Iterable[str] = (),
         lags: int = 5,
-        periods: int = _PERIODS,
-        chains: int = _CHAINS,
+        periods: int = PERIODS,
+        chains: int = CHAINS,
         seed: Any = 0,
     ) -> Moments:
         """Moments of the stationary distribution, from `chains` simulations of `periods` each.
@@ -186,6 +187,14 @@ class Solution(AtParameters):
         moments = moments_of(law, sample, hp_filter, lags=lags, logs=logs)
         return self._checked("the simulation", moments, responses.trouble_in(law, sample.path))
 
+    def statistic(
+        self, formula: str, *, periods: int = PERIODS, chains: int = CHAINS, seed: Any = 0
+    ) -> Float[Array, ""]:
+        """A formula such as `mean(k/y)`, `corr(c, y)` or `std(hp(log(c))) / std(hp(log(y)))`."""
+        structure = self._economy.structure
+        read = read_statistic(formula, structure.variables.labels, structure.parameters.labels)
+        return self._statistics((read,), periods, chains, seed)[0]
+
     def accuracy(
         self, *, units: str | None = None, integration: Integration | None = None, seed: Any = 0
     ) -> Accuracy:
@@ -204,7 +213,7 @@ class Solution(AtParameters):
             rule.count(*structure.draws_by_kind) * structure.regimes * (10 + structure.core.size**2)
         )
         count = int(np.clip(5e7 // work, 256, 6000))
-        path = ergodic_sample(law, _PERIODS, _CHAINS, seed).path
+        path = ergodic_sample(law, PERIODS, CHAINS, seed).path
         return self._or_nan(accuracy_of(law, path, rule, count=count, units=units))
 
     def den_haan_marcet(
@@ -219,7 +228,7 @@ class Solution(AtParameters):
     def contraction(self, *, seed: Any = 0) -> Contraction:
         """The average-contraction condition, under which the solution has one stationary law."""
         law = self._law
-        return self._or_nan(contraction_of(law, ergodic_sample(law, _PERIODS, _CHAINS, seed).path))
+        return self._or_nan(contraction_of(law, ergodic_sample(law, PERIODS, CHAINS, seed).path))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the solution to a file that `pea.load_solution` reads."""
@@ -239,6 +248,17 @@ class Solution(AtParameters):
         if not is_traced(self.status) and self.converged:
             return law
         return law.replace(coefficients=law.coefficients * jnp.where(self.converged, 1, jnp.nan))
+
+    def _statistics(
+        self, formulas: tuple[Formula, ...], periods: int, chains: int, seed: Any
+    ) -> Float[Array, " formulas"]:
+        law = self._law
+        if not needs_simulation(formulas):
+            return self._or_nan(statistics_of(law, None, formulas=formulas))
+        require_count("periods", periods, 5 + max(formula.span for formula in formulas))
+        sample = ergodic_sample(law, periods, chains, seed)
+        values = statistics_of(law, sample, formulas=formulas)
+        return self._checked("the simulation", values, responses.trouble_in(law, sample.path))
 
     def _check_single(self) -> None:
         if np.ndim(self.status):

@@ -21,7 +21,7 @@ from jaxpea.solver.method import Choices, Method
 from jaxpea.solver.points import Points
 from jaxpea.solver.search import draw_shapes, search
 from jaxpea.solver.solution import Solution
-from jaxpea.solver.start import beliefs_of
+from jaxpea.solver.start import Beliefs, beliefs_of
 
 
 def solve(
@@ -57,10 +57,13 @@ def solve(
     check_model(model)
     choices = Choices(psi, points, integration, regression, iteration)
     settings = model._settings(parameters)
-    solution = solve_structure(model._structure, settings, choices, start, homotopy, seed)
+    if start is not None:
+        _check_start(model._structure, start)
+    origin = settings.updated(model._structure.parameters, homotopy) if homotopy else None
+    solution = solve_structure(model._structure, settings, choices, start, origin, seed)
     if throw:
         raise_failure(solution)
-    _warn_if_inaccurate(solution)
+    warn_if_inaccurate(solution)
     return solution
 
 
@@ -68,8 +71,8 @@ def solve_structure(
     structure: Structure,
     settings: Settings,
     choices: Choices,
-    start: Solution | None,
-    homotopy: Mapping[str, Any] | None,
+    start: Solution | Beliefs | None,
+    origin: Settings | None,
     seed: Any,
 ) -> Solution:
     try:
@@ -78,13 +81,10 @@ def solve_structure(
         method, shapes = _plan.__wrapped__(structure, choices)
     else:
         method, shapes = _plan(structure, choices)
-    beliefs = None
-    if start is not None:
-        _check_start(structure, start)
-        beliefs = beliefs_of(start._found.law, start._found.points, least=shapes[0][0])
-    origin = settings.updated(structure.parameters, homotopy) if homotopy else None
+    if isinstance(start, Solution):
+        start = beliefs_of(start._found.law, start._found.points, least=shapes[0][0])
     draws = normal_draws(seed, Use.SOLVE, shapes)
-    return Solution(search(structure, settings, method, draws, beliefs, origin), choices)
+    return Solution(search(structure, settings, method, draws, start, origin), choices)
 
 
 @functools.lru_cache(maxsize=64)
@@ -118,7 +118,7 @@ def _check_start(structure: Structure, start: object) -> None:
         )
 
 
-def _warn_if_inaccurate(solution: Solution) -> None:
+def warn_if_inaccurate(solution: Solution) -> None:
     outcome, choices = solution._found.outcome, solution._choices
     if (
         is_traced((outcome.status, solution.coefficients))

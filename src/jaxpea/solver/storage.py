@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -23,10 +22,9 @@ from jaxpea.approximation.spline import Spline
 from jaxpea.arrays import is_traced, real
 from jaxpea.compilation import compiled
 from jaxpea.dynamics.law import LawOfMotion
-from jaxpea.equilibrium.economy import Economy
+from jaxpea.equilibrium.fingerprint import agree, fingerprint, wiggle
 from jaxpea.equilibrium.linearization import compiled_economy
 from jaxpea.equilibrium.model import Settings
-from jaxpea.equilibrium.names import Layout
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.errors import InputError, Status, listing
 from jaxpea.files import atomically
@@ -55,8 +53,8 @@ def save(path: str | os.PathLike[str], found: Found, choices: Choices) -> None:
         "format": FORMAT,
         "version": VERSION,
         "model": law.structure.name,
-        "layouts": {name: _listed(getattr(law.structure, name)) for name in _LAYOUTS},
-        "method": {k: _described(v) for k, v in choices._replace(psi=law.psi)._asdict().items()},
+        "layouts": {name: getattr(law.structure, name).listed() for name in _LAYOUTS},
+        "method": {k: described(v) for k, v in choices._replace(psi=law.psi)._asdict().items()},
     }
     arrays: dict[str, Any] = {
         "header": json.dumps(header),
@@ -65,7 +63,7 @@ def save(path: str | os.PathLike[str], found: Found, choices: Choices) -> None:
         "steady_state": economy.steady,
         "coefficients": law.coefficients,
         "points": found.points,
-        "probe": _probe(economy, law.chart, law.outputs),
+        "probe": fingerprint(law.structure, economy.parameters, economy.steady),
         "psi.probe": _psi_probe(law.psi, law.structure),
     }
     arrays |= {f"outcome.{name}": value for name, value in found.outcome._asdict().items()}
@@ -125,7 +123,7 @@ def _rebuild(
 ) -> tuple[Found, Choices]:
     wrong = f"it solves another model ('{header['model']}')"
     for name in _LAYOUTS:
-        ours, theirs = _listed(getattr(structure, name)), header["layouts"][name]
+        ours, theirs = getattr(structure, name).listed(), header["layouts"][name]
         if ours != theirs:
             raise InputError(
                 f"{wrong}: its {name} are {listing(n for n, _ in theirs)}, and this model's are "
@@ -143,8 +141,8 @@ def _rebuild(
         for part, kind in _PARTS.items()
     }
     exact = real() == stored["probe"].dtype == np.float64
-    probe = _probe(economy, parts["chart"], parts["outputs"])
-    if not _agree(probe, stored["probe"], exact):
+    probe = fingerprint(structure, economy.parameters, arrays["steady_state"])
+    if not agree(probe, stored["probe"], exact):
         raise InputError(f"{wrong}: the names agree, but the equations or the shocks differ.")
 
     choices = Choices(**{name: _built(entry) for name, entry in header["method"].items()})
@@ -158,7 +156,7 @@ def _rebuild(
         x is not None and x.shape == leaf.shape for x, leaf in zip(restored, leaves, strict=True)
     )
     trained = tree.unflatten(restored)
-    if not fits or not _agree(_psi_probe(trained, structure), stored["psi.probe"], exact):
+    if not fits or not agree(_psi_probe(trained, structure), stored["psi.probe"], exact):
         raise InputError(f"`psi` is not the {kind} with which it was solved.")
     law = LawOfMotion(economy=economy, psi=trained, coefficients=arrays["coefficients"], **parts)
     if law.coefficients.shape != (
@@ -171,11 +169,7 @@ def _rebuild(
     return Found(law, outcome, arrays["points"]), choices._replace(psi=family)
 
 
-def _listed(layout: Layout) -> list[Any]:
-    return [[name, list(shape)] for name, shape in layout.shape.items()]
-
-
-def _described(option: Any) -> dict[str, Any] | None:
+def described(option: Any) -> dict[str, Any] | None:
     """A built-in option as its constructor's keywords. Functions and weights are left out."""
     if option is None:
         return None
@@ -186,33 +180,16 @@ def _described(option: Any) -> dict[str, Any] | None:
     return {"kind": kind, "keywords": jax.tree.map(lambda x: np.asarray(x).tolist(), keywords)}
 
 
+def is_described(option: Any) -> bool:
+    """Whether `described` says all there is to an option, since it holds no code of a user's."""
+    entry = described(option)
+    return entry is None or (entry["keywords"] is not None and not getattr(option, "weights", None))
+
+
 def _built(entry: dict[str, Any] | None) -> Any:
     if entry is None or entry["keywords"] is None:
         return None
     return _KNOWN[entry["kind"]](**entry["keywords"])
-
-
-def _wiggle(count: int, phase: float) -> Array:
-    return jnp.sin(phase + 2.3 * jnp.arange(count))
-
-
-@compiled()
-def _probe(economy: Economy, chart: Chart, outputs: Chart) -> Array:
-    """The model's functions at fixed points near and far: they identify it in any JAX version."""
-    structure, process = economy.structure, economy.shocks
-
-    def at(size: Array) -> Array:
-        now, lag, lead = (chart.level(size * _wiggle(len(economy.steady), i)) for i in (1, 2, 3))
-        shock = process.mean + size * _wiggle(len(process.mean), 4)
-        expected = outputs.level(size * _wiggle(structure.expectations.size, 5))
-        values = economy.inputs(
-            now=now, lag=lag[structure.state_index], lead=lead, shock=shock, E=expected
-        )
-        return jnp.concatenate([structure.g.flat(values), structure.phi.flat(values)])
-
-    near_and_far = jax.vmap(at)(jnp.array([0.01, -0.01, 0.3, -0.3]))
-    parts = economy.steady, process.mean, process.loading, process.offsets, process.transition
-    return jnp.concatenate([jnp.full(1, process.uniform), *map(jnp.ravel, (near_and_far, *parts))])
 
 
 def _psi_probe(psi: Psi, structure: Structure) -> Array:
@@ -221,11 +198,4 @@ def _psi_probe(psi: Psi, structure: Structure) -> Array:
 
 @compiled("dimension")
 def _features(psi: Psi, dimension: int) -> Array:
-    return psi.features(0.7 * _wiggle(dimension, 1))
-
-
-def _agree(ours: Array, theirs: np.ndarray, exact: bool) -> bool:
-    relative, absolute = (1e-8, 1e-11) if exact else (1e-2, 1e-4)
-    return ours.shape == theirs.shape and np.allclose(
-        ours, theirs, relative, absolute, equal_nan=True
-    )
+    return psi.features(0.7 * wiggle(dimension, 1))  # pyright: ignore[reportArgumentType]

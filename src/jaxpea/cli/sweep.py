@@ -1,0 +1,177 @@
+"""The command `sweep`."""
+
+import os
+from pathlib import Path
+from typing import Annotated, Any
+
+import jax
+import numpy as np
+import typer
+
+import jaxpea as pea
+from jaxpea.cli import options, runtime
+from jaxpea.cli.output import declared, print_json, print_table
+from jaxpea.errors import InputError, SolveError
+
+_ROWS, _COLUMNS = 20, 8
+
+
+def sweep(
+    name: options.ModelName,
+    out: Annotated[
+        Path, typer.Option(metavar="DIR", help="Write chunks and results.csv here, or resume.")
+    ],
+    grids: Annotated[
+        list[str] | None,
+        typer.Option("--grid", metavar="NAME=LOW:HIGH:COUNT", help="An axis, or NAME=A,B,C."),
+    ] = None,
+    sobols: Annotated[
+        list[str] | None,
+        typer.Option("--sobol", metavar="NAME=LOW:HIGH", help="A range to fill with Sobol points."),
+    ] = None,
+    count: Annotated[
+        int | None, typer.Option(min=1, metavar="N", help="The number of Sobol points.")
+    ] = None,
+    draws: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A CSV, TSV or xlsx table of points.")
+    ] = None,
+    keep: Annotated[
+        list[str] | None, typer.Option(metavar="COLUMN", help="Carry along a column of --draws.")
+    ] = None,
+    sheet: options.Sheet = None,
+    statistics: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--statistic", metavar="FORMULA", help="By default, each variable's mean and std."
+        ),
+    ] = None,
+    sets: options.Sets = None,
+    degree: options.Degree = None,
+    shock_scale: options.ShockScale = None,
+    stderrs: options.Stderrs = None,
+    defines: options.Defines = None,
+    seed: options.Seed = 0,
+    retry: Annotated[bool, typer.Option(help="Try failed points again, by homotopy.")] = True,
+    chunk: Annotated[
+        int | None, typer.Option(min=1, metavar="N", help="The points stored at a time.")
+    ] = None,
+    coordinator: Annotated[
+        str | None,
+        typer.Option(metavar="HOST:PORT", help="Join other hosts at process 0, or write `slurm`."),
+    ] = None,
+    processes: Annotated[
+        int | None, typer.Option(min=1, metavar="N", help="How many processes join.")
+    ] = None,
+    process: Annotated[
+        int | None, typer.Option(min=0, metavar="I", help="This one's number, from 0.")
+    ] = None,
+    as_json: options.AsJson = False,
+) -> None:
+    """Solve a model at many parameter values. Run it again to resume.
+
+    Example: jaxpea sweep growth --grid gamma=1:5:9 --statistic "std(log(c))" --out runs
+    """
+    with runtime.command() as warned:
+        _join(coordinator, processes, process)
+        model = options.open_model(name, defines)
+        variables = model._structure.variables
+        shown = variables.subset(declared(model, variables.shape)).labels
+        table = pea.sweep(
+            model,
+            options.parameters(model, sets, stderrs, shock_scale),
+            **_points(grids, sobols, draws, count, keep, sheet),
+            statistics=statistics or [f"{kind}({x})" for x in shown for kind in ("mean", "std")],
+            out=out,
+            retry=retry,
+            chunk=chunk,
+            progress=True,
+            seed=seed,
+            psi=pea.Polynomial(degree) if degree else None,
+        )
+        if jax.process_index() == 0:
+            _report(table, out / "results.csv", warned if as_json else None)
+        if not table["converged"].any():
+            first = table["status"][0]
+            raise SolveError(
+                f"No point was solved, and the first has the status {first}. To see why, run "
+                "`jaxpea solve` with its values.",
+                pea.Status[first.upper()],
+            )
+
+
+def _join(coordinator: str | None, processes: int | None, process: int | None) -> None:
+    if (coordinator, processes, process) == (None, None, None):
+        return
+    if coordinator == "slurm":
+        if "SLURM_STEP_NODELIST" not in os.environ:
+            raise InputError("--coordinator slurm needs to be started by srun.")
+        jax.distributed.initialize(cluster_detection_method="slurm")
+    elif coordinator is None or processes is None or process is None or process >= processes:
+        raise InputError("Give --coordinator HOST:PORT, --processes N, and a --process below N.")
+    elif not coordinator.rpartition(":")[2].isdigit() or ":" not in coordinator:
+        raise InputError(f"--coordinator {coordinator}: write it as HOST:PORT.")
+    else:
+        jax.distributed.initialize(
+            coordinator,
+            processes,
+            process,
+            cluster_detection_method="deactivate",
+            coordinator_bind_address=coordinator,
+        )
+
+
+def _points(
+    grids: list[str] | None,
+    sobols: list[str] | None,
+    draws: Path | None,
+    count: int | None,
+    keep: list[str] | None,
+    sheet: str | None,
+) -> dict[str, Any]:
+    if bool(grids) + bool(sobols) + bool(draws) != 1:
+        raise InputError("Give one of --grid, --sobol and --draws.")
+    if (count and not sobols) or ((keep or sheet) and not draws):
+        raise InputError("--count goes with --sobol, and --keep and --sheet with --draws.")
+    flag, texts = ("--grid", grids) if grids else ("--sobol", sobols)
+    pairs = options.assignments(flag, texts)
+    if len(pairs) < len(texts or ()):
+        raise InputError(f"{flag} names a parameter twice.")
+    if grids:
+        return {"grid": {name: _axis(name, text) for name, text in pairs.items()}}
+    if sobols:
+        ranges = {name: options.interval(flag, name, text) for name, text in pairs.items()}
+        return {"sobol": ranges, "count": count}
+    return {"draws": draws, "keep": keep or (), "sheet": sheet}
+
+
+def _axis(name: str, text: str) -> Any:
+    from jaxpea.batch.design import check_count
+
+    try:
+        if ":" not in text:
+            return [float(part) for part in text.split(",")]
+        low, high, points = text.split(":")
+        ends, count = (float(low), float(high)), int(points)
+    except ValueError:
+        ends, count = (0.0, 0.0), 0
+    if count < 1 or not np.isfinite(ends).all():
+        raise InputError(
+            f"--grid {name}={text}: write LOW:HIGH:COUNT, such as 1:5:9, or a list such as 1,2,5."
+        )
+    check_count(count)
+    # Fifteen digits make 0.3 of 0.30000000000000004.
+    return [float(f"{x:.15g}") for x in np.linspace(ends[0], ends[-1], count)]
+
+
+def _report(table: Any, path: Path, warned: list[str] | None) -> None:
+    counts = table["status"].value_counts().to_dict()
+    if warned is not None:
+        solved = counts.get("converged", 0)
+        report = {"points": len(table), "solved": solved, "statuses": counts, "results": str(path)}
+        print_json(report | {"warnings": warned})
+        return
+    outcomes = ", ".join(f"{n} {status.replace('_', ' ')}" for status, n in counts.items())
+    print(f"{len(table)} points: {outcomes}. The whole table is in {path}.")
+    part = table.drop(columns=["converged", "retried", "iterations"]).iloc[:_ROWS, :_COLUMNS]
+    cells = part.map(lambda x: x if isinstance(x, float | int) else str(x))
+    print_table(list(part.columns), cells.itertuples(index=False, name=None))

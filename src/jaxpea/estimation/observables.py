@@ -1,0 +1,220 @@
+"""Match a model's series with columns of data, and choose the moments to compare."""
+
+import itertools
+import logging
+import re
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpea.arrays import is_traced
+from jaxpea.dynamics.formula_text import read_series, read_statistic
+from jaxpea.dynamics.formulas import Formula, evaluate, find
+from jaxpea.equilibrium.model import Model
+from jaxpea.equilibrium.names import Values
+from jaxpea.errors import InputError, listing, unknown
+from jaxpea.estimation.data import Sample, read_sample
+from jaxpea.tables.table import Table, read_table
+
+Transform = str | Mapping[str, str] | None
+
+_LEAST_PERIODS = 20
+# With more series than this, each is correlated with the first only.
+_MOST_PAIRED = 6
+
+
+class Observed(NamedTuple):
+    """For each observable: its data as given, the formula that transforms them, and the same
+    formula in the model's variables."""
+
+    data: dict[str, Any]
+    in_data: dict[str, Formula]
+    in_model: dict[str, Formula]
+    notes: tuple[str, ...]
+    place: str
+
+    def transformed(self) -> Values:
+        series = {name: _series(x, self.data) for name, x in self.in_data.items()}
+        length = min(map(len, series.values()))
+        return Values({name: x[len(x) - length :] for name, x in series.items()})
+
+    def require(self, periods: int) -> None:
+        needed = max(_LEAST_PERIODS, periods) + max(x.depth for x in self.in_data.values())
+        if (found := len(next(iter(self.data.values())))) < needed:
+            raise InputError(
+                f"{self.place}: the sample has {found} complete periods, and these moments need "
+                f"at least {needed}."
+            )
+
+
+def _series(formula: Formula, data: Mapping[str, Any]) -> Any:
+    return evaluate(formula, lambda leaf: jnp.asarray(data[leaf.value])[:, None])[:, 0]
+
+
+def observe(
+    model: Model,
+    data: Any,
+    sheet: str | None,
+    observables: Iterable[str] | None,
+    columns: Mapping[str, str] | None,
+    transform: Transform,
+    moments: list[str] | None,
+) -> Observed:
+    labels, parameters = model._structure.variables.labels, model._structure.parameters.labels
+    if not isinstance(columns := columns or {}, Mapping):
+        raise InputError("`columns` must be a dict from the model's variables to headers.")
+    # A formula's observable goes by the name of its column.
+    sources = {label: Formula("variable", value=label) for label in labels}
+    headers = {(key if key in labels else str(title)): str(title) for key, title in columns.items()}
+    for name, key in zip(headers, columns, strict=False):
+        sources[name] = sources[key] if key == name else read_series(key, labels, parameters)
+    names = [observables] if isinstance(observables, str) else list(observables or ())
+    for name in names:
+        if name not in sources:
+            raise InputError(unknown("variable", name, sources))
+    if moments:
+        formulas = [read_statistic(text, names or sources, ()) for text in moments]
+        names = [leaf.value for leaf in find(formulas, "variable")]
+        if not names:
+            raise InputError("`moments` must be moments of the data, such as 'std(y)'.")
+    elif not names and getattr(model, "varobs", ()):
+        names = list(dict.fromkeys([*getattr(model, "varobs", ()), *headers]))
+
+    observed = named_series(data, sheet, names, headers, labels, transform, moments or ())
+    in_model = {name: formula.replaced(sources) for name, formula in observed.in_data.items()}
+    return observed._replace(in_model=in_model)
+
+
+def named_series(
+    data: Any,
+    sheet: str | None,
+    names: list[str],
+    headers: dict[str, str],
+    labels: tuple[str, ...] = (),
+    transform: Transform = None,
+    moments: Iterable[str] = (),
+) -> Observed:
+    """The series of these `names` or, if there are none, of all `labels` that have a column."""
+    data = _as_columns(data, names or list(headers))
+    if is_traced(data):
+        table = Table("the table", list(map(str, data)), [[] for _ in data], [])
+        found, given = _columns(table, names, headers, labels), list(data.values())
+        sample = Sample({name: given[i] for name, i in found.items()}, np.zeros(0, int), [])
+    else:
+        table = read_table(data, [*(names or labels), *headers.values()], sheet)
+        sample = read_sample(table, found := _columns(table, names, headers, labels))
+    rows = f", rows {table.rows[0]} to {table.rows[-1]}" if table.rows else ""
+    place = f"{table.source}{rows}, columns {listing(table.header[i] for i in found.values())}"
+    in_data = _transforms(transform, list(found))
+    observed = Observed(sample.series, in_data, {}, tuple(sample.notes), place)
+    inside = [read_statistic(text, found, ()).replaced(in_data) for text in moments]
+    observed.require(max((formula.span for formula in inside), default=0) + 5)
+    if not is_traced(data):
+        parts = [part for x in find(inside, "mean", "cov", "autocov") for part in x.parts]
+        for formula in (*in_data.values(), *parts):
+            _check_defined(formula, table, found, sample)
+    if sample.notes:
+        logging.getLogger("jaxpea").warning("%s: %s", table.source, " ".join(sample.notes))
+    return observed
+
+
+def _as_columns(data: Any, names: list[str]) -> Any:
+    if not isinstance(data, np.ndarray | jnp.ndarray | list | tuple):
+        return data
+    if fields := getattr(getattr(data, "dtype", None), "names", None):
+        return {name: data[name] for name in fields}  # pyright: ignore[reportArgumentType, reportCallIssue]
+    array = jnp.asarray(data) if is_traced(data) else np.asarray(data, object)
+    array = array[:, None] if array.ndim == 1 else array
+    if array.ndim != 2 or array.shape[1] != len(names):
+        raise InputError(
+            f"An array of data needs a row for each period, and `observables` must name its "
+            f"columns. It has shape {array.shape}, and the names are: {listing(names) or 'none'}."
+        )
+    return {name: array[:, i] for i, name in enumerate(names)}
+
+
+def _columns(
+    table: Table, names: list[str], headers: dict[str, str], labels: tuple[str, ...]
+) -> dict[str, int]:
+    """Where each observable stands. Without `names`, every column that is named for a variable."""
+    found = {}
+    for name in names or headers:
+        if (column := table.find(headers.get(name, name))) is None:
+            raise InputError(
+                f"{table.source}: {unknown('column', headers.get(name, name), table.header)} "
+                f"Name the column of '{name}' in `columns`, or with --column {name}=HEADER."
+            )
+        found[name] = column
+    for name in () if names else sorted(labels, key=lambda label: label not in table.header):
+        if name not in found and (column := table.find(name)) is not None:
+            rivals = [other for other, at in found.items() if at == column]
+            if not rivals:
+                found[name] = column
+            elif rivals[0] not in headers and rivals[0] != table.header[column]:
+                raise InputError(
+                    f"{table.source}: the column '{table.header[column]}' could be '{name}' or "
+                    f"'{rivals[0]}'. Say which in `columns`, or with --column."
+                )
+    if not found:
+        raise InputError(
+            f"{table.source}: no column ({listing(table.header)}) is named for a variable "
+            f"({listing(labels)}). Match them in `columns`, or with --column VARIABLE=HEADER."
+        )
+    for (one, at), (other, same) in itertools.combinations(found.items(), 2):
+        if at == same:
+            raise InputError(
+                f"{table.source}: '{one}' and '{other}' would both be the column "
+                f"'{table.header[at]}'. Say which is which in `columns`, or with --column."
+            )
+    order = [*names, *labels, *headers]
+    return dict(sorted(found.items(), key=lambda pair: order.index(pair[0])))
+
+
+def _transforms(transform: Transform, names: list[str]) -> dict[str, Formula]:
+    texts = transform if isinstance(transform, Mapping) else dict.fromkeys(names, transform)
+    for name in texts:
+        if name not in names:
+            raise InputError(f"In `transform`: {unknown('observable', name, names)}")
+    formulas = {}
+    for name in names:
+        text = texts.get(name) or "x"
+        if isinstance(text, str) and re.fullmatch(r"[\w, ]+", text) and text.strip() != "x":
+            steps, text = re.findall(r"\w+", text), "x"
+            for step in steps:
+                text = f"{step}({text})"
+        formula = read_series(text, ["x"], ())
+        if not find([formula], "variable") or find([formula], "steady_state"):
+            raise InputError(f"The transform '{text}' must be a formula in x, such as hp(log(x)).")
+        formulas[name] = formula.replaced({"x": Formula("variable", value=name)})
+    return formulas
+
+
+def _check_defined(formula: Formula, table: Table, found: dict[str, int], sample: Sample) -> None:
+    variables = find([formula], "variable")
+    if not variables or find([formula], "steady_state"):
+        return
+    values = np.asarray(_series(formula, sample.series))
+    for row in np.flatnonzero(~np.isfinite(values)):
+        for part in formula.parts:
+            _check_defined(part, table, found, sample)
+        cause = "a log needs positive values." if formula.op == "log" else "a formula is undefined."
+        raise table.error(sample.rows[row - len(values)], found[variables[0].value], cause)
+
+
+def default_moments(observed: Observed) -> dict[str, Formula]:
+    """Means, standard deviations, first autocorrelations, and correlations."""
+    names = list(observed.data)
+    pairs = itertools.combinations(names, 2)
+    wanted = [("mean", name) for name in names if observed.in_data[name].op != "hp"]
+    wanted += [(kind, name) for kind in ("std", "autocorr") for name in names]
+    wanted += [("corr", a, b) for a, b in pairs if len(names) <= _MOST_PAIRED or a == names[0]]
+    moments = {}
+    for kind, *series in wanted:
+        aliases = {
+            alias: Formula("variable", value=x) for alias, x in zip("ab", series, strict=False)
+        }
+        formula = read_statistic(f"{kind}({', '.join(aliases)})", aliases, ())
+        moments[f"{kind}({', '.join(series)})"] = formula.replaced(aliases)
+    return moments

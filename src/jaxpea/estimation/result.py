@@ -1,0 +1,132 @@
+"""An estimate, as users see it."""
+
+from typing import TYPE_CHECKING
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxpea.arrays import is_traced
+from jaxpea.equilibrium.names import Values
+from jaxpea.errors import Status, listing, warn
+from jaxpea.estimation.gmm import Inference
+from jaxpea.estimation.outcome import Searched, by_name
+from jaxpea.estimation.search import Box, Fit
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Estimate(Searched):
+    """The result of `estimate`: `parameters`, `converged`, `status`, `solution` and these.
+
+    Attributes:
+        standard_errors: NaN for a parameter that is not identified, or if the search failed.
+        covariance: of the estimates, in their order.
+        refinement: how far each estimate moves under a richer approximation, to first order.
+        j_statistic: with `j_degrees` and `j_p_value`, the test that the model fits all moments.
+        data_moments: beside `model_moments`. For a condition they are its mean and zero.
+        moment_errors: the standard errors of their differences.
+        lags: of the Newey-West covariance.
+        periods: of the sample.
+        notes: what was left out of the data, or assumed about it.
+    """
+
+    standard_errors: Values
+    covariance: Float[Array, "p p"]
+    refinement: Values
+    j_statistic: Float[Array, ""]
+    j_degrees: Int[Array, ""]
+    j_p_value: Float[Array, ""]
+    data_moments: Values
+    model_moments: Values
+    moment_errors: Values
+    lags: Int[Array, ""]
+    periods: int = eqx.field(static=True)
+    notes: tuple[str, ...] = eqx.field(static=True)
+
+    @property
+    def message(self) -> str:
+        """How the estimation ended and, if it failed, what to try."""
+        return self._failure() or f"Converged in {int(self.solves)} solves."
+
+    def table(self) -> "pd.DataFrame":
+        """The estimates, their standard errors, and their movement under refinement."""
+        return self._frame(
+            "parameter",
+            estimate=self.parameters,
+            standard_error=self.standard_errors,
+            refinement=self.refinement,
+        )
+
+    def moment_table(self) -> "pd.DataFrame":
+        """The data against the model. `t` is the difference over its standard error."""
+        table = self._frame(
+            "moment",
+            data=self.data_moments,
+            model=self.model_moments,
+            standard_error=self.moment_errors,
+        )
+        return table.assign(t=(table["data"] - table["model"]) / table["standard_error"])
+
+    def _frame(self, index: str, **columns: Values) -> "pd.DataFrame":
+        import pandas as pd
+
+        self._single()
+        cells = {key: {n: float(x) for n, x in values.items()} for key, values in columns.items()}
+        return pd.DataFrame(cells).rename_axis(index)
+
+    def __repr__(self) -> str:
+        if is_traced(self) or np.ndim(self.status):
+            return f"Estimate(status={self.status})"
+        return f"Estimate({self._where()}, status={Status(int(self.status)).name})"
+
+
+def conclude(
+    names: tuple[str, ...],
+    box: Box,
+    moments: Values,
+    fit: Fit,
+    inference: Inference,
+    refined_gaps: Array,
+    notes: tuple[str, ...],
+    throw: bool,
+) -> Estimate:
+    """`moments` are those of the data."""
+    best, labels = fit.best, tuple(moments)
+    result = Estimate(
+        parameters=by_name(names, best.values),
+        status=fit.status,
+        solves=fit.evaluations,
+        solution=best.details.solution,
+        _cost=fit.cost,
+        _box=box,
+        _unidentified=inference.unidentified,
+        standard_errors=by_name(names, jnp.sqrt(jnp.diag(inference.covariance))),
+        covariance=inference.covariance,
+        refinement=by_name(names, inference.influence @ (refined_gaps - best.gaps)),
+        j_statistic=inference.j_statistic,
+        j_degrees=inference.j_degrees,
+        j_p_value=inference.j_p_value,
+        data_moments=moments,
+        model_moments=by_name(labels, jnp.stack(list(moments.values())) - best.gaps),
+        moment_errors=by_name(labels, inference.gap_errors),
+        lags=inference.lags,
+        periods=len(best.details.terms),
+        notes=notes,
+    )
+    result._finish(throw, "moments")
+    if is_traced(result) or not result.converged:
+        return result
+    if result.at_bounds:
+        warn(
+            f"At a bound: {listing(result.at_bounds)}. Standard errors and the J test assume that "
+            "no bound holds."
+        )
+    if moving := [n for n in names if abs(result.refinement[n]) > result.standard_errors[n] / 4]:
+        warn(
+            f"A richer approximation moves {listing(moving)} by over a quarter of a standard "
+            "error. Estimate again with a higher degree, or more nodes."
+        )
+    return result

@@ -1,0 +1,109 @@
+"""The cells of a CSV, TSV or xlsx file, row by row."""
+
+import collections
+import csv
+import io
+import re
+import warnings
+import zipfile
+from pathlib import Path
+from typing import Any
+
+from jaxpea.errors import InputError, listing, unknown
+from jaxpea.files import LARGEST_TEXT, read_text
+
+Rows = list[tuple[int, list[Any]]]
+"""Rows that hold something, each with its number in the file. An empty cell is ''."""
+
+_MOST_CELLS = 2_000_000
+
+
+def is_workbook(path: Path) -> bool:
+    try:
+        with path.open("rb") as file:
+            mark = file.read(4)
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}.") from None
+    if mark == b"\xd0\xcf\x11\xe0":
+        raise InputError(f"{path}: an old or protected Excel file. Save it as .xlsx or .csv.")
+    return mark == b"PK\x03\x04"
+
+
+def trimmed(cell: Any) -> Any:
+    if isinstance(cell, str):
+        return cell.strip().strip("\ufeff\u200b").strip()
+    return "" if cell is None else cell
+
+
+def _kept(rows: Rows) -> Rows:
+    rows = [(number, list(map(trimmed, cells))) for number, cells in rows]
+    return [row for row in rows if any(cell != "" for cell in row[1])]
+
+
+def text_rows(path: Path) -> tuple[Rows, str]:
+    """The rows, and the delimiter that splits them most evenly."""
+    text = read_text(path)
+    stated = re.match(r'(?i)"?sep=(.)"?[,;\t]*\n', text)
+    if stated:
+        text = text[stated.end() - 1 :]
+
+    def split(text: str, delimiter: str) -> Rows:
+        reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+        try:
+            return _kept([(reader.line_num, cells) for cells in reader])
+        except csv.Error as error:
+            raise InputError(f"{path}, row {reader.line_num}: {error}. Is a quote open?") from None
+
+    def evenness(delimiter: str) -> int:
+        """The count of rows of the usual width, if one of them can be a header."""
+        rows = [cells for _, cells in split(text[:50_000], delimiter)]
+        widths = collections.Counter(len(cells) for cells in rows if len(cells) > 1)
+        width, count = max(widths.items(), key=lambda pair: pair[::-1], default=(0, 0))
+        headed = any(
+            len(cells) >= max(2, width - 1) and re.search(r"[^\W\d_eE]|^[eE]", "".join(cells))
+            for cells in rows[:100]
+        )
+        return count if headed and 2 * count >= len(rows) - 20 else 0
+
+    scores = {delimiter: evenness(delimiter) for delimiter in "\t;|, "}
+    # A decimal comma or a space in a date also splits rows evenly, so these come last.
+    likely = [d for d, score in scores.items() if score >= 0.9 * max(*scores.values(), 1)]
+    delimiter = stated[1] if stated else next(iter(likely), "\t")
+    return split(text, delimiter), delimiter
+
+
+def workbook_rows(path: Path, sheet: str | None) -> dict[str, Rows]:
+    """The rows of each sheet, or of the one named. A formula gives its stored value."""
+    import openpyxl
+
+    too_large = InputError(
+        f"{path}: larger than the limit of {LARGEST_TEXT // 2**20} MB or {_MOST_CELLS:,} cells."
+    )
+    sheets, cells = {}, 0
+    try:
+        with zipfile.ZipFile(path) as archive:
+            unpacked = sum(entry.file_size for entry in archive.infolist())
+        if path.stat().st_size > LARGEST_TEXT or unpacked > 16 * LARGEST_TEXT:
+            raise too_large
+        with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
+            book = openpyxl.load_workbook(file, read_only=True, data_only=True)
+            if sheet is not None and sheet not in book.sheetnames:
+                raise InputError(f"{path}: {unknown('sheet', sheet, book.sheetnames)}")
+            for page in book.worksheets if sheet is None else [book[sheet]]:
+                page.reset_dimensions()  # pyright: ignore[reportAttributeAccessIssue]
+                rows: Rows = []
+                for number, row in enumerate(page.iter_rows(values_only=True), 1):
+                    if (cells := cells + max(1, len(row))) > _MOST_CELLS:
+                        raise too_large
+                    rows.append((number, list(row)))
+                sheets[page.title] = _kept(rows)
+    except InputError:
+        raise
+    except Exception as error:  # openpyxl passes on whatever its parsers raise.
+        raise InputError(
+            f"{path}: not a whole .xlsx workbook ({type(error).__name__}). Save it again as .xlsx "
+            "or .csv."
+        ) from None
+    if not any(sheets.values()):
+        raise InputError(f"{path}: there is nothing in {listing(sheets)}.")
+    return {title: rows for title, rows in sheets.items() if rows}

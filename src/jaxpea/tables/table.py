@@ -1,0 +1,170 @@
+"""Named columns from a file, a pandas frame or a dict, with the place of every cell."""
+
+import collections
+import dataclasses
+import functools
+import os
+from collections.abc import Collection, Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxpea.errors import InputError, listing
+from jaxpea.tables.cells import Rows, is_workbook, text_rows, trimmed, workbook_rows
+from jaxpea.tables.numerals import readings
+
+
+def _folded(name: object) -> str:
+    return " ".join(str(name).split()).casefold()
+
+
+@dataclasses.dataclass(frozen=True)
+class Table:
+    """`rows` holds each row's number in the source. `mark` is the likelier decimal mark."""
+
+    source: str
+    header: list[str]
+    columns: list[list[Any]]
+    rows: list[int]
+    mark: str | None = "."
+
+    def error(self, row: int, column: int, cause: str) -> InputError:
+        name = repr(self.header[column]) if self.header[column] else column + 1
+        return InputError(f"{self.source}, row {self.rows[row]}, column {name}: {cause}")
+
+    def find(self, name: str) -> int | None:
+        """The column of this name or, failing that, of this name in another letter case."""
+        found = [i for i, title in enumerate(self.header) if title == name] or [
+            i for i, title in enumerate(self.header) if _folded(title) == _folded(name)
+        ]
+        if len(found) > 1:
+            places = " and ".join(f"{i + 1} ('{self.header[i]}')" for i in found)
+            raise InputError(f"{self.source}: '{name}' could be column {places}. Rename one.")
+        return next(iter(found), None)
+
+    def is_numeric(self, column: int) -> bool:
+        values = (list(readings(cell).values()) for cell in self.columns[column] if cell != "")
+        return all(values) and any(cell != "" for cell in self.columns[column])
+
+    def numbers(self, column: int) -> np.ndarray:
+        """NaN where a cell is empty. A cell of text, or one with two readings, is an error."""
+        cells = self.columns[column]
+        options = list(map(readings, cells))
+        marks, values = _marks(options) or self._marks, np.empty(len(cells))
+        for row, option in enumerate(options):
+            if not option:
+                raise self.error(row, column, f"{str(cells[row])[:40]!r} is not a number.")
+            if len(option) == 2 and abs(option["."] - option[","]) > 0:
+                likely = marks or ({self.mark} if "," not in cells[row] else set())
+                if len(likely) != 1 or (mark := next(iter(likely))) is None:
+                    raise self.error(
+                        row,
+                        column,
+                        f"{cells[row]!r} could be {option['.']:g} or {option[',']:g}. Save the "
+                        "numbers with decimal points and no thousands separators.",
+                    )
+                option = {mark: option[mark]}
+            values[row] = next(iter(option.values()))
+        return values
+
+    @functools.cached_property
+    def _marks(self) -> set[str]:
+        numeric = (cells for i, cells in enumerate(self.columns) if self.is_numeric(i))
+        return _marks(readings(cell) for cells in numeric for cell in cells)
+
+
+def _marks(options: Iterable[dict[str, float]]) -> set[str]:
+    """The decimal marks that some cell proves."""
+    return {mark for option in options if len(option) == 1 for mark in option}
+
+
+def read_table(source: Any, names: Collection[str], sheet: str | None = None) -> Table:
+    """`names` are the headers to expect, which tell the header from a title above it."""
+    if isinstance(source, str | os.PathLike):
+        return _from_file(Path(source), names, sheet)
+    if hasattr(source, "to_frame") and not hasattr(source, "columns"):
+        source = source.to_frame()
+    if hasattr(source, "columns") and hasattr(source, "iloc"):
+        pairs = [(name, source.iloc[:, i]) for i, name in enumerate(source.columns)]
+        if type(source.index).__name__ != "RangeIndex" and (
+            source.index.dtype.kind not in "iu" or source.index.name is not None
+        ):
+            levels = enumerate(source.index.names)
+            pairs[:0] = [(name or "", source.index.get_level_values(i)) for i, name in levels]
+    elif isinstance(source, Mapping):
+        pairs = list(source.items())
+    else:
+        raise InputError(
+            "Expected a file's path, a pandas frame or a dict of columns, not "
+            f"{type(source).__name__}."
+        )
+    if len(shapes := {np.shape(values) for _, values in pairs}) != 1 or len(min(shapes)) != 1:
+        sizes = listing(f"'{name}' {np.shape(values)}" for name, values in pairs)
+        raise InputError(f"The table needs columns of one length, and has: {sizes or 'none'}.")
+    columns = [
+        [trimmed(cell) for cell in (values if hasattr(values, "isna") else np.asarray(values))]
+        for _, values in pairs
+    ]
+    header = [str(name).strip() for name, _ in pairs]
+    return Table("the table", header, columns, list(range(1, len(columns[0]) + 1)))
+
+
+def _from_file(path: Path, names: Collection[str], sheet: str | None) -> Table:
+    wanted = set(map(_folded, names))
+
+    def matches(cells: list[Any]) -> int:
+        return len(wanted & set(map(_folded, cells)))
+
+    if not is_workbook(path):
+        rows, delimiter = text_rows(path)
+        source, mark = str(path), None if delimiter == ";" else "."
+    else:
+        sheets = workbook_rows(path, sheet)
+        scores = {title: max(matches(r[1]) for r in rows[:100]) for title, rows in sheets.items()}
+        likely = [title for title, score in scores.items() if score == max(scores.values())]
+        if len(likely) > 1:
+            raise InputError(
+                f"{path}: the table could be on the sheets {listing(likely)}. Choose one with "
+                "`sheet` or --sheet."
+            )
+        rows, source, mark = sheets[likely[0]], f"{path}, sheet '{likely[0]}'", "."
+    if not rows:
+        raise InputError(f"{source}: the file is empty.")
+
+    def filled(cells: list[Any]) -> int:
+        return sum(cell != "" for cell in cells)
+
+    usual = collections.Counter(filled(cells) for _, cells in rows).most_common(1)[0][0]
+
+    def fitness(at: int) -> tuple[int, ...]:
+        cells = rows[at][1]
+        words = sum(not readings(cell) for cell in cells)
+        return matches(cells), min(words, usual), filled(cells) <= usual, -at
+
+    at = max(range(min(len(rows), 100)), key=fitness)
+    if not any(fitness(at)[:2]):
+        raise InputError(f"{source}: no row names the columns. Add a header.")
+    return _under_header(source, rows[at:], mark)
+
+
+def _under_header(source: str, rows: Rows, mark: str | None) -> Table:
+    header = [str(cell) for cell in rows[0][1]]
+    body = [row for row in rows[1:] if not _is_comment(row[1])]
+    if not body:
+        raise InputError(f"{source}: there is nothing under the header in row {rows[0][0]}.")
+    # R writes row names without a header of their own.
+    if all(len(cells) == len(header) + 1 and cells[-1] != "" for _, cells in body):
+        header.insert(0, "")
+    for number, cells in body:
+        if any(cell != "" for cell in cells[len(header) :]):
+            raise InputError(
+                f"{source}, row {number}: {len(cells)} cells under a header of {len(header)}. "
+                "Is there a comma in a number, or a missing quote?"
+            )
+    columns = [[c[i] if i < len(c) else "" for _, c in body] for i in range(len(header))]
+    return Table(source, header, columns, [number for number, _ in body], mark)
+
+
+def _is_comment(cells: list[Any]) -> bool:
+    return str(cells[0]).startswith("# ") and not any(readings(x) for x in cells[1:] if x != "")
