@@ -91,7 +91,9 @@ class Workers:
             whole = NamedSharding(self._mesh, PartitionSpec())
             settings, choices = _placed((settings, choices), whole)
             lanes = _placed(lanes, NamedSharding(self._mesh, PartitionSpec("lanes")))
-        results = solve_chunk(self._job, self.layout, self._mesh, self._together, settings, choices, lanes)
+        results = solve_chunk(
+            self._job, self.layout, self._mesh, self._together, settings, choices, lanes
+        )
         return np.asarray(results.addressable_data(0))
 
 

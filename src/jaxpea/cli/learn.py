@@ -9,8 +9,9 @@ import typer
 
 import jaxpea as pea
 from jaxpea.cli import options, runtime
-from jaxpea.cli.output import by_entry, declared, print_json, print_table, write_csv
+from jaxpea.cli.output import by_entry, declared, print_json, print_table
 from jaxpea.errors import InputError
+from jaxpea.tables.writing import write_csv
 
 if TYPE_CHECKING:
     from jaxpea.learning import Learning
@@ -79,8 +80,9 @@ def learn(
     with runtime.command() as warned:
         if gain is not None and experience is not None:
             raise InputError("Give --gain for a constant gain, or --experience, not both.")
+        schedule: Any = gain
         if experience is not None:
-            gain = pea.learning.DecreasingGain(experience=experience)
+            schedule = pea.learning.DecreasingGain(experience=experience)
         psi = _psi(degree, linear, no_constants, known_laws)
         model = options.open_model(name, defines)
         values = options.parameters(model, sets, stderrs, shock_scale)
@@ -95,7 +97,7 @@ def learn(
                     values,
                     psi=psi,
                     rule=_rule(rule, logs),
-                    gain=gain,
+                    gain=schedule,
                     periods=periods,
                     runs=runs,
                     thin=thin,

@@ -76,7 +76,7 @@ def sweep(
         model = options.open_model(name, defines)
         variables = model._structure.variables
         shown = variables.subset(declared(model, variables.shape)).labels
-        table = pea.sweep(
+        table: Any = pea.sweep(
             model,
             options.parameters(model, sets, stderrs, shock_scale),
             **_points(grids, sobols, draws, count, keep, sheet),

@@ -25,8 +25,8 @@ def options_of(tree: Any) -> dict[str, str]:
     entries: list[Any] = [option for option in tree.children if option] if tree else []
     for option in entries:
         name, value = option.children
-        quoted = value is not None and value.data == "string"
-        options[name.lower()] = value.children[0][1:-1] if quoted else ""
+        text = value.children[0] if value is not None and value.data == "string" else ""
+        options[name.lower()] = text[1:-1]
     return options
 
 

@@ -27,7 +27,7 @@ from jaxpea.learning.runs import Given, Learner, simulate
 from jaxpea.learning.scalars import real_number
 from jaxpea.learning.stability import e_stability
 from jaxpea.learning.starting import starting_coefficients, starting_moments
-from jaxpea.solver.method import _memory
+from jaxpea.solver.method import memory as device_memory
 
 _RECORDS = 1000
 
@@ -175,7 +175,7 @@ def _check_size(environment: Environment, runs: int, records: int) -> None:
     beliefs = sum(leaf.size for leaf in jax.tree.leaves(environment.fixed_point))
     recorded = beliefs + structure.variables.size + structure.shocks.size + 4
     needed = 3 * runs * (records * recorded + environment.moments.size) * real().itemsize
-    if needed > (available := _memory()):
+    if needed > (available := device_memory()):
         raise InputError(
             f"{runs:,} runs of {records:,} recorded periods would need about {needed / 2**30:,.0f} "
             f"GB of memory, and there are {available / 2**30:,.0f} GB. Raise `thin`, or use "
