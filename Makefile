@@ -8,7 +8,8 @@ demo: $(VENV)/.installed
 	$(BIN)/jaxpea solve examples/investment_floor.mod
 
 test: $(VENV)/.dev
-	PATH="$(abspath $(BIN)):$$PATH" pytest -q -n 2 --dist loadfile --nbmake tests notebooks
+	PATH="$(abspath $(BIN)):$$PATH" OPENBLAS_NUM_THREADS=1 \
+		pytest -q -n 2 --dist loadfile --nbmake tests notebooks
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

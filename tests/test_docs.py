@@ -23,5 +23,5 @@ def test_the_code_in_the_manual_runs(page):
 
 def test_links_lead_somewhere():
     for page in PAGES:
-        for target in re.findall(r"\]\(([^)#]+)\)", page.read_text()):
+        for target in re.findall(r"\]\((?!https:)([^)#]+)\)", page.read_text()):
             assert (page.parent / target).exists(), (page.name, target)

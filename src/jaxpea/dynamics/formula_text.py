@@ -91,6 +91,9 @@ class _Reader:
         raise InputError(unknown("name", name, known))
 
     def _call(self, name: str, nodes: list[ast.expr], series: bool) -> Formula:
+        known = [*_STATISTICS, *FUNCTIONS, "diff", "hp"]
+        if name not in known and name not in self._variables:
+            raise InputError(unknown("function", name, known))
         inner = series or name in _STATISTICS
         parts = tuple(self._formula(node, inner) for node in nodes)
         if name in self._variables and [part.op for part in parts] == ["number"]:
@@ -121,9 +124,8 @@ class _Reader:
                 return Formula("hp", (a,), parts[-1].value if parts[1:] else 1600.0)
             case _ if name in FUNCTIONS and len(parts) == (2 if name in ("min", "max") else 1):
                 return Formula(name, parts)
-        if name in (known := [*_STATISTICS, *FUNCTIONS, "diff", "hp"]):
-            raise InputError(f"write {name} like {_EXAMPLES.get(name, f'{name}(y)')}.")
-        raise InputError(unknown("function", name, known))
+        example = _EXAMPLES.get(name, f"{name}(y)" if name in known else f"{name}(-1)")
+        raise InputError(f"write {name} like {example}.")
 
 
 def _variance(series: Formula) -> Formula:
