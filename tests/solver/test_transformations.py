@@ -68,3 +68,8 @@ def test_float32_solves_and_says_how_to_get_float64():
             solution = pea.solve(GROWTH)
         assert solution.coefficients.dtype == jnp.float32
         assert solution.accuracy(units="c").log10_mean < -5
+
+
+def test_a_solution_can_be_used_inside_a_jit_that_closes_over_it(growth):
+    inside = jax.jit(lambda k: growth.policy({"k": k})["c"])(38.0)
+    assert inside == approx(growth.policy({"k": 38.0})["c"], rel=1e-13)

@@ -241,11 +241,16 @@ class Solution(AtParameters):
         return f"Solution({self._economy.structure.name!r}, status={status})"
 
     @property
+    def _surely_converged(self) -> bool:
+        """Also inside a `jit` that closes over this solution, where `converged` is traced."""
+        return not is_traced(self.status) and bool(np.asarray(self.status) == Status.CONVERGED)
+
+    @property
     def _law(self) -> LawOfMotion:
         """The law of motion, with NaN for the ψ of a failed solve."""
         self._check_single()
         law = self._found.law
-        if not is_traced(self.status) and self.converged:
+        if self._surely_converged:
             return law
         return law.replace(coefficients=law.coefficients * jnp.where(self.converged, 1, jnp.nan))
 
@@ -268,12 +273,12 @@ class Solution(AtParameters):
             )
 
     def _or_nan(self, result: Any) -> Any:
-        if not is_traced(self.status) and self.converged:
+        if self._surely_converged:
             return result
         return _masked(result, self.converged)
 
     def _checked(self, what: str, result: Any, trouble: responses.Trouble) -> Any:
-        if not is_traced(self.status) and self.converged:
+        if self._surely_converged:
             messages.warn_of_trouble(self._found.law, trouble, what)
         return self._or_nan(result)
 
