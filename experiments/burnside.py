@@ -31,8 +31,8 @@ figure, axes = plt.subplots(layout="constrained")
 axes.plot(1 / bounds.upper, gamma, label="upper bound = 1: a solution exists to its left")
 axes.plot(1 / bounds.lower, gamma, label="lower bound = 1")
 axes.plot(1 / bounds.growth, gamma, "k:", label="prices are infinite to its right")
-axes.set(xlabel="β", ylabel="γ", xlim=(0.7, 1.25), title="The norm of the pricing operator")
-axes.legend(loc="center left", fontsize="small")
+axes.set(xlabel="β", ylabel="γ", xlim=(0.6, 1.25), title="The norm of the pricing operator")
+axes.legend(loc="lower left", fontsize="small")
 figure.savefig(arguments.figure)
 
 for column, (published, errors) in TABLE_1.items():
@@ -42,5 +42,6 @@ for column, (published, errors) in TABLE_1.items():
 print(
     "\nTable 1 was fitted to Mehra and Prescott's series, whose means are Ev = 22.3 and "
     "Eq = 0.968.\nOther definitions give other means, above all of the bond price, which sets γ "
-    "and with it β."
+    "and with it β.\nWith dividends, no γ gives a bond price above 0.985, so the fit is the "
+    "closest one and not exact."
 )

@@ -1,6 +1,7 @@
 """`jax.jit`, with the settings that every jaxpea program wants."""
 
 import functools
+import os
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
@@ -13,6 +14,16 @@ R = TypeVar("R")
 
 # On programs of many small kernels, XLA's older CPU emitters compile in half the time.
 _CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+# A batched LAPACK call of jaxlib 0.10 blocks its thread while others of the same pool work for it.
+# With one thread a core, as many such calls as cores wait for each other for ever.
+if "NPROC" not in os.environ:
+    os.environ.setdefault("PJRT_NPROC", str(2 * cores() + 4))
 
 
 def full_precision(function: Callable[P, R]) -> Callable[P, R]:

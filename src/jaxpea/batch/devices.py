@@ -1,7 +1,6 @@
 """Spread the points of a sweep over cores, devices and hosts."""
 
 import collections
-import os
 import threading
 from collections.abc import Iterator
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
@@ -13,6 +12,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from jaxpea.arrays import real
 from jaxpea.batch.lanes import Job, Lanes, measured_layout, solve_chunk
+from jaxpea.compilation import cores
 from jaxpea.dynamics.ergodic import BURN_IN, CHAINS, PERIODS
 from jaxpea.equilibrium.model import Settings
 from jaxpea.errors import require_count
@@ -31,7 +31,7 @@ class Workers:
         self._job, self._settings, self._choices = job, settings, choices
         self._devices, self._together = len(devices), devices[0].platform != "cpu"
         self._mesh = Mesh(devices, ("lanes",), (AxisType.Auto,)) if len(devices) > 1 else None
-        self._threads = 1 if self._mesh or self._together else min(_cores(), fitting)
+        self._threads = 1 if self._mesh or self._together else min(cores(), fitting)
         if chunk is not None:
             require_count("chunk", chunk)
             self._width = -(-chunk // len(devices))
@@ -102,10 +102,6 @@ def _placed(tree: Any, sharding: NamedSharding) -> Any:
         return jax.make_array_from_callback(np.shape(leaf), sharding, np.asarray(leaf).__getitem__)
 
     return jax.tree.map(place, tree)
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def from_first_host(tree: Any) -> Any:

@@ -161,7 +161,7 @@ def calibrate(
         ends=by_name(freedom.names, fits.best.values),
         _missed=missed,
     )
-    result._finish(throw, "targets")
+    result._finish(throw, "targets", missed.any())
     if not is_traced(result) and not result.unidentified:
         _warn_of_rivals(fits, best.values, tolerance)
     return result

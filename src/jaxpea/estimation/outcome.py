@@ -81,10 +81,16 @@ class Searched(eqx.Module):
     def message(self) -> str:
         return self._failure()
 
-    def _finish(self, throw: bool, evidence: str) -> None:
+    def _finish(self, throw: bool, evidence: str, shortfall: Array | bool) -> None:
+        """`shortfall` is whether as many conditions as parameters were left unmet."""
         if is_traced(self):
             return
-        if self.unidentified:
+        if self.unidentified and shortfall:
+            warn(
+                f"No values near these fit all the {evidence}. At the closest fit, they do not "
+                f"identify {listing(self.unidentified)}."
+            )
+        elif self.unidentified:
             warn(
                 f"The {evidence} do not identify {listing(self.unidentified)}: other values fit "
                 f"as well. Fix a parameter, or add {evidence} that respond to it."

@@ -116,7 +116,8 @@ def conclude(
         periods=len(best.details.terms),
         notes=notes,
     )
-    result._finish(throw, "moments")
+    unmet = (jnp.abs(best.gaps) > 1e-3 * inference.gap_errors).any()
+    result._finish(throw, "moments", unmet & (len(labels) == len(names)))
     if is_traced(result) or not result.converged:
         return result
     if result.at_bounds:
