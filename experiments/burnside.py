@@ -42,6 +42,6 @@ for column, (published, errors) in TABLE_1.items():
 print(
     "\nTable 1 was fitted to Mehra and Prescott's series, whose means are Ev = 22.3 and "
     "Eq = 0.968.\nOther definitions give other means, above all of the bond price, which sets γ "
-    "and with it β.\nWith dividends, no γ gives a bond price above 0.985, so the fit is the "
-    "closest one and not exact."
+    "and with it β.\nWhere no γ gives the data's bond price, a warning says so, and the fit "
+    "is the closest one."
 )
