@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxpea.approximation.coordinates import Frame
@@ -19,6 +20,7 @@ from jaxpea.solver.points import Stage
 
 _RUNNING = -1
 _HALVINGS = 3
+_LONGEST_HISTORY = 1000
 _LEAST_STRIDE = 1 / 16
 _STAGE_TOLERANCE = 1e-3
 # The share of points that may go unsolved, with the chains widened and without.
@@ -45,12 +47,16 @@ class Outcome(NamedTuple):
 
 
 class Search(NamedTuple):
-    """The end of a search, with its last points and the values that ψ was fitted to there."""
+    """The end of a search, with its last points and the values that ψ was fitted to there.
+
+    `history` holds the root mean square change in ψ at each iteration, and NaN after the last.
+    """
 
     law: LawOfMotion
     outcome: Outcome
     points: Float[Array, "points d"]
     targets: Float[Array, "regimes points m"]
+    history: Float[Array, " steps"]
 
 
 class Guess(NamedTuple):
@@ -85,13 +91,14 @@ class _Loop(NamedTuple):
     outcome: Outcome
     points: Array
     targets: Array
+    history: Array
 
 
 def find_fixed_point(
     pea_map: PeaMap, iteration: Iteration, linear: LawOfMotion, first: LawOfMotion
 ) -> Search:
     """Start from `first`. The homotopy starts from `linear`, which is exact without shocks."""
-    structure = linear.structure
+    structure, steps = linear.structure, min(iteration.max_steps, _LONGEST_HISTORY)
     zero, count, infinite = jnp.zeros(()), jnp.zeros((), jnp.int32), jnp.full((), jnp.inf)
 
     def fresh(guess: Guess) -> _Attempt:
@@ -167,6 +174,7 @@ def find_fixed_point(
             ),
             points=refit.points,
             targets=values + refit.residual,
+            history=jnp.where(np.arange(steps) == outcome.iterations, merit, loop.history),
         )
 
     economy, points = linear.economy, pea_map.points.count(structure)
@@ -180,10 +188,11 @@ def find_fixed_point(
         ),
         points=jnp.zeros((points, structure.arguments.size)),
         targets=jnp.zeros((structure.regimes, points, structure.expectations.size)),
+        history=jnp.full(steps, jnp.nan),
     )
     end = jax.lax.while_loop(lambda loop: loop.outcome.status == _RUNNING, advance, start)
     law = select(end.outcome.status == Status.CONVERGED, end.solved, end.attempt.base).into(linear)
-    return Search(law, end.outcome, end.points, end.targets)
+    return Search(law, end.outcome, end.points, end.targets, end.history)
 
 
 def _cause(refit: Refit, pea_map: PeaMap, scale: Array) -> Int[Array, ""]:

@@ -29,6 +29,7 @@ class Found(NamedTuple):
     law: LawOfMotion
     outcome: Outcome
     points: Float[Array, "points d"]
+    history: Float[Array, " steps"]
 
 
 def draw_shapes(structure: Structure, method: Method) -> Shapes:
@@ -60,12 +61,13 @@ def search(
     fixed_map, fixed_blank, start = jax.lax.stop_gradient((pea_map, blank, start))
     linear, first = first_laws(fixed_blank, fixed_map.spread, draws[0], start)
     if type(psi).train is Psi.train:
-        law, outcome, points, _ = find_fixed_point(fixed_map, method.iteration, linear, first)
+        end = find_fixed_point(fixed_map, method.iteration, linear, first)
     else:
-        law, outcome, points, _ = _with_training(fixed_map, method, linear, first, draws[0])
-    blank = blank.replace(psi=law.psi)
-    guess = differentiable(pea_map, blank, Guess.of(law), outcome)
-    return Found(guess.into(blank), outcome._replace(iterations=outcome.iterations + spent), points)
+        end = _with_training(fixed_map, method, linear, first, draws[0])
+    blank, outcome = blank.replace(psi=end.law.psi), end.outcome
+    guess = differentiable(pea_map, blank, Guess.of(end.law), outcome)
+    outcome = outcome._replace(iterations=outcome.iterations + spent)
+    return Found(guess.into(blank), outcome, end.points, end.history)
 
 
 def _with_training(
@@ -116,7 +118,7 @@ def _follow(
     def advance(walk: _Walk) -> _Walk:
         share = jnp.where(walk.solves == 0, 0, jnp.minimum(1, walk.reached + walk.stride))
         settings = origin._replace(values=origin.values + share * (end - origin.values))
-        law, outcome, points = search(structure, settings, method, draws, walk.beliefs, None)
+        law, outcome, points, _ = search(structure, settings, method, draws, walk.beliefs, None)
         solved = outcome.status == Status.CONVERGED
         return _Walk(
             beliefs=select(solved, beliefs_of(law, points), walk.beliefs),

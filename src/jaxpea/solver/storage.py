@@ -63,6 +63,7 @@ def save(path: str | os.PathLike[str], found: Found, choices: Choices) -> None:
         "steady_state": economy.steady,
         "coefficients": law.coefficients,
         "points": found.points,
+        "history": found.history,
         "probe": fingerprint(law.structure, economy.parameters, economy.steady),
         "psi.probe": _psi_probe(law.psi, law.structure),
     }
@@ -166,7 +167,8 @@ def _rebuild(
     ):
         raise ValueError("coefficients")
     outcome = Outcome(*(arrays[f"outcome.{name}"] for name in Outcome._fields))
-    return Found(law, outcome, arrays["points"]), choices._replace(psi=family)
+    history = arrays.get("history", jax.device_put(np.zeros(0, real())))
+    return Found(law, outcome, arrays["points"], history), choices._replace(psi=family)
 
 
 def described(option: Any) -> dict[str, Any] | None:
