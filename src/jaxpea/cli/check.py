@@ -7,8 +7,9 @@ import typer
 
 import jaxpea as pea
 from jaxpea.cli import options, runtime
-from jaxpea.cli.output import by_entry, declared, print_json, print_table
+from jaxpea.cli.output import declared, print_json, print_table
 from jaxpea.equilibrium.linearization import raise_failure
+from jaxpea.tables.entries import by_entry
 
 
 def check(

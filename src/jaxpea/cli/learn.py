@@ -9,8 +9,9 @@ import typer
 
 import jaxpea as pea
 from jaxpea.cli import options, runtime
-from jaxpea.cli.output import by_entry, declared, print_json, print_table
+from jaxpea.cli.output import declared, print_json, print_table
 from jaxpea.errors import InputError
+from jaxpea.tables.entries import by_entry
 from jaxpea.tables.writing import write_csv
 
 if TYPE_CHECKING:

@@ -12,24 +12,12 @@ from rich.table import Table
 from rich.text import Text
 
 from jaxpea.equilibrium.model import Model
-from jaxpea.equilibrium.names import Layout
 
 
 def declared(model: Model, values: Mapping[str, Any]) -> dict[str, Any]:
     """Without the variables that reading a .mod file added."""
     added = getattr(model, "auxiliary", ())
     return {name: value for name, value in values.items() if name not in added}
-
-
-def by_entry(values: Mapping[str, Any], leading: int = 0) -> dict[str, np.ndarray]:
-    """Split array variables into `k[0]`, `k[1]`, ..., keeping the `leading` axes."""
-    entries = {}
-    for name, value in values.items():
-        array = np.asarray(value)
-        shape = array.shape[leading:]
-        for label, index in zip(Layout((name,), (shape,)).labels, np.ndindex(shape), strict=True):
-            entries[label] = array[(..., *index)]
-    return entries
 
 
 def print_json(document: Mapping[str, Any]) -> None:

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 import jaxpea as pea
-from jaxpea.cli.output import by_entry, declared, print_table
+from jaxpea.cli.output import declared, print_table
 from jaxpea.dynamics.accuracy import Accuracy
 from jaxpea.dynamics.moments import Moments
 from jaxpea.errors import listing
+from jaxpea.tables.entries import by_entry
 from jaxpea.tables.writing import write_csv
 
 _COLUMNS = "steady_state", "mean", "std", "autocorrelation"

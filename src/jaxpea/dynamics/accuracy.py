@@ -3,6 +3,7 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Shaped
 
 from jaxpea.approximation.integration import Integration
@@ -13,9 +14,10 @@ from jaxpea.dynamics.expectation import true_expectations
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.dynamics.simulation import Path
 from jaxpea.equilibrium.names import Values
+from jaxpea.tables.display import Display, Frame, Shown
 
 
-class Accuracy(eqx.Module):
+class Accuracy(Shown, eqx.Module):
     """Relative errors of the equations that hold an expectation.
 
     Attributes:
@@ -32,6 +34,23 @@ class Accuracy(eqx.Module):
     errors: Values
     states: Values
     unsolved: Float[Array, ""]
+
+    def _display(self) -> Display:
+        batch, notes = np.shape(self.unsolved), []
+        with np.errstate(divide="ignore"):
+            columns = {
+                title: {
+                    n: np.log10(over(np.asarray(x), len(batch))) for n, x in self.errors.items()
+                }
+                for title, over in (("log10 mean", np.mean), ("log10 max", np.max))
+            }
+        if not batch:
+            mean, worst = float(self.log10_mean), float(self.log10_max)
+            notes = [f"Over all equations (log10): mean {mean:.1f}, max {worst:.1f}."]
+            if float(self.unsolved) > 0:
+                notes.append(f"A period is unsolved with probability {float(self.unsolved):.2g}.")
+        frame = Frame.by_name("equation", columns, batch)
+        return Display("Euler errors on fresh states", notes, frame)
 
 
 @compiled("count", "units")

@@ -16,11 +16,13 @@ from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.dynamics.simulation import Path
 from jaxpea.equilibrium.economy import Economy
 from jaxpea.equilibrium.names import Layout, Values
+from jaxpea.tables.display import Display, Frame, Shown
+from jaxpea.tables.entries import by_entry
 
 _MOST_UNSOLVED = 0.01
 
 
-class Moments(eqx.Module):
+class Moments(Shown, eqx.Module):
     """Moments by variable name. They are NaN for a variable with a unit root.
 
     Attributes:
@@ -50,6 +52,20 @@ class Moments(eqx.Module):
                 for name, rows in layout.split(matrix).items()
             }
         )
+
+    def _display(self) -> Display:
+        batch, columns = np.shape(self.unsolved), {"mean": self.mean, "std": self.std}
+        if all(np.shape(x)[-1] for x in self.autocorrelation.values()):
+            first = {name: np.asarray(x)[..., 0] for name, x in self.autocorrelation.items()}
+            columns["autocorrelation"] = Values(first)
+        notes = []
+        if not batch:
+            shares = by_entry(self.binding).items()
+            notes = [f"The constraint '{n}' binds in {x:.1%} of periods." for n, x in shares]
+            if float(self.unsolved) > 0:
+                notes.append(f"{100 * float(self.unsolved):.2g}% of periods were left unsolved.")
+        frame = Frame.by_name("variable", columns, batch)
+        return Display("Moments of the stationary distribution", notes, frame)
 
 
 class Columns(NamedTuple):

@@ -19,6 +19,8 @@ from jaxpea.equilibrium.model import Model
 from jaxpea.equilibrium.names import Values
 from jaxpea.equilibrium.queries import impulse, read_point
 from jaxpea.errors import InputError, SolveError, Status, require_count, warn
+from jaxpea.tables.display import Display, Frame, Shown, assigned, brief_status, status_of
+from jaxpea.tables.labels import Labels
 
 
 class AtParameters(eqx.Module):
@@ -31,9 +33,26 @@ class AtParameters(eqx.Module):
     @property
     def parameters(self) -> Values:
         """The model's own parameters, derived ones included."""
-        layout, flat = self._economy.structure.parameters, self._economy.parameters
+        return self._own(self._economy.parameters)
+
+    def _own(self, flat: Any) -> Values:
+        layout = self._economy.structure.parameters
         own = [n for n in layout.names if n != "shock_scale" and not n.startswith("stderr.")]
         return Values({name: layout.view(flat)[name] for name in own})
+
+    def _described(
+        self, title: str, notes: list[str], labels: Labels, slopes: Mapping[str, np.ndarray]
+    ) -> Display:
+        """A row for each variable: its steady state, then its `slopes`."""
+        economy = self._economy
+        columns = {
+            name: labels.declared(economy.structure.variables.split(flat))
+            for name, flat in {"steady state": np.asarray(economy.steady), **slopes}.items()
+        }
+        batch = np.shape(economy.status)
+        if not batch and (values := self._own(np.asarray(economy.parameters))):
+            notes = [*notes, f"Parameters: {assigned(values)}."]
+        return Display(title, notes, Frame.by_name("variable", columns, batch, labels))
 
     @property
     def steady_state(self) -> Values:
@@ -44,13 +63,14 @@ class AtParameters(eqx.Module):
         return self._economy.structure.states.names
 
 
-class Linearization(AtParameters):
+class Linearization(Shown, AtParameters):
     """Δz_t = transition · Δs_{t-1} + impact · Δu_t, in deviations from the steady state.
 
     Rows follow the model's variables, and columns its states and its shocks.
     """
 
     _solved: Economy
+    _labels: Labels = eqx.field(static=True, default=Labels())
 
     @property
     def _economy(self) -> Economy:
@@ -84,7 +104,7 @@ class Linearization(AtParameters):
     @property
     def std(self) -> Values:
         """Exact standard deviations, NaN where a variable has a unit root."""
-        return _std(self)
+        return _std(self._economy)
 
     def policy(self, states: Mapping[str, Any], shocks: Mapping[str, Any] | None = None) -> Values:
         """This period's variables from last period's states and this period's shocks."""
@@ -97,29 +117,41 @@ class Linearization(AtParameters):
     def irf(self, shock: str, *, periods: int = 40, size: Any = 1.0) -> Values:
         """Level deviations after `size` standard deviations of a shock, in Cholesky order."""
         require_count("periods", periods)
-        return _irf(self, size * impulse(self._economy, shock), periods)
+        return _irf(self._economy, size * impulse(self._economy, shock), periods)
 
     def __repr__(self) -> str:
-        return f"Linearization({self._economy.structure.name!r}, status={self.status})"
+        return (
+            f"Linearization({self._economy.structure.name!r}, status={brief_status(self.status)})"
+        )
+
+    def _display(self) -> Display:
+        economy, structure = self._economy, self._economy.structure
+        causes = [*(f"{name}(-1)" for name in structure.states.labels), *structure.shocks.labels]
+        # Rounding shows a slope that is zero but for rounding error as zero.
+        slopes = np.concatenate([economy.transition, economy.impact], axis=-1).round(14)
+        found = np.asarray(self.status) == Status.CONVERGED
+        slopes = np.moveaxis(np.where(found[..., None, None], slopes, np.nan), -1, 0)
+        verdict = status_of(self.status).replace("converged", "determinate")
+        title = f"First-order solution of {structure.name}: {verdict}"
+        return self._described(title, [], self._labels, dict(zip(causes, slopes, strict=True)))
 
 
 @compiled()
-def _std(linear: Linearization) -> Values:
-    economy = linear._economy
+def _std(economy: Economy) -> Values:
     (covariance, unit_root), response = economy.linear_covariance(), economy.linear_motion()[2]
     std = safe_sqrt(jnp.sum(response @ covariance * response, axis=1))
     return economy.structure.variables.split(
-        jnp.where(unit_root | ~linear.determinate, jnp.nan, std)
+        jnp.where(unit_root | (economy.status != Status.CONVERGED), jnp.nan, std)
     )
 
 
 @compiled("periods")
-def _irf(linear: Linearization, shock: Array, periods: int) -> Values:
-    structure = linear._economy.structure
-    motion, _, response = linear._economy.linear_motion()
+def _irf(economy: Economy, shock: Array, periods: int) -> Values:
+    structure = economy.structure
+    motion, _, response = economy.linear_motion()
     first = jnp.pad(shock, (structure.states.size, 0))
     path = jax.lax.scan(lambda v, _: (motion @ v, response @ v), first, length=periods)[1]
-    return structure.variables.split(jnp.where(linear.determinate, path, jnp.nan))
+    return structure.variables.split(jnp.where(economy.status == Status.CONVERGED, path, jnp.nan))
 
 
 @functools.cache
@@ -162,7 +194,8 @@ def linearize(
     `throw=False`, read `status` instead.
     """
     check_model(model)
-    linear = Linearization(compiled_economy(model._structure, model._settings(parameters)))
+    economy = compiled_economy(model._structure, model._settings(parameters))
+    linear = Linearization(economy, model._labels)
     if throw:
         raise_failure(linear)
     return linear

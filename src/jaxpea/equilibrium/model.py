@@ -15,6 +15,9 @@ from jaxpea.equilibrium.shocks import Setting, Shock
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.equilibrium.tracing import Definition, Function, trace
 from jaxpea.errors import InputError
+from jaxpea.tables.display import Display, Frame, Shown
+from jaxpea.tables.entries import by_entry
+from jaxpea.tables.labels import Labels
 
 
 def complementary(a: ArrayLike, b: ArrayLike) -> Array:
@@ -49,7 +52,7 @@ class Settings(NamedTuple):
 
 
 @jax.tree_util.register_static
-class Model:
+class Model(Shown):
     """The system g(E φ(z_t, z_{t+1}), z_t, z_{t-1}, u_t) = 0 (Marcet and Marshall 1994, eq. 1).
 
     Args:
@@ -136,6 +139,36 @@ class Model:
 
     def __repr__(self) -> str:
         return f"Model({self.name!r}, variables={self.variables}, shocks={self.shocks})"
+
+    @property
+    def _labels(self) -> Labels:
+        long, tex = (
+            tuple((name, str(text)) for name, text in texts.items())
+            for texts in (self.labels, getattr(self, "tex", {}))
+        )
+        return Labels(long, tex, getattr(self, "auxiliary", ()))
+
+    def _display(self) -> Display:
+        structure, labels = self._structure, self._labels
+        rows = [
+            (name, "state" if name in self.states else "variable", np.nan)
+            for name in labels.declared(structure.variables.shape)
+        ]
+        rows += [(name, "shock", np.nan) for name in self.shocks]
+        for name, value in self.parameters.items():
+            if callable(value):
+                rows.append((name, "derived parameter", np.nan))
+            else:
+                rows += [(n, "parameter", float(x)) for n, x in by_entry({name: value}).items()]
+        names, roles, values = zip(*rows, strict=True)
+        columns = {"label": [*map(labels.of, names)], "role": roles, "value": values}
+        if not any(columns["label"]):
+            del columns["label"]
+        sizes = (
+            f"Equations: {structure.equations.size}. Expectations: {structure.expectations.size}. "
+            f"States: {structure.states.size}. Shocks: {structure.shocks.size}."
+        )
+        return Display(f"Model {self.name}", [sizes], Frame([("name", names)], columns))
 
     @property
     def _structure(self) -> Structure:

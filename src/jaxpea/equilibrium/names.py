@@ -12,6 +12,8 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxpea.errors import InputError, unknown
+from jaxpea.tables.display import Display, Frame, Shown
+from jaxpea.tables.entries import by_entry, entry_names
 
 
 class Namespace:
@@ -42,11 +44,40 @@ class _UnknownKey(InputError, KeyError):
 
 
 @jax.tree_util.register_pytree_with_keys_class
-class Values(dict[str, Any]):
-    """Results by name: a dict that keeps its order through `jit` and corrects a misspelt key."""
+class Values(Shown, dict[str, Any]):
+    """Results by name: a dict that keeps its order through `jit` and corrects a misspelt key.
+
+    As a table, the leading axes that all entries share, such as periods, are the rows.
+    """
+
+    __repr__ = dict.__repr__  # pyright: ignore[reportAssignmentType]
 
     def __missing__(self, name: str) -> Any:
         raise _UnknownKey(unknown("name", name, self))
+
+    def _display(self) -> Display:
+        if self and all(isinstance(row, Mapping) for row in self.values()):
+            return Display("", (), self._matrix())
+        shared = []
+        for sizes in zip(*map(np.shape, self.values()), strict=False):
+            if len(set(sizes)) > 1:
+                break
+            shared.append(sizes[0])
+        if not shared:
+            return Display("", (), Frame.by_name("name", {"value": self}))
+        frame = Frame([(None, range(n)) for n in shared], by_entry(self, len(shared)))
+        return Display("", (), frame)
+
+    def _matrix(self) -> Frame:
+        """Of values by name and then by partner, whose axes follow the name's own."""
+        rows = {}
+        for name, partners in self.items():
+            own = np.shape(partners[name])[: np.ndim(partners[name]) // 2]
+            entries = by_entry(partners, len(own))
+            for entry, index in zip(entry_names(name, own), np.ndindex(own), strict=True):
+                rows[entry] = {partner: x[index] for partner, x in entries.items()}
+        columns = {column: [row[column] for row in rows.values()] for column in rows}
+        return Frame([("name", list(rows))], columns)
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[str, ...]]:
         return [(jax.tree_util.DictKey(name), value) for name, value in self.items()], tuple(self)
@@ -86,11 +117,7 @@ class Layout:
     @functools.cached_property
     def labels(self) -> tuple[str, ...]:
         """One label per entry: `c`, `k[0]`, `k[1]`."""
-        return tuple(
-            f"{name}[{','.join(map(str, index))}]" if shape else name
-            for name, shape in self.shape.items()
-            for index in np.ndindex(shape)
-        )
+        return tuple(x for name, shape in self.shape.items() for x in entry_names(name, shape))
 
     def listed(self) -> list[Any]:
         """As JSON holds it."""

@@ -22,6 +22,7 @@ from jaxpea.estimation.search import Fit, lowest, minimise, typical
 from jaxpea.estimation.solving import Solver, SolvingProblem
 from jaxpea.solver.measures import Measure, Measures
 from jaxpea.solver.method import Choices
+from jaxpea.tables.display import Display, Frame, assigned, status_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -63,16 +64,13 @@ class Calibration(Searched):
 
     def table(self) -> "pd.DataFrame":
         """Each target beside what was reached."""
-        import pandas as pd
+        return self._single().to_pandas()
 
-        self._single()
-        table = pd.DataFrame(self._rows(), columns=["statistic", "target", "reached"])
-        return table.set_index("statistic")
-
-    def __repr__(self) -> str:
-        if is_traced(self) or np.ndim(self.status):
-            return f"Calibration(status={self.status})"
-        return f"Calibration({self._where()}, status={Status(int(self.status)).name})"
+    def _display(self) -> Display:
+        batch = np.shape(self.status)
+        frame = Frame.by_name("statistic", dict(target=self.targets, reached=self.reached), batch)
+        notes = [] if batch else [f"Parameters: {assigned(self.parameters)}."]
+        return Display(f"Calibration: {status_of(self.status)}", notes, frame)
 
 
 class _Targets(SolvingProblem):
@@ -152,7 +150,7 @@ def calibrate(
         parameters=by_name(freedom.names, best.values),
         status=jnp.where(missed.any(), status, Status.CONVERGED),
         solves=solves,
-        solution=best.details[0],
+        solution=best.details[0]._labelled(model._labels),
         _cost=cost,
         _box=freedom.box,
         _unidentified=identify(best.slopes, best.values).unidentified,

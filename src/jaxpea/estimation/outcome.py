@@ -11,13 +11,14 @@ from jaxpea.errors import InputError, SolveError, Status, listing, warn
 from jaxpea.estimation.search import Box
 from jaxpea.solver.solution import Solution
 from jaxpea.solver.solve import warn_if_inaccurate
+from jaxpea.tables.display import Shown, brief_status
 
 
 def by_name(names: tuple[str, ...], values: Array) -> Values:
     return Values({name: values[..., i] for i, name in enumerate(names)})
 
 
-class Searched(eqx.Module):
+class Searched(Shown, eqx.Module):
     """Attributes:
     parameters: the free ones, where the search ended.
     status: a `pea.Status`, as an array.
@@ -46,6 +47,11 @@ class Searched(eqx.Module):
     def at_bounds(self) -> tuple[str, ...]:
         values = np.array(list(self._single().parameters.values()))
         return self._those((values <= self._box.low) | (values >= self._box.high))
+
+    def __repr__(self) -> str:
+        status = brief_status(self.status)
+        where = f"{self._where()}, " if status in Status.__members__ and not is_traced(self) else ""
+        return f"{type(self).__name__}({where}status={status})"
 
     def _single(self) -> "Searched":
         if np.ndim(self.status):

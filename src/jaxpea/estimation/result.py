@@ -9,10 +9,11 @@ from jaxtyping import Array, Float, Int
 
 from jaxpea.arrays import is_traced
 from jaxpea.equilibrium.names import Values
-from jaxpea.errors import Status, listing, warn
+from jaxpea.errors import listing, warn
 from jaxpea.estimation.gmm import Inference
 from jaxpea.estimation.outcome import Searched, by_name
 from jaxpea.estimation.search import Box, Fit
+from jaxpea.tables.display import Display, Frame, status_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -53,34 +54,32 @@ class Estimate(Searched):
 
     def table(self) -> "pd.DataFrame":
         """The estimates, their standard errors, and their movement under refinement."""
-        return self._frame(
-            "parameter",
+        return self._single().to_pandas()
+
+    def moment_table(self) -> "pd.DataFrame":
+        """The data against the model. `t` is the difference over its standard error."""
+        self._single()
+        columns = dict(
+            data=self.data_moments, model=self.model_moments, standard_error=self.moment_errors
+        )
+        table = Frame.by_name("moment", columns).to_pandas()
+        return table.assign(t=(table["data"] - table["model"]) / table["standard_error"])
+
+    def _display(self) -> Display:
+        batch = np.shape(self.status)
+        notes = [f"Moments: {len(self.data_moments)}. Periods: {self.periods}.", *self.notes]
+        if not batch and int(self.j_degrees):
+            notes.append(
+                f"J test: {float(self.j_statistic):.4g} with {int(self.j_degrees)} degrees of "
+                f"freedom, p = {float(self.j_p_value):.3g}."
+            )
+        columns = dict(
             estimate=self.parameters,
             standard_error=self.standard_errors,
             refinement=self.refinement,
         )
-
-    def moment_table(self) -> "pd.DataFrame":
-        """The data against the model. `t` is the difference over its standard error."""
-        table = self._frame(
-            "moment",
-            data=self.data_moments,
-            model=self.model_moments,
-            standard_error=self.moment_errors,
-        )
-        return table.assign(t=(table["data"] - table["model"]) / table["standard_error"])
-
-    def _frame(self, index: str, **columns: Values) -> "pd.DataFrame":
-        import pandas as pd
-
-        self._single()
-        cells = {key: {n: float(x) for n, x in values.items()} for key, values in columns.items()}
-        return pd.DataFrame(cells).rename_axis(index)
-
-    def __repr__(self) -> str:
-        if is_traced(self) or np.ndim(self.status):
-            return f"Estimate(status={self.status})"
-        return f"Estimate({self._where()}, status={Status(int(self.status)).name})"
+        frame = Frame.by_name("parameter", columns, batch)
+        return Display(f"Estimate: {status_of(self.status)}", notes, frame)
 
 
 def conclude(

@@ -14,6 +14,7 @@ from jaxpea.errors import Status
 from jaxpea.learning.environment import Environment
 from jaxpea.learning.runs import Record, Run
 from jaxpea.learning.stability import Stability
+from jaxpea.tables.display import Display, Frame, Shown, lanes
 
 
 class Outcome(enum.IntEnum):
@@ -25,7 +26,7 @@ class Outcome(enum.IntEnum):
     NO_FIXED_POINT = 3
 
 
-class Learning(eqx.Module):
+class Learning(Shown, eqx.Module):
     """The result of `learn`, a pytree. A run's paths are NaN from the period in which it is lost.
 
     Attributes:
@@ -73,8 +74,28 @@ class Learning(eqx.Module):
         name = self.stability._economy.structure.name
         if is_traced(self.outcome):
             return f"Learning({name!r})"
+        return f"Learning({name!r}, {', '.join(f'{k}={n}' for k, n in self._counts().items())})"
+
+    def _counts(self) -> dict[str, int]:
         counts = {kind.name.lower(): np.sum(np.asarray(self.outcome) == kind) for kind in Outcome}
-        return f"Learning({name!r}, {', '.join(f'{k}={n}' for k, n in counts.items() if n)})"
+        return {name: int(count) for name, count in counts.items() if count}
+
+    def _display(self) -> Display:
+        *batch, runs = np.shape(self.outcome)
+        distance = np.asarray(self.distance)
+        columns = {
+            "outcome": np.array([kind.name.lower() for kind in Outcome])[np.asarray(self.outcome)],
+            "time": np.asarray(self.time),
+            "first distance": distance[..., 0],
+            "last distance": distance[..., -1],
+            "projections": np.asarray(self.projections),
+        }
+        counts = ", ".join(f"{n} {name.replace('_', ' ')}" for name, n in self._counts().items())
+        return Display(
+            f"Learning in {self.stability._economy.structure.name}",
+            [f"Periods: {np.asarray(self.periods).max()}. Runs: {counts}."],
+            Frame([*lanes(tuple(batch)), ("run", range(runs))], columns),
+        )
 
 
 def summarised(

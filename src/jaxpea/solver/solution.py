@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -32,15 +33,17 @@ from jaxpea.equilibrium import queries
 from jaxpea.equilibrium.economy import Economy
 from jaxpea.equilibrium.linearization import AtParameters
 from jaxpea.equilibrium.names import Values
-from jaxpea.errors import InputError, Status, require_count
+from jaxpea.errors import InputError, Status, listing, require_count
 from jaxpea.solver import messages, storage
 from jaxpea.solver.method import Choices, finer_rule
 from jaxpea.solver.search import Found
+from jaxpea.tables.display import Display, Shown, brief_status, status_of
+from jaxpea.tables.labels import Labels
 
 Named = Mapping[str, Any]
 
 
-class Solution(AtParameters):
+class Solution(Shown, AtParameters):
     """The result of `solve`. It is a pytree, so it passes through `jit`, `vmap` and `grad`.
 
     If the solve failed, everything computed from it is NaN.
@@ -48,6 +51,7 @@ class Solution(AtParameters):
 
     _found: Found
     _choices: Choices
+    _labels: Labels = eqx.field(static=True, default=Labels())
 
     @property
     def _economy(self) -> Economy:
@@ -236,9 +240,20 @@ class Solution(AtParameters):
         storage.save(path, self._found, self._choices)
 
     def __repr__(self) -> str:
-        plain = not is_traced(self.status) and np.ndim(self.status) == 0
-        status = Status(int(self.status)).name if plain else self.status
-        return f"Solution({self._economy.structure.name!r}, status={status})"
+        return f"Solution({self._economy.structure.name!r}, status={brief_status(self.status)})"
+
+    def _display(self) -> Display:
+        structure, terms = self._economy.structure, self.coefficients.shape[-2]
+        arguments = listing(structure.arguments.names) or "no state"
+        notes = [f"ψ: {type(self.psi).__name__} with {terms} terms in {arguments}."]
+        if not np.ndim(self.status):
+            notes.append(f"Iterations: {int(self.iterations)}.")
+            notes += [] if self._surely_converged else ["`message` says why, and what to try."]
+        title = f"Solution of {structure.name}: {status_of(self.status)}"
+        return self._described(title, [" ".join(notes)], self._labels, {})
+
+    def _labelled(self, labels: Labels) -> "Solution":
+        return Solution(self._found, self._choices, labels)
 
     @property
     def _surely_converged(self) -> bool:

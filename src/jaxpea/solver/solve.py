@@ -22,6 +22,7 @@ from jaxpea.solver.points import Points
 from jaxpea.solver.search import draw_shapes, search
 from jaxpea.solver.solution import Solution
 from jaxpea.solver.start import Beliefs, beliefs_of
+from jaxpea.tables.labels import Labels
 
 
 def solve(
@@ -61,6 +62,7 @@ def solve(
         _check_start(model._structure, start)
     origin = settings.updated(model._structure.parameters, homotopy) if homotopy else None
     solution = solve_structure(model._structure, settings, choices, start, origin, seed)
+    solution = solution._labelled(model._labels)
     if throw:
         raise_failure(solution)
     warn_if_inaccurate(solution)
@@ -81,10 +83,11 @@ def solve_structure(
         method, shapes = _plan.__wrapped__(structure, choices)
     else:
         method, shapes = _plan(structure, choices)
+    labels = start._labels if isinstance(start, Solution) else Labels()
     if isinstance(start, Solution):
         start = beliefs_of(start._found.law, start._found.points, least=shapes[0][0])
     draws = normal_draws(seed, Use.SOLVE, shapes)
-    return Solution(search(structure, settings, method, draws, start, origin), choices)
+    return Solution(search(structure, settings, method, draws, start, origin), choices, labels)
 
 
 @functools.lru_cache(maxsize=64)
@@ -99,7 +102,7 @@ def load_solution(
 ) -> Solution:
     """Read what `Solution.save` wrote. A ψ of your own is code, so pass it again as `psi`."""
     check_model(model)
-    return Solution(*storage.load(path, model._structure, psi))
+    return Solution(*storage.load(path, model._structure, psi), model._labels)
 
 
 def _check_start(structure: Structure, start: object) -> None:

@@ -1,1 +1,1 @@
-"""Tables as people save them, and as spreadsheets open them."""
+"""Tables: as people save them, as spreadsheets open them, and as results show themselves."""
