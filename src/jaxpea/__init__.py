@@ -22,7 +22,7 @@ from jaxpea.solver.solution import Solution
 from jaxpea.solver.solve import load_solution, solve
 
 if TYPE_CHECKING:
-    from jaxpea import estimation, feedback, learning
+    from jaxpea import estimation, feedback, learning, plot
     from jaxpea.batch import sweep
     from jaxpea.estimation import calibrate, estimate
     from jaxpea.learning import learn
@@ -64,13 +64,14 @@ __all__ = [
     "load",
     "load_solution",
     "models",
+    "plot",
     "refine",
     "solve",
     "sweep",
 ]
 
 # Imported on first use, so that a plain solve does not wait for them.
-_NAMESPACES = "estimation", "feedback", "learning"
+_NAMESPACES = "estimation", "feedback", "learning", "plot"
 _FUNCTIONS = dict(sweep="batch", calibrate="estimation", estimate="estimation", learn="learning")
 
 

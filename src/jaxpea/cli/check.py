@@ -6,21 +6,22 @@ import numpy as np
 import typer
 
 import jaxpea as pea
-from jaxpea.cli import options, runtime
-from jaxpea.cli.output import declared, print_json, print_table
+from jaxpea.cli import figures, options, runtime
+from jaxpea.cli.output import print_json, print_table
+from jaxpea.cli.summary import write_responses
 from jaxpea.equilibrium.linearization import raise_failure
 from jaxpea.tables.entries import by_entry
+from jaxpea.tables.writing import write_csv
 
 
+@options.on_a_model
 def check(
-    name: options.ModelName,
-    sets: options.Sets = None,
-    shock_scale: options.ShockScale = None,
-    stderrs: options.Stderrs = None,
-    defines: options.Defines = None,
+    chosen: options.Chosen,
     periods: Annotated[
-        int, typer.Option(min=1, metavar="N", help="The length of the responses in --json.")
+        int, typer.Option(min=1, metavar="N", help="The length of the responses.")
     ] = 40,
+    out: options.Out = None,
+    kind: figures.Format = figures.Kind.PNG,
     as_json: options.AsJson = False,
 ) -> None:
     """Find the steady state, test determinacy, and solve to first order.
@@ -28,13 +29,19 @@ def check(
     Example: jaxpea check new_keynesian --set phi_pi=0.5
     """
     with runtime.command() as warned:
-        model = options.open_model(name, defines)
-        values = options.parameters(model, sets, stderrs, shock_scale)
+        model, values = chosen.open()
+        if out:
+            out.mkdir(parents=True, exist_ok=True)
         linear = pea.linearize(model, values, throw=False)
         status, structure = pea.Status(int(linear.status)), model._structure
         if status == pea.Status.INVALID_PARAMETERS:
             raise_failure(linear)
-        steady, std = declared(model, linear.steady_state), declared(model, linear.std)
+        steady, std = (
+            model._labels.declared(linear.steady_state),
+            model._labels.declared(linear.std),
+        )
+        columns = by_entry(steady), by_entry(std)
+        rows = [[label, *(column[label] for column in columns)] for label in columns[0]]
         if as_json:
             report: dict[str, Any] = {
                 "determinate": linear.determinate,
@@ -45,22 +52,24 @@ def check(
                 "std": std,
                 "roots": linear.roots,
                 "irf": {
-                    u: declared(model, linear.irf(u, periods=periods))
+                    u: model._labels.declared(linear.irf(u, periods=periods))
                     for u in structure.shocks.labels
                 },
             }
             print_json(report | {"warnings": warned})
         elif status != pea.Status.NO_STEADY_STATE:
             if linear.determinate:
-                print(f"{name}: determinate. {linear.message}")
+                print(f"{chosen.name}: determinate. {linear.message}")
             roots = (f"{root:.4g}" for root in linear.roots if root > 1e-8)
             print(f"Moduli of the nonzero roots: {', '.join(roots) or 'none'}")
-            columns = by_entry(steady), by_entry(std)
-            rows = ([label, *(column[label] for column in columns)] for label in columns[0])
             print_table(["variable", "steady state", "std"], rows)
             if linear.determinate:
                 _print_rule(linear)
         raise_failure(linear)
+        if out:
+            write_csv(out / "steady_state.csv", ["variable", "steady_state", "std"], rows)
+            write_responses(out, model, lambda shock: linear.irf(shock, periods=periods))
+            figures.write(out, kind, figures.of_responses(linear, periods=periods))
 
 
 def _print_rule(linear: Any) -> None:

@@ -6,13 +6,13 @@ from typing import Annotated, Any
 import typer
 
 import jaxpea as pea
-from jaxpea.cli import options, runtime, searching
+from jaxpea.cli import figures, options, runtime, searching
 from jaxpea.cli.output import print_json, print_table
-from jaxpea.tables.writing import write_csv
 
 
+@options.on_a_model
 def estimate(
-    name: options.ModelName,
+    chosen: options.Chosen,
     data: Annotated[Path, typer.Option(metavar="FILE", help="A CSV, TSV or xlsx file.")],
     frees: searching.Frees = None,
     observables: Annotated[
@@ -49,15 +49,10 @@ def estimate(
     ] = True,
     starts: searching.Starts = None,
     max_steps: searching.MaxSteps = 100,
-    sets: options.Sets = None,
     degree: options.Degree = None,
-    shock_scale: options.ShockScale = None,
-    stderrs: options.Stderrs = None,
-    defines: options.Defines = None,
     seed: options.Seed = 0,
-    out: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="Write the solution and CSV tables here.")
-    ] = None,
+    out: options.Out = None,
+    kind: figures.Format = figures.Kind.PNG,
     as_json: options.AsJson = False,
 ) -> None:
     """Estimate parameters by the method of moments.
@@ -65,14 +60,13 @@ def estimate(
     Example: jaxpea estimate growth --data us.csv --column y=GDP --transform log,hp --free rho,sigma
     """
     with runtime.command() as warned:
-        model = options.open_model(name, defines)
-        values = options.parameters(model, sets, stderrs, shock_scale)
+        model, values = chosen.open()
         call: dict[str, Any] = dict(
             free=searching.free(frees),
             observables=searching.names(observables),
             columns=options.assignments("--column", columns),
             weights=weights,
-            psi=pea.Polynomial(degree) if degree else None,
+            psi=options.polynomial(degree),
         )
         if out:
             out.mkdir(parents=True, exist_ok=True)
@@ -105,7 +99,7 @@ def estimate(
             more |= {"moments": frames["moments"].to_dict("index"), "warnings": warned}
             print_json(searching.summary(result) | more)
         elif result.converged:
-            print(f"{name}: {result.message} {result.periods} periods, {result.lags} lags.")
+            print(f"{chosen.name}: {result.message} {result.periods} periods, {result.lags} lags.")
             if result.j_degrees:
                 print(
                     f"J test: {result.j_statistic:.4g} on {result.j_degrees} degrees of freedom, "
@@ -114,7 +108,5 @@ def estimate(
             for table in tables.values():
                 print_table(*table)
         searching.finish(result)
-        for title, table in tables.items() if out else ():
-            write_csv(Path(str(out), f"{title}.csv"), *table)
-        if out and result.solution is not None:
-            result.solution.save(out / "solution.npz")
+        if out:
+            searching.write(out, kind, result, tables)

@@ -8,8 +8,8 @@ import numpy as np
 import typer
 
 import jaxpea as pea
-from jaxpea.cli import options, runtime
-from jaxpea.cli.output import declared, print_json, print_table
+from jaxpea.cli import figures, options, runtime
+from jaxpea.cli.output import print_json, print_table
 from jaxpea.errors import InputError
 from jaxpea.tables.entries import by_entry
 from jaxpea.tables.writing import write_csv
@@ -32,9 +32,9 @@ def _number(meaning: str) -> Any:
     return typer.Option(metavar="X", help=meaning)
 
 
+@options.on_a_model
 def learn(
-    name: options.ModelName,
-    sets: options.Sets = None,
+    chosen: options.Chosen,
     periods: Annotated[int, _count("The length of each run.")] = 10_000,
     runs: Annotated[int, _count("The number of runs.")] = 16,
     degree: Annotated[int | None, _count("The degree of the forecasts. [default: 1]")] = None,
@@ -65,13 +65,9 @@ def learn(
     tolerance: Annotated[float, _number("The step that meets the stopping rule.")] = 1e-5,
     within: Annotated[float, _number("The distance that counts as converged.")] = 0.1,
     thin: Annotated[int | None, _count("Record every N-th period.")] = None,
-    shock_scale: options.ShockScale = None,
-    stderrs: options.Stderrs = None,
-    defines: options.Defines = None,
-    seed: Annotated[int, typer.Option(min=0, metavar="N", help="The seed of the shocks.")] = 0,
-    out: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="Write the runs and their paths as CSV.")
-    ] = None,
+    seed: options.Seed = 0,
+    out: options.Out = None,
+    kind: figures.Format = figures.Kind.PNG,
     as_json: options.AsJson = False,
 ) -> None:
     """Let agents learn their forecasts in real time, and test E-stability.
@@ -85,8 +81,7 @@ def learn(
         if experience is not None:
             schedule = pea.learning.DecreasingGain(experience=experience)
         psi = _psi(degree, linear, no_constants, known_laws)
-        model = options.open_model(name, defines)
-        values = options.parameters(model, sets, stderrs, shock_scale)
+        model, values = chosen.open()
         given = options.assignments("--beliefs", beliefs).items()
         coefficients = {key: options.number("--beliefs", key, text) for key, text in given}
         if out:
@@ -119,10 +114,12 @@ def learn(
         if as_json:
             print_json(report | {"warnings": warned})
         else:
-            _print(name, result, report, projection)
+            _print(chosen.name, result, report, projection)
         if out:
             with runtime.stage(f"Writing to {out}"):
                 _write(out, model, result, report)
+            drawing = figures.drawing("learning", result, labels=model)
+            figures.write(out, kind, {"learning": drawing})
 
 
 def _psi(degree: int | None, linear: bool, no_constants: bool, known_laws: bool) -> Any:
@@ -182,20 +179,6 @@ def _report(result: "Learning") -> dict[str, Any]:
     )
 
 
-def _by_coefficient(result: "Learning", named: Any, leading: int) -> dict[str, np.ndarray]:
-    """One entry for each forecast, state of the Markov chain and term."""
-    environment, entries = result.stability._environment, {}
-    regimes, explained = len(environment.moments), environment.explained()
-    for regime in range(regimes):
-        pick = (slice(None),) * leading + (regime,) * (regimes > 1)
-        arrays = {key: np.moveaxis(np.asarray(x)[pick], -1, leading) for key, x in named.items()}
-        for label, values in by_entry(arrays, leading + 1).items():
-            where = f" in state {regime}" if regimes > 1 else ""
-            for i, term in enumerate(result.terms):
-                entries[f"{explained[label]} on {term}{where}"] = values[..., i]
-    return entries
-
-
 def _print(name: str, result: "Learning", report: dict[str, Any], projection: bool) -> None:
     counts, runs = report["outcomes"], report["runs"]
     print(f"{name}: {report['message']}")
@@ -219,8 +202,8 @@ def _print(name: str, result: "Learning", report: dict[str, Any], projection: bo
     rows = ([f"{periods[i]:,}".rjust(9), report["mean_distance"][i]] for i in shown)
     print_table(["period", "mean distance"], rows)
     fixed, paths = (
-        _by_coefficient(result, result.fixed_point, 0),
-        _by_coefficient(result, result.beliefs, 2),
+        result._by_coefficient(result.fixed_point, 0),
+        result._by_coefficient(result.beliefs, 2),
     )
     rows = ([key, fixed[key], *_mean(paths[key][:, [0, -1]])] for key in fixed)
     print_table(["coefficient", "fixed point", "start", "mean at the end"], rows)
@@ -231,12 +214,12 @@ def _write(out: Path, model: pea.Model, result: "Learning", report: dict[str, An
     write_csv(
         out / "runs.csv", ["run", *runs[0]], ([i, *run.values()] for i, run in enumerate(runs))
     )
-    fixed = _by_coefficient(result, result.fixed_point, 0)
+    fixed = result._by_coefficient(result.fixed_point, 0)
     write_csv(out / "fixed_point.csv", ["coefficient", "value"], fixed.items())
     tables = dict(
         beliefs={"distance": np.asarray(result.distance)}
-        | _by_coefficient(result, result.beliefs, 2),
-        paths=by_entry(declared(model, result.variables), 2),
+        | result._by_coefficient(result.beliefs, 2),
+        paths=by_entry(model._labels.declared(result.variables), 2),
     )
     periods = np.asarray(result.periods).tolist()
     for table, columns in tables.items():

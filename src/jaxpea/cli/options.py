@@ -1,42 +1,79 @@
 """The arguments that the commands share, and what they mean."""
 
 import contextlib
+import functools
+import inspect
 import json
 import sys
+from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 import typer
 
 import jaxpea as pea
 from jaxpea.errors import InputError, unknown
 
-ModelName = Annotated[
-    str, typer.Argument(metavar="MODEL", help="A built-in model's name, a .mod file or a .py file.")
-]
-Sets = Annotated[
-    list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="Change a parameter.")
-]
-Stderrs = Annotated[
-    list[str] | None,
-    typer.Option("--stderr", metavar="SHOCK=S", help="Set a shock's standard deviation."),
-]
-Defines = Annotated[
-    list[str] | None,
-    typer.Option(
-        "-D", "--define", metavar="NAME=VALUE", help="Set a macro variable of a .mod file."
-    ),
-]
-ShockScale = Annotated[float | None, typer.Option(metavar="S", help="Multiply every shock by S.")]
 Degree = Annotated[
     int | None, typer.Option(min=1, metavar="N", help="The degree of the polynomial.")
 ]
 Seed = Annotated[int, typer.Option(min=0, metavar="N", help="The seed of all draws.")]
 Sheet = Annotated[str | None, typer.Option(metavar="NAME", help="The sheet of an xlsx file.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print strict JSON, with null for NaN.")]
+Out = Annotated[
+    Path | None, typer.Option(metavar="DIR", help="Write the results, as files and figures, here.")
+]
 
 
-def open_model(name: str, defines: list[str] | None) -> pea.Model:
+class Chosen(NamedTuple):
+    """The model and its parameter values, which every command but `models` takes."""
+
+    name: Annotated[
+        str,
+        typer.Argument(metavar="MODEL", help="A built-in model's name, a .mod file or a .py file."),
+    ]
+    sets: Annotated[
+        list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="Change a parameter.")
+    ] = None
+    shock_scale: Annotated[
+        float | None, typer.Option(metavar="S", help="Multiply every shock by S.")
+    ] = None
+    stderrs: Annotated[
+        list[str] | None,
+        typer.Option("--stderr", metavar="SHOCK=S", help="Set a shock's standard deviation."),
+    ] = None
+    defines: Annotated[
+        list[str] | None,
+        typer.Option(
+            "-D", "--define", metavar="NAME=VALUE", help="Set a macro variable of a .mod file."
+        ),
+    ] = None
+
+    def open(self) -> tuple[pea.Model, dict[str, Any]]:
+        model = _open_model(self.name, self.defines)
+        return model, _parameters(model, self.sets, self.stderrs, self.shock_scale)
+
+
+def on_a_model(command: Callable[..., None]) -> Callable[..., None]:
+    """Show Typer the fields of `Chosen` in place of a command's first argument."""
+    shared = inspect.signature(Chosen).parameters.values()
+    own = list(inspect.signature(command).parameters.values())[1:]
+    parameters = [one.replace(kind=one.KEYWORD_ONLY) for one in (*shared, *own)]
+
+    @functools.wraps(command)
+    def run(**given: Any) -> None:
+        command(Chosen(*(given.pop(name) for name in Chosen._fields)), **given)
+
+    run.__signature__ = inspect.Signature(parameters)  # pyright: ignore[reportAttributeAccessIssue]
+    run.__annotations__ = {one.name: one.annotation for one in parameters}
+    return run
+
+
+def polynomial(degree: int | None) -> pea.Polynomial | None:
+    return pea.Polynomial(degree) if degree else None
+
+
+def _open_model(name: str, defines: list[str] | None) -> pea.Model:
     macros = assignments("-D", [text if "=" in text else f"{text}=1" for text in defines or ()])
     if name in pea.models.__all__:
         if macros:
@@ -80,7 +117,7 @@ def interval(flag: str, name: str, text: str) -> tuple[float | None, ...]:
         raise InputError(f"{flag} {name}={text}: write LOW:HIGH, such as 0.9:0.99.") from None
 
 
-def parameters(
+def _parameters(
     model: pea.Model, sets: list[str] | None, stderrs: list[str] | None, scale: float | None
 ) -> dict[str, Any]:
     values = {

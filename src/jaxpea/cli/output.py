@@ -11,14 +11,6 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from jaxpea.equilibrium.model import Model
-
-
-def declared(model: Model, values: Mapping[str, Any]) -> dict[str, Any]:
-    """Without the variables that reading a .mod file added."""
-    added = getattr(model, "auxiliary", ())
-    return {name: value for name, value in values.items() if name not in added}
-
 
 def print_json(document: Mapping[str, Any]) -> None:
     print(json.dumps(_plain(document), indent=2, allow_nan=False))

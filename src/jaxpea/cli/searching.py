@@ -1,12 +1,15 @@
 """What the commands `calibrate` and `estimate` share."""
 
 import re
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
+from jaxpea.cli import figures
 from jaxpea.cli.options import interval
 from jaxpea.errors import SolveError, Status
+from jaxpea.tables.writing import write_csv
 
 Frees = Annotated[
     list[str] | None,
@@ -45,3 +48,11 @@ def summary(result: Any) -> dict[str, Any]:
 def finish(result: Any) -> None:
     if not result.converged:
         raise SolveError(result.message, Status(int(result.status)))
+
+
+def write(out: Path, kind: figures.Kind, result: Any, tables: dict[str, Any]) -> None:
+    for title, table in tables.items():
+        write_csv(out / f"{title}.csv", *table)
+    if result.solution is not None:
+        result.solution.save(out / "solution.npz")
+    figures.write(out, kind, {"fit": figures.drawing("fit", result)})

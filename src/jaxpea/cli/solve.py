@@ -1,13 +1,11 @@
 """The command `solve`."""
 
-from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
 import numpy as np
-import typer
 
 import jaxpea as pea
-from jaxpea.cli import options, runtime
+from jaxpea.cli import figures, options, runtime
 from jaxpea.cli.output import print_json
 from jaxpea.cli.summary import print_summary, summarise, write_tables
 from jaxpea.equilibrium.diagnosis import ABSURD, percent_hint
@@ -18,17 +16,13 @@ from jaxpea.solver.method import Choices
 from jaxpea.solver.solve import solve_structure
 
 
+@options.on_a_model
 def solve(
-    name: options.ModelName,
-    sets: options.Sets = None,
+    chosen: options.Chosen,
     degree: options.Degree = None,
-    shock_scale: options.ShockScale = None,
-    stderrs: options.Stderrs = None,
-    defines: options.Defines = None,
     seed: options.Seed = 0,
-    out: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="Write the solution and CSV tables here.")
-    ] = None,
+    out: options.Out = None,
+    kind: figures.Format = figures.Kind.PNG,
     as_json: options.AsJson = False,
 ) -> None:
     """Solve a model globally, and report its moments and its error.
@@ -36,16 +30,16 @@ def solve(
     Example: jaxpea solve growth --set gamma=5 --out results
     """
     with runtime.command() as warned:
-        model = options.open_model(name, defines)
-        values = options.parameters(model, sets, stderrs, shock_scale)
+        model, values = chosen.open()
         settings = model._settings(values)
-        choices = Choices(psi=pea.Polynomial(degree) if degree else None)
-        if shock_scale is None and _looks_like_percent(model, values):
+        choices = Choices(psi=options.polynomial(degree))
+        if chosen.shock_scale is None and _looks_like_percent(model, values):
             choices = choices._replace(iteration=pea.Newton(max_steps=12))
         if out:
             out.mkdir(parents=True, exist_ok=True)
         with runtime.stage("Solving"):
             solution = solve_structure(model._structure, settings, choices, None, None, seed)
+            solution = solution._labelled(model._labels)
             converged = bool(solution.converged)
         if not converged:
             if as_json and solution.status != pea.Status.INVALID_PARAMETERS:
@@ -58,10 +52,11 @@ def solve(
         if as_json:
             print_json(summary | {"warnings": warned})
         else:
-            print_summary(name, model, solution, summary)
+            print_summary(chosen.name, model, solution, summary)
         if out:
             with runtime.stage(f"Writing to {out}"):
                 write_tables(out, model, solution, summary, seed)
+            figures.write(out, kind, figures.of_solution(solution, seed))
 
 
 def _looks_like_percent(model: pea.Model, values: dict[str, Any]) -> bool:

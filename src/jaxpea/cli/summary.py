@@ -1,13 +1,14 @@
 """What `jaxpea solve` reports and writes."""
 
 import math
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import jaxpea as pea
-from jaxpea.cli.output import declared, print_table
+from jaxpea.cli.output import print_table
 from jaxpea.dynamics.accuracy import Accuracy
 from jaxpea.dynamics.moments import Moments
 from jaxpea.errors import listing
@@ -26,7 +27,7 @@ def summarise(
         "message": solution.message,
         "iterations": solution.iterations,
         "parameters": solution.parameters,
-        "steady_state": declared(model, solution.steady_state),
+        "steady_state": model._labels.declared(solution.steady_state),
     }
     if moments is None or accuracy is None:
         unknown = dict.fromkeys(summary["steady_state"], math.nan)
@@ -38,10 +39,11 @@ def summarise(
             for name, x in by_entry(accuracy.errors, 1).items()
         }
     return summary | {
-        "mean": declared(model, moments.mean),
-        "std": declared(model, moments.std),
+        "mean": model._labels.declared(moments.mean),
+        "std": model._labels.declared(moments.std),
         "autocorrelation": {
-            n: np.asarray(x)[..., 0] for n, x in declared(model, moments.autocorrelation).items()
+            n: np.asarray(x)[..., 0]
+            for n, x in model._labels.declared(moments.autocorrelation).items()
         },
         "binding": moments.binding,
         "log10_mean_error": accuracy.log10_mean,
@@ -55,7 +57,7 @@ def _moment_rows(model: pea.Model, summary: dict[str, Any]) -> list[list[Any]]:
     return [
         [
             label,
-            model.labels.get(label.partition("[")[0], ""),
+            model._labels.of(label),
             *(column[label] for column in columns),
         ]
         for label in columns[0]
@@ -89,17 +91,16 @@ def write_tables(
     )
     errors = ([name, *pair.values()] for name, pair in summary["errors"].items())
     write_csv(folder / "errors.csv", ["equation", "log10_mean", "log10_max"], errors)
-    labels = model._structure.variables.labels
+    header = ["period", *model._structure.variables.labels]
+    write_csv(folder / "simulation.csv", header, _numbered(solution.simulate(1000, seed=seed)))
+    write_responses(folder, model, lambda shock: solution.irf(shock, seed=seed))
 
-    def numbered(paths: Any) -> list[list[Any]]:
-        return [[t, *row] for t, row in enumerate(zip(*by_entry(paths, 1).values(), strict=True))]
 
-    write_csv(
-        folder / "simulation.csv", ["period", *labels], numbered(solution.simulate(1000, seed=seed))
-    )
-    responses = [
-        [shock, *row]
-        for shock in model._structure.shocks.labels
-        for row in numbered(solution.irf(shock, seed=seed))
-    ]
-    write_csv(folder / "irf.csv", ["shock", "period", *labels], responses)
+def write_responses(folder: Path, model: pea.Model, response_to: Callable[[str], Any]) -> None:
+    structure = model._structure
+    rows = [[u, *row] for u in structure.shocks.labels for row in _numbered(response_to(u))]
+    write_csv(folder / "irf.csv", ["shock", "period", *structure.variables.labels], rows)
+
+
+def _numbered(paths: Any) -> list[list[Any]]:
+    return [[t, *row] for t, row in enumerate(zip(*by_entry(paths, 1).values(), strict=True))]

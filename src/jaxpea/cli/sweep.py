@@ -9,17 +9,18 @@ import numpy as np
 import typer
 
 import jaxpea as pea
-from jaxpea.cli import options, runtime
-from jaxpea.cli.output import declared, print_json, print_table
+from jaxpea.cli import figures, options, runtime
+from jaxpea.cli.output import print_json, print_table
 from jaxpea.errors import InputError, SolveError
 
 _ROWS, _COLUMNS = 20, 8
 
 
+@options.on_a_model
 def sweep(
-    name: options.ModelName,
+    chosen: options.Chosen,
     out: Annotated[
-        Path, typer.Option(metavar="DIR", help="Write chunks and results.csv here, or resume.")
+        Path, typer.Option(metavar="DIR", help="Write results.csv and a figure here, or resume.")
     ],
     grids: Annotated[
         list[str] | None,
@@ -45,11 +46,7 @@ def sweep(
             "--statistic", metavar="FORMULA", help="By default, each variable's mean and std."
         ),
     ] = None,
-    sets: options.Sets = None,
     degree: options.Degree = None,
-    shock_scale: options.ShockScale = None,
-    stderrs: options.Stderrs = None,
-    defines: options.Defines = None,
     seed: options.Seed = 0,
     retry: Annotated[bool, typer.Option(help="Try failed points again, by homotopy.")] = True,
     chunk: Annotated[
@@ -65,6 +62,7 @@ def sweep(
     process: Annotated[
         int | None, typer.Option(min=0, metavar="I", help="This one's number, from 0.")
     ] = None,
+    kind: figures.Format = figures.Kind.PNG,
     as_json: options.AsJson = False,
 ) -> None:
     """Solve a model at many parameter values. Run it again to resume.
@@ -73,12 +71,12 @@ def sweep(
     """
     with runtime.command() as warned:
         _join(coordinator, processes, process)
-        model = options.open_model(name, defines)
+        model, values = chosen.open()
         variables = model._structure.variables
-        shown = variables.subset(declared(model, variables.shape)).labels
+        shown = variables.subset(model._labels.declared(variables.shape)).labels
         table: Any = pea.sweep(
             model,
-            options.parameters(model, sets, stderrs, shock_scale),
+            values,
             **_points(grids, sobols, draws, count, keep, sheet),
             statistics=statistics or [f"{kind}({x})" for x in shown for kind in ("mean", "std")],
             out=out,
@@ -86,10 +84,12 @@ def sweep(
             chunk=chunk,
             progress=True,
             seed=seed,
-            psi=pea.Polynomial(degree) if degree else None,
+            psi=options.polynomial(degree),
         )
         if jax.process_index() == 0:
             _report(table, out / "results.csv", warned if as_json else None)
+            if table["converged"].any():
+                figures.write(out, kind, {"sweep": figures.drawing("sweep", table, labels=model)})
         if not table["converged"].any():
             first = table["status"][0]
             raise SolveError(

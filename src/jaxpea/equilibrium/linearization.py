@@ -110,14 +110,13 @@ class Linearization(Shown, AtParameters):
         """This period's variables from last period's states and this period's shocks."""
         economy = self._economy
         lag, shock = read_point(economy, states, shocks)
-        change = (lag - economy.steady[economy.structure.state_index]) @ self.transition.T
-        change += (shock - economy.shocks.mean) @ self.impact.T
-        return economy.structure.variables.split(economy.steady + change)
+        now = linear_rule(economy, lag, shock)
+        return economy.structure.variables.split(jnp.where(self.determinate, now, jnp.nan))
 
     def irf(self, shock: str, *, periods: int = 40, size: Any = 1.0) -> Values:
         """Level deviations after `size` standard deviations of a shock, in Cholesky order."""
         require_count("periods", periods)
-        return _irf(self._economy, size * impulse(self._economy, shock), periods)
+        return linear_response(self._economy, size * impulse(self._economy, shock), periods)
 
     def __repr__(self) -> str:
         return (
@@ -136,6 +135,16 @@ class Linearization(Shown, AtParameters):
         return self._described(title, [], self._labels, dict(zip(causes, slopes, strict=True)))
 
 
+def linear_rule(economy: Economy, lag: Any, shock: Any) -> Any:
+    """The variables from flat states and shocks. In NumPy where it can be, to compile nothing."""
+    parts = economy.steady, economy.transition, economy.impact, economy.shocks.mean
+    steady, transition, impact, mean = (
+        parts if is_traced((parts, lag, shock)) else map(np.asarray, parts)
+    )
+    change = (lag - steady[economy.structure.state_index]) @ transition.T
+    return steady + change + (shock - mean) @ impact.T
+
+
 @compiled()
 def _std(economy: Economy) -> Values:
     (covariance, unit_root), response = economy.linear_covariance(), economy.linear_motion()[2]
@@ -146,7 +155,7 @@ def _std(economy: Economy) -> Values:
 
 
 @compiled("periods")
-def _irf(economy: Economy, shock: Array, periods: int) -> Values:
+def linear_response(economy: Economy, shock: Array, periods: int) -> Values:
     structure = economy.structure
     motion, _, response = economy.linear_motion()
     first = jnp.pad(shock, (structure.states.size, 0))

@@ -15,6 +15,7 @@ from jaxpea.learning.environment import Environment
 from jaxpea.learning.runs import Record, Run
 from jaxpea.learning.stability import Stability
 from jaxpea.tables.display import Display, Frame, Shown, lanes
+from jaxpea.tables.entries import by_entry
 
 
 class Outcome(enum.IntEnum):
@@ -75,6 +76,21 @@ class Learning(Shown, eqx.Module):
         if is_traced(self.outcome):
             return f"Learning({name!r})"
         return f"Learning({name!r}, {', '.join(f'{k}={n}' for k, n in self._counts().items())})"
+
+    def _by_coefficient(self, named: Values, leading: int) -> dict[str, np.ndarray]:
+        """One entry for each forecast, state of the Markov chain and term."""
+        environment, entries = self.stability._environment, {}
+        regimes, explained = len(environment.moments), environment.explained()
+        for regime in range(regimes):
+            pick = (slice(None),) * leading + (regime,) * (regimes > 1)
+            arrays = {
+                key: np.moveaxis(np.asarray(x)[pick], -1, leading) for key, x in named.items()
+            }
+            for label, values in by_entry(arrays, leading + 1).items():
+                where = f" in state {regime}" if regimes > 1 else ""
+                for i, term in enumerate(self.terms):
+                    entries[f"{explained[label]} on {term}{where}"] = values[..., i]
+        return entries
 
     def _counts(self) -> dict[str, int]:
         counts = {kind.name.lower(): np.sum(np.asarray(self.outcome) == kind) for kind in Outcome}

@@ -117,8 +117,7 @@ class Solution(Shown, AtParameters):
         """
         require_count("periods", periods)
         require_count("burn_in", burn_in, 0)
-        shape = burn_in + periods, self._economy.structure.draws
-        drawn = responses.shock_path(self._law, *normal_draws(seed, Use.SIMULATE, (shape,)))
+        drawn = self._drawn(burn_in + periods, seed)
         return self._path("the simulation", start, shocks, *drawn, burn_in)
 
     def transition(
@@ -306,6 +305,19 @@ class Solution(Shown, AtParameters):
         regimes: Array | None,
         burn_in: int,
     ) -> Values:
+        shocks, regimes = self._with_given(given, shocks, regimes)
+        lag = queries.read_states(self._economy, start)
+        path = responses.path_from(self._law, lag, shocks, regimes, burn_in=burn_in)
+        return self._checked(what, *path)
+
+    def _drawn(self, periods: int, seed: Any) -> tuple[Array, Array]:
+        """The shocks and the regimes of a simulation."""
+        shape = periods, self._economy.structure.draws
+        return responses.shock_path(self._law, *normal_draws(seed, Use.SIMULATE, (shape,)))
+
+    def _with_given(
+        self, given: Named | None, shocks: Array, regimes: Array | None
+    ) -> tuple[Array, Array]:
         structure, periods = self._economy.structure, len(shocks)
         if given:
             shocks = queries.gather("shock", structure.shocks, given, shocks)
@@ -316,9 +328,7 @@ class Solution(Shown, AtParameters):
             raise InputError(f"Each of `shocks` must be one value, or a path of {periods} periods.")
         if regimes is None or set(given or ()) & set(structure.chains):
             regimes = queries.read_regime(self._economy, shocks)
-        lag = queries.read_states(self._economy, start)
-        path = responses.path_from(self._law, lag, shocks, regimes, burn_in=burn_in)
-        return self._checked(what, *path)
+        return shocks, regimes
 
 
 @compiled()

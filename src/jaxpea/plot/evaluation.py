@@ -1,0 +1,68 @@
+"""What figures need of a solution, beyond its public methods."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from jaxpea.arrays import is_traced, largest
+from jaxpea.compilation import compiled
+from jaxpea.dynamics.ergodic import CHAINS, PERIODS, Ergodic, ergodic_sample
+from jaxpea.dynamics.law import LawOfMotion
+from jaxpea.dynamics.moments import _binding
+from jaxpea.dynamics.responses import Trouble, trouble_in
+from jaxpea.dynamics.simulation import step
+from jaxpea.errors import InputError, Status
+from jaxpea.solver.solution import Solution
+from jaxpea.tables.entries import by_entry
+
+
+def require(result: Any, *kinds: type, solved: bool = True) -> None:
+    """Refuse anything but one known result of these kinds."""
+    if not isinstance(result, kinds):
+        wanted = " or ".join(kind.__name__ for kind in kinds)
+        raise InputError(f"This figure is of a {wanted}, not of a {type(result).__name__}.")
+    if is_traced(result):
+        raise InputError("A figure cannot be drawn inside jit, vmap or grad. Return the result.")
+    owner = getattr(result, "stability", result)
+    status = getattr(owner, "status", Status.CONVERGED)
+    if np.ndim(status):
+        raise InputError("This is a batch. Take one with jax.tree.map(lambda x: x[0], batch).")
+    if solved and int(status) != Status.CONVERGED:
+        raise InputError(f"There is no solution to draw. {owner.message}")
+
+
+class Periods(NamedTuple):
+    """`reach` is 1 at the edge of the region in which ψ was fitted."""
+
+    now: np.ndarray
+    binding: dict[str, np.ndarray]
+    reach: np.ndarray
+    trouble: Trouble
+
+
+def periods_at(solution: Solution, lag: Any, shock: Any, regime: Any) -> Periods:
+    """One period from each row of states and shocks."""
+    now, binding, reach, trouble = _periods(solution._law, lag, shock, regime)
+    return Periods(np.asarray(now), by_entry(binding, 1), np.asarray(reach), trouble)
+
+
+@compiled()
+def _periods(law: LawOfMotion, lag: Array, shock: Array, regime: Array) -> tuple[Any, ...]:
+    path = jax.vmap(step, (None, 0, 0, 0))(law, lag, shock, regime)
+    binding = jax.vmap(_binding, (None, 0))(law, path)
+    return path.now, binding, largest(law.frame(path.point), axis=-1), trouble_in(law, path)
+
+
+def stationary(solution: Solution, seed: Any) -> Ergodic:
+    """The solved periods of the sample behind `moments`, along one axis."""
+    sample = jax.tree.map(np.asarray, ergodic_sample(solution._law, PERIODS, CHAINS, seed))
+    solved = sample.path.fault < 0
+    return jax.tree.map(lambda x: x[solved], sample)
+
+
+def columns(solution: Any, flat: Any) -> dict[str, np.ndarray]:
+    """The variables along the last axis of `flat`, by entry."""
+    entries = solution._economy.structure.variables.labels
+    return dict(zip(entries, np.moveaxis(np.asarray(flat), -1, 0), strict=True))
