@@ -1,5 +1,6 @@
 """What figures need of a solution, beyond its public methods."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -66,3 +67,20 @@ def columns(solution: Any, flat: Any) -> dict[str, np.ndarray]:
     """The variables along the last axis of `flat`, by entry."""
     entries = solution._economy.structure.variables.labels
     return dict(zip(entries, np.moveaxis(np.asarray(flat), -1, 0), strict=True))
+
+
+def rounding(solution: Any) -> np.ndarray:
+    unit = np.asarray(solution._economy.unit)
+    return 100 * np.finfo(unit.dtype).eps * unit
+
+
+def curves(solution: Any, rows: Any) -> dict[str, np.ndarray]:
+    """`columns`, less the rounding error that Matplotlib would magnify to fill a flat panel."""
+    rows, noise = np.asarray(rows), rounding(solution)
+    level = np.where(np.abs(rows[0]) <= noise, 0, rows[0])
+    return columns(solution, np.where((np.abs(rows - level) <= noise).all(axis=0), level, rows))
+
+
+def stacked(paths: Mapping[str, Any]) -> np.ndarray:
+    """Paths by name, with their entries along the last axis."""
+    return np.stack(list(by_entry(paths, 1).values()), axis=-1)

@@ -55,22 +55,21 @@ def irf(
     else:
         surprise, (struck, usual) = queries.read_surprise(economy, shock, size, value)
         surprise += (struck - usual) @ economy.shocks.offsets
-    twins = None
-    if isinstance(solution, Linearization):
-        lines = by_entry(linear_response(economy, surprise, periods), 1)
-    else:
-        options = dict(size=size, value=value, start=start, runs=runs, seed=seed)
-        lines = by_entry(solution.irf(shock, periods=periods, **options), 1)  # pyright: ignore[reportArgumentType]
-        twins = by_entry(linear_response(economy, surprise, periods), 1) if first_order else None
+    lines, twins = linear_response(economy, surprise, periods), None
+    if isinstance(solution, Solution):
+        twins = evaluation.curves(solution, evaluation.stacked(lines)) if first_order else None
+        options: dict[str, Any] = dict(size=size, value=value, start=start, runs=runs, seed=seed)
+        lines = solution.irf(shock, periods=periods, **options)
+    lines = evaluation.curves(solution, evaluation.stacked(lines))
 
-    steady, noise = evaluation.columns(solution, economy.steady), _rounding(solution)
+    steady = evaluation.columns(solution, economy.steady)
+    noise = evaluation.columns(solution, evaluation.rounding(solution))
     figure = Panels(ax, len(panels))
     for one, entries in zip(figure.axes, panels.values(), strict=True):
         relative = percent and all(abs(steady[entry]) > noise[entry] for entry in entries)
         scales = {entry: 100 / abs(steady[entry]) if relative else 1 for entry in entries}
         drawn, beside = (
-            paths and {n: scales[n] * _cleaned(paths[n], noise[n]) for n in entries}
-            for paths in (lines, twins)
+            paths and {n: scales[n] * paths[n] for n in entries} for paths in (lines, twins)
         )
         one.axhline(0, color=LIGHT, linewidth=0.6, zorder=1)
         draw_lines(one, np.arange(periods), drawn or {}, beside, label)
@@ -127,7 +126,7 @@ def simulation(
         drawn = {entry: lines[entry] for entry in entries}
         colour = draw_lines(one, time, drawn, beside, label, linewidth=1.2)[0]
         for name, binds in binding.items():
-            shade(one, time, binds, f"{name} binds", colour if label else LIGHT)
+            shade(one, time, binds, titles.binds(name), colour if label else LIGHT)
         _over_periods(one)
     return figure.finish(variables, [*map(titles, panels)], x="period")
 
@@ -140,7 +139,7 @@ def _simulated(
     first = np.asarray(queries.read_states(economy, start))
     if first.ndim > 1:
         raise InputError("`start` must be one state.")
-    path = by_entry(solution.simulate(periods, seed=seed, start=start, shocks=given), 1)
+    path = evaluation.stacked(solution.simulate(periods, seed=seed, start=start, shocks=given))
     shocks, regimes = solution._with_given(given, *solution._drawn(periods, seed))
     linear, lag = [], first
     for shock in np.asarray(shocks):
@@ -148,19 +147,9 @@ def _simulated(
         lag = linear[-1][structure.state_index]
     binding = {}
     if structure.kinked:
-        lags = np.vstack([first, np.stack(list(path.values()), 1)[:-1, structure.state_index]])
+        lags = np.vstack([first, path[:-1, structure.state_index]])
         binding = evaluation.periods_at(solution, lags, shocks, regimes).binding
-    return path, evaluation.columns(solution, linear), binding
-
-
-def _rounding(solution: Solution | Linearization) -> dict[str, np.ndarray]:
-    unit = np.asarray(solution._economy.unit)
-    return evaluation.columns(solution, 100 * np.finfo(unit.dtype).eps * unit)
-
-
-def _cleaned(path: np.ndarray, noise: np.ndarray) -> np.ndarray:
-    """Matplotlib would magnify a response that is only rounding error until it filled the panel."""
-    return np.zeros_like(path) if np.all(np.abs(path) <= noise) else path
+    return evaluation.curves(solution, path), evaluation.curves(solution, linear), binding
 
 
 def _over_periods(ax: Any) -> None:

@@ -25,7 +25,8 @@ class _Line(NamedTuple):
 
     x: np.ndarray
     periods: evaluation.Periods
-    first_order: np.ndarray
+    now: dict[str, np.ndarray]
+    first_order: dict[str, np.ndarray]
 
 
 def policy(
@@ -70,13 +71,12 @@ def policy(
         for regime, line in lines.items():
             for entry in entries:
                 key = ", ".join(filter(None, [entry if len(entries) > 1 else "", regime]))
-                column = structure.variables.labels.index(entry)
-                curves[key], twins[key] = line.periods.now[:, column], line.first_order[:, column]
+                curves[key], twins[key] = line.now[entry], line.first_order[entry]
         style = dict(marker="o", linestyle="") if len(x) < _POINTS else {}
         colours = draw_lines(one, x, curves, twins if first_order else None, label, **style)
         for (regime, line), colour in zip(lines.items(), colours[:: len(entries)], strict=True):
             for name, binds in line.periods.binding.items():
-                text = " if ".join(filter(None, [f"{name} binds", regime]))
+                text = " if ".join(filter(None, [titles.binds(name), regime]))
                 shade(one, x, binds, text, colour if regime or label else LIGHT)
         one.margins(x=0.03 if style else 0)
     when = ", last period" if against in structure.states.labels else ", this period"
@@ -156,7 +156,8 @@ class _Cut:
                 f"{self._names[i]} = {v:.4g}" for i, v in zip(free, values, strict=True)
             )
             periods = evaluation.periods_at(self._solution, lag, shock, regime)
-            lines[key] = _Line(x, periods, linear_rule(economy, lag, shock))
+            rules = periods.now, linear_rule(economy, lag, shock)
+            lines[key] = _Line(x, periods, *(evaluation.curves(self._solution, y) for y in rules))
         return lines
 
 

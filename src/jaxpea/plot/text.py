@@ -74,3 +74,6 @@ class Titles:
 
     def __contains__(self, name: str) -> bool:
         return name in self._long
+
+    def binds(self, constraint: str) -> str:
+        return f"{self._long.get(constraint) or constraint.replace('_', ' ')} binds"
