@@ -7,9 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-_LARGEST_UNROLLED = 5
+_LARGEST_UNROLLED = 7
+_LARGEST_FUSED = 100
+_MOST_ROWS = 4
 _MOST_SLICES = 8
 
 
@@ -68,6 +70,13 @@ def largest(x: Array, axis: int | tuple[int, ...] | None = None) -> Array:
     return jnp.max(jnp.where(jnp.isnan(x), jnp.inf, jnp.abs(x)), axis=axis, initial=0.0)
 
 
+def first_undefined(values: Array) -> Int[Array, ""]:
+    """The place of the first entry that is not finite, or -1."""
+    places = jnp.where(jnp.isfinite(values), len(values), jnp.arange(len(values)))
+    first = jnp.min(places, initial=len(values))
+    return jnp.where(first == len(values), -1, first).astype(jnp.int32)
+
+
 def solve_small(matrix: Float[Array, "n n"], vector: Float[Array, " n"]) -> Float[Array, " n"]:
     """Solve a linear system. Under `vmap`, LAPACK's cost per call would swamp a tiny one."""
     n = len(vector)
@@ -85,11 +94,18 @@ def solve_small(matrix: Float[Array, "n n"], vector: Float[Array, " n"]) -> Floa
     return jnp.stack([own for _, own in rows]) if rows else vector
 
 
-def small_product(x: Float[Array, "*batch n"], matrix: Float[Array, "m n"]) -> Array:
+def product(x: Float[Array, "*batch n"], matrix: Float[Array, "m n"]) -> Float[Array, "*batch m"]:
     """x @ matrix.T. In a loop, a call of the matrix library would swamp a tiny product."""
-    if not 0 < matrix.shape[1] <= _LARGEST_UNROLLED:
+    if matrix.size > _LARGEST_FUSED:
         return x @ matrix.T
-    return sum(x[..., i, None] * matrix[:, i] for i in range(matrix.shape[1]))  # pyright: ignore[reportReturnType]
+    return jnp.sum(matrix * x[..., None, :], axis=-1)
+
+
+def narrow_product(x: Float[Array, " n"], matrix: Float[Array, "m n"]) -> Float[Array, " m"]:
+    """matrix @ x. For a batch of x, XLA's product with a few rows is slower than each row alone."""
+    if not 1 < len(matrix) <= _MOST_ROWS:
+        return x @ matrix.T
+    return jnp.stack([x @ row for row in matrix])
 
 
 def cholesky(covariance: Float[Array, "n n"]) -> Float[Array, "n n"]:

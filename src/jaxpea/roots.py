@@ -17,11 +17,15 @@ _STEPS = 30
 
 
 class Root(NamedTuple):
-    """`x` is NaN unless `found`. `error` holds the last residuals, each over its largest slope."""
+    """`last` is the last trial, and `error` holds its residuals, each over its largest slope."""
 
-    x: Vector
+    last: Vector
     found: Bool[Array, ""]
     error: Vector
+
+    @property
+    def x(self) -> Vector:
+        return jnp.where(self.found, self.last, jnp.nan)
 
 
 class _Newton(NamedTuple):
@@ -51,9 +55,13 @@ def newton(
     linearised: Callable[[Vector], tuple[Vector, Matrix]],
     guess: Vector,
     logged: Bool[Array, " n"] | bool = False,
+    rough: Bool[Array, ""] | bool = False,
 ) -> Root:
-    """Back off where a step does not shrink. Steps in `logged` entries are already relative."""
-    tolerance = by_precision(1e-8, 1e-4)
+    """Back off where a step does not shrink. Steps in `logged` entries are already relative.
+
+    A `rough` root has half the digits, and takes one step fewer.
+    """
+    tolerance = jnp.where(rough, by_precision(1e-4, 1e-3), by_precision(1e-8, 1e-4))
 
     def advance(s: _Newton) -> _Newton:
         residual, jacobian = linearised(s.trial)
@@ -80,7 +88,7 @@ def newton(
         advance,
         in_lanes_of(guess, begun),
     )
-    return Root(jnp.where(end.done, end.trial, jnp.nan), end.done, end.error)
+    return Root(end.trial, end.done, end.error)
 
 
 def find_root(function: Callable[[Vector], Vector], guess: Vector) -> Vector:

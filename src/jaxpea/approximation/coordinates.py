@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxpea.arrays import cholesky, or_one, take
+from jaxpea.arrays import cholesky, or_one, product, take
 
 
 class Chart(eqx.Module):
@@ -51,4 +51,4 @@ class Frame(eqx.Module):
         return cls(mean + root @ ((low + high) / 2), whiten / half_width[:, None])
 
     def __call__(self, w: Float[Array, "*batch d"]) -> Float[Array, "*batch d"]:
-        return jnp.sum(self.matrix * (w - self.centre)[..., None, :], axis=-1)
+        return product(w - self.centre, self.matrix)

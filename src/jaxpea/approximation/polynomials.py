@@ -7,14 +7,18 @@ import itertools
 import math
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxpea.approximation.psi import Psi
+from jaxpea.arrays import narrow_product
 from jaxpea.errors import InputError, require_count
 
 Powers = tuple[tuple[int, ...], ...]
+
+_HIGHEST_PLAIN = 5
 
 
 class _Products(Psi):
@@ -31,16 +35,27 @@ class _Products(Psi):
         return np.diag(np.where(degrees > 4, np.maximum(graded, 1e-10), 1e-10))
 
     def features(self, x: Float[Array, " d"]) -> Float[Array, " terms"]:
-        degree, factors = _factors(self.exponents(len(x)))
-        table = [x]
-        for _ in range(1, degree):
-            table.append(2 * x * table[-1] - (table[-2] if len(table) > 1 else 1))
-        # Outside the box a high term would soon outweigh all others, and a simulation explode.
-        table[5:] = [jnp.clip(term, -10, 10) for term in table[5:]]
-        flat = jnp.concatenate([jnp.ones(1, x.dtype), *table])
-        return functools.reduce(
-            jnp.multiply, (flat.at[index].get(mode="promise_in_bounds") for index in factors)
-        )
+        return _products(self.exponents(len(x)), x)
+
+    def _has_cheap_slope(self, dimension: int, outputs: int) -> bool:
+        return super()._has_cheap_slope(dimension, outputs) or 0 < dimension * outputs <= 200
+
+    def _slope(
+        self, x: Float[Array, " d"], coefficients: Float[Array, "terms m"]
+    ) -> Float[Array, "m d"]:
+        """A polynomial's slopes are polynomials in the same terms, so they need no new features."""
+        exponents = self.exponents(len(x))
+        rule = _differentiation(exponents)
+        if rule is None or type(self).features is not _Products.features:
+            return super()._slope(x, coefficients)
+        sources, factors, clipped = rule
+        moved = coefficients.T.at[:, sources].get(mode="promise_in_bounds")
+        derived = jnp.sum(factors.astype(x.dtype) * moved, axis=1).reshape(-1, len(exponents))
+        slope = narrow_product(self.features(x), derived).reshape(-1, len(x))
+        if clipped:
+            terms = tuple(exponents[term] for term in clipped)
+            slope += jax.jacfwd(lambda x: _products(terms, x) @ coefficients[np.array(clipped)])(x)
+        return slope
 
 
 class Polynomial(_Products):
@@ -94,10 +109,53 @@ def _complete(dimension: int, degree: int) -> Powers:
     return tuple(tuple(count[i] for i in range(dimension)) for count in counts)
 
 
+def _products(exponents: Powers, x: Float[Array, " d"]) -> Float[Array, " terms"]:
+    degrees, factors = _factors(exponents)
+    table = [jnp.ones_like(x), x]
+    while len(table) <= max(degrees, default=0):
+        table.append(2 * x * table[-1] - table[-2])
+    # Outside the box a high term would soon outweigh all others, and a simulation explode.
+    rows = [table[n] if n <= _HIGHEST_PLAIN else _clipped(table[n]) for n in degrees]
+    flat = jnp.concatenate([jnp.ones(1, x.dtype), *rows])
+    if len(factors) == 1 and (np.diff(factors[0]) == 1).all():
+        return flat[factors[0, 0] : factors[0, -1] + 1]
+    return functools.reduce(
+        jnp.multiply, (flat.at[index].get(mode="promise_in_bounds") for index in factors)
+    )
+
+
+def _clipped(term: Array) -> Array:
+    return jnp.where(jnp.abs(term) > 10, jnp.where(term > 0, 10, -10), term)
+
+
 @functools.cache
-def _factors(exponents: Powers) -> tuple[int, np.ndarray]:
-    """The top degree, and where each term's factors stand in [1, T_1(x), T_2(x), ...]."""
-    places = [[1 + (n - 1) * len(term) + i for i, n in enumerate(term) if n] for term in exponents]
+def _factors(exponents: Powers) -> tuple[list[int], np.ndarray]:
+    """The degrees n that occur, and where each term's factors stand in [1, T_n(x), ...]."""
+    degrees = sorted({n for term in exponents for n in term if n})
+    places = [
+        [1 + degrees.index(n) * len(term) + i for i, n in enumerate(term) if n]
+        for term in exponents
+    ]
     width = max(1, *map(len, places))
-    table = np.array([place + [0] * (width - len(place)) for place in places])
-    return max(max(term, default=0) for term in exponents), table.T
+    return degrees, np.array([place + [0] * (width - len(place)) for place in places]).T
+
+
+@functools.cache
+def _differentiation(exponents: Powers) -> tuple[np.ndarray, np.ndarray, list[int]] | None:
+    """T_n' = 2n (T_{n-1} + T_{n-3} + ...), with T_0 halved, for the terms that are not clipped.
+
+    For each argument and term: the terms whose slopes hold it, and how often. Then the clipped
+    terms. None if a slope needs a term that is not there.
+    """
+    place = {term: k for k, term in enumerate(exponents)}
+    clipped = [k for k, term in enumerate(exponents) if max(term) > _HIGHEST_PLAIN]
+    shape = (min(np.max(exponents), _HIGHEST_PLAIN) + 1) // 2, len(exponents[0]), len(exponents)
+    sources, factors = np.zeros(shape, np.int32), np.zeros(shape)
+    for k in sorted(set(range(len(exponents))) - set(clipped)):
+        for i, n in enumerate(term := exponents[k]):
+            for slot, lower in enumerate(range(n - 1, -1, -2)):
+                target = place.get((*term[:i], lower, *term[i + 1 :]))
+                if target is None or len(place) < len(exponents):
+                    return None
+                sources[slot, i, target], factors[slot, i, target] = k, 2 * n if lower else n
+    return sources, factors, clipped

@@ -42,5 +42,13 @@ class Psi(eqx.Module):
         """
         return self
 
+    def _has_cheap_slope(self, dimension: int, outputs: int) -> bool:
+        return 0 < dimension <= 8
+
+    def _slope(
+        self, x: Float[Array, " d"], coefficients: Float[Array, "terms m"]
+    ) -> Float[Array, "m d"]:
+        return jax.jacfwd(lambda x: self.features(x) @ coefficients)(x)
+
     def _features(self, x: Array) -> Array:
         return self.features(x)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxpea.arrays import is_traced, small_product
+from jaxpea.arrays import is_traced, product
 from jaxpea.compilation import compiled
 from jaxpea.dynamics.draws import Use, normal_draws
 from jaxpea.dynamics.law import LawOfMotion
@@ -78,7 +78,7 @@ def _first_order(
     motion, pushes = economy.transition[states], surprises @ economy.impact[states].T
 
     def advance(lag: Array, push: Array) -> tuple[Array, Array]:
-        return small_product(lag, motion) + push, lag
+        return product(lag, motion) + push, lag
 
     lags = jax.lax.scan(advance, start, pushes)[1]
     return lags[burn_in:] @ economy.transition.T + surprises[burn_in:] @ economy.impact.T

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxpea.approximation.integration import Integration
-from jaxpea.arrays import map_in_chunks, or_one, over_regimes, take
+from jaxpea.arrays import first_undefined, map_in_chunks, or_one, over_regimes, take
 from jaxpea.dynamics.law import LawOfMotion
-from jaxpea.dynamics.period import Given, first_undefined, solve_period, variables_at
+from jaxpea.dynamics.period import Given, solve_period, variables_at
 
 _MOST_LOST = 0.002
 

@@ -16,9 +16,6 @@ from jaxpea.approximation.psi import Psi
 from jaxpea.arrays import moving_parts
 from jaxpea.equilibrium.economy import Economy
 from jaxpea.equilibrium.structure import Structure
-from jaxpea.roots import with_jacobian
-
-_MOST_SLOPES = 8
 
 
 class LawOfMotion(eqx.Module):
@@ -59,7 +56,7 @@ class LawOfMotion(eqx.Module):
     def forecast(self, point: Float[Array, " d"], regime: Int[Array, ""]) -> Float[Array, " m"]:
         """ψ in the coordinates of `outputs`."""
         coefficients = self.coefficients[regime if len(self.coefficients) > 1 else 0]
-        combine = _with_slope if 0 < len(point) <= _MOST_SLOPES else _combined
+        combine = _with_slope if self.psi._has_cheap_slope(len(point), coefficients.shape[1]) else _combined
         return combine(self.psi, self.frame(point), coefficients)
 
 
@@ -74,10 +71,10 @@ _with_slope = jax.custom_jvp(_combined)
 def _with_slope_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
     """Through ψ's own slope, which is far smaller to keep and to transpose than its features'."""
     psi, x, coefficients = primals
-    value, slope = with_jacobian(lambda x: _combined(psi, x, coefficients), x)
+    value = _combined(psi, x, coefficients)
     change = jnp.zeros_like(value)
     if not isinstance(tangents[1], SymbolicZero):
-        change = jnp.sum(slope * tangents[1], axis=1)
+        change = jnp.sum(psi._slope(x, coefficients) * tangents[1], axis=1)
     causes, changes, rebuild = moving_parts(primals[::2], tangents[::2])
 
     def at_x(causes: list[Array]) -> Array:

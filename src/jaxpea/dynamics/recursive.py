@@ -9,7 +9,9 @@ from jaxtyping import Array, Float
 
 from jaxpea.arrays import by_precision, largest, select, solve_small
 from jaxpea.equilibrium.economy import Economy
+from jaxpea.equilibrium.inversion import Inversion
 from jaxpea.equilibrium.ordering import Pairs
+from jaxpea.equilibrium.program import Inputs
 
 _SWEEPS = 60
 
@@ -20,9 +22,12 @@ class Known(NamedTuple):
     shock: Float[Array, " u"]
     expected: Float[Array, " m"]
 
-    def residual(self, values: dict[str, Array], equation: str) -> Array:
+    def inputs(self, values: dict[str, Array]) -> Inputs:
         inputs = self.economy.inputs(lag=self.lag, shock=self.shock, E=self.expected)
-        return self.economy.structure.g.flat({**inputs, "now": values}, [equation])
+        return {**inputs, "now": values}
+
+    def residual(self, values: dict[str, Array], equation: str) -> Array:
+        return self.economy.structure.g.flat(self.inputs(values), [equation])
 
     def own_slope(self, values: dict[str, Array], name: str, equation: str) -> tuple[Array, Array]:
         def own(flat: Array) -> tuple[Array, Array]:
@@ -34,18 +39,24 @@ class Known(NamedTuple):
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def fill_in(pairs: Pairs, known: Known, now: Float[Array, " n"]) -> Float[Array, " n"]:
-    """Sweeps of one Newton step per equation, in order. Most are linear, and exact at once.
+    """Sweeps over the equations, in order: a formula where there is one, or else a Newton step.
 
     A variable whose equation has no root is NaN, and spoils only those that read it.
     """
     g, variables = known.economy.structure.g, known.economy.structure.variables
     own = variables.subset(name for name, _ in pairs)
     unit, tolerance = variables.view(known.economy.unit), by_precision(1e-8, 1e-4)
+    formulas = {name: Inversion.of(g, name, equation) for name, equation in pairs}
     linear = {name: g.is_linear(equation, ("now", name)) for name, equation in pairs}
 
     def sweep(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         values, lengths = {**variables.view(now), **own.view(carry[0])}, {}
         for name, equation in pairs:
+            if formula := formulas[name]:
+                value = formula(known.inputs(values))
+                values[name] = jnp.where(jnp.isfinite(value), value, jnp.nan)
+                lengths[name] = jnp.zeros(())
+                continue
             slope, residual = known.own_slope(values, name, equation)
             old, step = values[name], -solve_small(slope, residual).reshape(values[name].shape)
             lengths[name] = step / (unit[name] + jnp.abs(old))
@@ -58,7 +69,7 @@ def fill_in(pairs: Pairs, known: Known, now: Float[Array, " n"]) -> Float[Array,
         return own.join(values), own.join(lengths), carry[2] + 1
 
     start = own.join(variables.view(now)), jnp.ones(own.size), jnp.zeros((), jnp.int32)
-    if all(linear.values()):
+    if all(formulas[name] or linear[name] for name, _ in pairs):
         found = sweep(start)[0]
     else:
         found, lengths, _ = jax.lax.while_loop(
@@ -67,7 +78,7 @@ def fill_in(pairs: Pairs, known: Known, now: Float[Array, " n"]) -> Float[Array,
             start,
         )
         found = jnp.where(jnp.abs(lengths) <= tolerance, found, jnp.nan)
-    return now.at[variables.index(own.names)].set(found)
+    return variables.join({**variables.view(now), **own.view(found)})
 
 
 @fill_in.defjvp

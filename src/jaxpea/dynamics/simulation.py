@@ -23,10 +23,10 @@ class Path(NamedTuple):
 
 
 def step(
-    law: LawOfMotion, lag: Array, shock: Array, regime: Array, *, reports: bool = True
+    law: LawOfMotion, lag: Array, shock: Array, regime: Array, *, reports: bool = True, rough: bool = False
 ) -> Path:
     given = Given(lag, shock, regime)
-    period = solve_period(law, given)
+    period = solve_period(law, given, rough=rough)
     now, point, fault = report(law, given, period) if reports else period
     return Path(lag, shock, regime, jnp.where(fault < 0, now, jnp.nan), point, fault)
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxpea.arrays import by_precision, or_one
+from jaxpea.arrays import by_precision, or_one, product
 from jaxpea.equilibrium.names import Layout, Namespace
 from jaxpea.equilibrium.shocks import (
     MarkovChain,
@@ -68,7 +68,7 @@ class ShockProcess(eqx.Module):
         if self.uniform:
             flat = 3**0.5 * jax.lax.erf(innovation[-self.uniform :] / 2**0.5)
             innovation = jnp.concatenate([innovation[: -self.uniform], flat])
-        value = self.mean + jnp.sum(self.loading * innovation, axis=1)
+        value = self.mean + product(innovation, self.loading)
         return value + self.offsets[regime] if self.regimes > 1 else value
 
     def regime(

@@ -51,17 +51,17 @@ class Program:
             )
         jaxpr = self._closed.jaxpr
         self.outputs = Layout(tuple(names), tuple(a.shape for a in self._closed.out_avals))  # pyright: ignore[reportAttributeAccessIssue]
-        self._output = dict(zip(names, jaxpr.outvars, strict=True))
-        self._input = dict(zip(jaxpr.invars, self._inputs, strict=True))
-        self._maker = {var: step for step in jaxpr.eqns for var in step.outvars}
-        self._depends = {var: frozenset([read]) for var, read in self._input.items()}
+        self.output = dict(zip(names, jaxpr.outvars, strict=True))
+        self.input = dict(zip(jaxpr.invars, self._inputs, strict=True))
+        self.maker = {var: step for step in jaxpr.eqns for var in step.outvars}
+        self._depends = {var: frozenset([read]) for var, read in self.input.items()}
         for step in jaxpr.eqns:
-            reads = frozenset().union(*map(self._inputs_of, step.invars))
+            reads = frozenset().union(*map(self.inputs_of, step.invars))
             self._depends |= dict.fromkeys(step.outvars, reads)
 
     def __call__(self, inputs: Inputs, names: Sequence[str] | None = None) -> dict[str, Array]:
         names = self.outputs.names if names is None else names
-        return dict(zip(names, self._run(inputs, [self._output[n] for n in names]), strict=True))
+        return dict(zip(names, self.run(inputs, [self.output[n] for n in names]), strict=True))
 
     def flat(self, inputs: Inputs, names: Sequence[str] | None = None) -> Array:
         outputs = self(inputs, names)
@@ -79,17 +79,17 @@ class Program:
     def reads(self, group: str, names: Iterable[str] | None = None) -> set[str]:
         """The inputs of one group on which these outputs depend."""
         outputs = self.outputs.names if names is None else names
-        return self._reads(group, [self._output[name] for name in outputs])
+        return self._reads(group, [self.output[name] for name in outputs])
 
     def terms(self, inputs: Inputs, names: Sequence[str]) -> dict[str, Array]:
         """The terms that add up to each output, stacked on a new first axis."""
-        found = [self._terms(self._output[name]) for name in names]
-        values = iter(self._run(inputs, [term for terms in found for term in terms]))
+        found = [self._terms(self.output[name]) for name in names]
+        values = iter(self.run(inputs, [term for terms in found for term in terms]))
         stacked = {}
         for name, terms in zip(names, found, strict=True):
             parts = [next(values) for _ in terms]
             # An error in a logarithm is already relative.
-            if any(self._operation(term) == "log" for term in terms):
+            if any(self.operation(term) == "log" for term in terms):
                 parts.append(jnp.ones(()))
             stacked[name] = jnp.stack(
                 [jnp.broadcast_to(x, self.outputs.shape[name]) for x in parts]
@@ -100,7 +100,7 @@ class Program:
         """The inputs that these outputs divide by, or put under a log, a root or a real power."""
         outputs = self.outputs.names if names is None else names
         pending = []
-        for step in self._steps([self._output[name] for name in outputs])[0]:
+        for step in self._steps([self.output[name] for name in outputs])[0]:
             operation, exponent = step.primitive.name, step.invars[-1]
             power = exponent.val if isinstance(exponent, Literal) else step.params.get("y", np.nan)
             whole = np.all((np.mod(power, 1) == 0) & (np.asarray(power) >= 0))
@@ -111,33 +111,29 @@ class Program:
         return self._sources(pending, _PRODUCTS)
 
     def factors(self, name: str) -> list[set[Read] | None]:
-        """For each term of an output, the varying inputs whose signs decide the term's.
+        """`deciding_sign` for each term of an output."""
+        output = self.output[name]
+        if self.operation(output) in _KINKS:
+            return [None]
+        return [*map(self.deciding_sign, self._terms(output))]
 
-        None stands for a term that is not a product of inputs, constants, powers and exponentials.
+    def deciding_sign(self, term: Any) -> set[Read] | None:
+        """The varying inputs whose signs decide that of a value.
+
+        None if it is not a product of inputs, constants, powers and exponentials.
         """
-
-        def deciding(term: Any) -> set[Read] | None:
-            pending, seen = [term], set()
-            while pending:
-                var = pending.pop()
-                operation = self._operation(var)
-                if (
-                    operation in ("exp", "pow", "sqrt", "rsqrt")
-                    or not self._varies(var)
-                    or var in seen
-                ):
-                    continue
-                seen.add(var)
-                if operation in {*_PRODUCTS, "neg", "integer_pow"}:
-                    pending.extend(self._maker[var].invars)
-                elif var not in self._input:
-                    return None
-            return {self._input[var] for var in seen if var in self._input}
-
-        output = self._output[name]
-        return (
-            [None] if self._operation(output) in _KINKS else [*map(deciding, self._terms(output))]
-        )
+        pending, seen = [term], set()
+        while pending:
+            var = pending.pop()
+            operation = self.operation(var)
+            if operation in ("exp", "pow", "sqrt", "rsqrt") or not self.varies(var) or var in seen:
+                continue
+            seen.add(var)
+            if operation in {*_PRODUCTS, "neg", "integer_pow"}:
+                pending.extend(self.maker[var].invars)
+            elif var not in self.input:
+                return None
+        return {self.input[var] for var in seen if var in self.input}
 
     def exponentiated(self) -> set[Read]:
         """The inputs that stand, alone or in a sum, in an exponential."""
@@ -146,8 +142,8 @@ class Program:
 
     def is_linear(self, name: str, read: Read | None = None) -> bool:
         """Whether an output is, on its face, affine in one input, or in all that vary."""
-        moving = {v for v, r in self._input.items() if (r == read if read else self._varies(v))}
-        for step in self._steps([self._output[name]])[0]:
+        moving = {v for v, r in self.input.items() if (r == read if read else self.varies(v))}
+        for step in self._steps([self.output[name]])[0]:
             moves = [not isinstance(var, Literal) and var in moving for var in step.invars]
             if any(moves):
                 operation = step.primitive.name
@@ -164,33 +160,33 @@ class Program:
     def kinks(self) -> dict[str, tuple[Any, Any]]:
         """Each `max` and `min` of variables, named for its first output: (result, bound)."""
         found, seen = {}, set()
-        for name, output in self._output.items():
+        for name, output in self.output.items():
             steps = [
                 step
                 for step in self._steps([output])[0]
                 if step.primitive.name in _KINKS
                 and step.outvars[0] not in seen
-                and self._varies(step.outvars[0])
+                and self.varies(step.outvars[0])
             ]
             for count, step in enumerate(steps, 1):
                 seen.add(step.outvars[0])
-                bound = step.invars[0] if self._varies(step.invars[1]) else step.invars[1]
+                bound = step.invars[0] if self.varies(step.invars[1]) else step.invars[1]
                 found[name if len(steps) == 1 else f"{name} ({count})"] = step.outvars[0], bound
         return found
 
     def sides(self, inputs: Inputs) -> dict[str, tuple[Array, Array]]:
         """The two arguments of each output that is itself a `max` or a `min`."""
         names = self.complementarities
-        values = self._run(inputs, [v for n in names for v in self._maker[self._output[n]].invars])
+        values = self.run(inputs, [v for n in names for v in self.maker[self.output[n]].invars])
         return {name: (values[2 * i], values[2 * i + 1]) for i, name in enumerate(names)}
 
     @property
     def complementarities(self) -> list[str]:
-        return [name for name, var in self._output.items() if self._operation(var) in _KINKS]
+        return [name for name, var in self.output.items() if self.operation(var) in _KINKS]
 
     def binding(self, inputs: Inputs) -> dict[str, Array]:
         """Whether each kink takes its constant side or, if both vary, its first."""
-        values = self._run(inputs, [var for pair in self.kinks.values() for var in pair])
+        values = self.run(inputs, [var for pair in self.kinks.values() for var in pair])
         return {name: values[2 * i] == values[2 * i + 1] for i, name in enumerate(self.kinks)}
 
     def _sources(self, pending: list[Any], operations: set[str]) -> set[Read]:
@@ -200,35 +196,35 @@ class Program:
             var = pending.pop()
             if not isinstance(var, Literal) and var not in seen:
                 seen.add(var)
-                if self._operation(var) in operations:
-                    pending.extend(self._maker[var].invars)
-        return {self._input[var] for var in seen if var in self._input}
+                if self.operation(var) in operations:
+                    pending.extend(self.maker[var].invars)
+        return {self.input[var] for var in seen if var in self.input}
 
-    def _varies(self, var: Any) -> bool:
-        return any(group not in ("p", "steady") for group, _ in self._inputs_of(var))
+    def varies(self, var: Any) -> bool:
+        return any(group not in ("p", "steady") for group, _ in self.inputs_of(var))
 
-    def _inputs_of(self, var: Any) -> frozenset[Read]:
+    def inputs_of(self, var: Any) -> frozenset[Read]:
         return frozenset() if isinstance(var, Literal) else self._depends.get(var, frozenset())
 
-    def _operation(self, var: Any) -> str | None:
-        step = None if isinstance(var, Literal) else self._maker.get(var)
+    def operation(self, var: Any) -> str | None:
+        step = None if isinstance(var, Literal) else self.maker.get(var)
         return step.primitive.name if step else None
 
     def _terms(self, output: Any) -> list[Any]:
         pending, terms = [output], []
-        if self._operation(output) in _KINKS:
-            sides = self._maker[output].invars
+        if self.operation(output) in _KINKS:
+            sides = self.maker[output].invars
             pending = [side for side in sides if self._reads("E", [side])] or list(sides)
         while pending:
             var = pending.pop()
-            if self._operation(var) in _SUMS:
-                pending.extend(self._maker[var].invars)
+            if self.operation(var) in _SUMS:
+                pending.extend(self.maker[var].invars)
             elif not isinstance(var, Literal) or np.any(var.val):
                 terms.append(var)
         return terms or [output]
 
     def _reads(self, group: str, outputs: Sequence[Any]) -> set[str]:
-        reads = (read for var in outputs for read in self._inputs_of(var))
+        reads = (read for var in outputs for read in self.inputs_of(var))
         return {name for its_group, name in reads if its_group == group}
 
     def _steps(self, outputs: Sequence[Any]) -> tuple[list[Any], set[Any]]:
@@ -241,11 +237,11 @@ class Program:
                 needed.update(var for var in step.invars if not isinstance(var, Literal))
         return steps[::-1], needed
 
-    def _run(self, inputs: Inputs, outputs: Sequence[Any]) -> list[Array]:
+    def run(self, inputs: Inputs, outputs: Sequence[Any]) -> list[Array]:
         steps, needed = self._steps(outputs)
         leaves = [
             inputs[group][name] if var in needed else zero
-            for (var, (group, name)), zero in zip(self._input.items(), self._zeros, strict=True)
+            for (var, (group, name)), zero in zip(self.input.items(), self._zeros, strict=True)
         ]
         part = self._closed.jaxpr.replace(eqns=steps, outvars=list(outputs))
         return [

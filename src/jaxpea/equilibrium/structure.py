@@ -9,6 +9,7 @@ import numpy as np
 from jaxpea.equilibrium.names import Layout
 from jaxpea.equilibrium.ordering import Pairs
 from jaxpea.equilibrium.program import Program, Read
+from jaxpea.equilibrium.tearing import Tearing, tear
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -97,6 +98,13 @@ class Structure:
     @functools.cached_property
     def core_equations(self) -> Layout:
         return self.equations.subset(set(self.deciding.names) - {e for _, e in self.tail})
+
+    @functools.cached_property
+    def tearing(self) -> Tearing:
+        signed = {n for n in self.variables.names if self.positive[self.variables.span[n]].any()}
+        reads = self.g.positive(self.deciding.names) | self.phi.positive()
+        nonzero = {name for group, name in reads if group in ("now", "lag", "lead")}
+        return tear(self.g, self.core, self.core_equations, self.arguments, signed, nonzero)
 
     @functools.cached_property
     def deciding(self) -> Layout:

@@ -121,7 +121,7 @@ class _Chains(Points):
         @recomputed
         def advance(chains: _Ends, t: Array) -> tuple[_Ends, None]:
             shocks = jax.vmap(process.value)(widths * later[:, t], regimes[:, t])
-            period = jax.vmap(functools.partial(step, law, reports=False))(
+            period = jax.vmap(functools.partial(step, law, reports=False, rough=True))(
                 chains.lag, shocks, regimes[:, t]
             )
             # A chain whose period cannot be solved starts again from the steady state.

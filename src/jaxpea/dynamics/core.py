@@ -1,0 +1,161 @@
+"""The variables of a period that are determined together, and their derivative."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxpea.arrays import largest, moving_parts, select, take
+from jaxpea.dynamics.law import LawOfMotion
+from jaxpea.equilibrium.inversion import Inversion
+from jaxpea.equilibrium.program import Inputs
+from jaxpea.roots import Root, newton, newton_step, with_jacobian
+
+
+class Given(NamedTuple):
+    """What a period takes as given. `shift` is added to ψ, to differentiate with respect to it."""
+
+    lag: Float[Array, " states"]
+    shock: Float[Array, " u"]
+    regime: Int[Array, ""]
+    shift: Float[Array, " m"] | float = 0.0
+
+
+class Core(NamedTuple):
+    """`root` holds the coordinates of Newton's unknowns. Beyond the core, `now` is steady."""
+
+    root: Float[Array, " unknowns"]
+    now: Float[Array, " n"]
+    point: Float[Array, " d"]
+
+
+class _Sheet:
+    """A period being worked out. ψ is evaluated once, when an equation first reads it."""
+
+    def __init__(self, law: LawOfMotion, given: Given, values: Mapping[str, Array]) -> None:
+        self.law, self.given, self.values = law, given, dict(values)
+
+    def follow(self, formulas: Sequence[Inversion]) -> "_Sheet":
+        for formula in formulas:
+            self.values[formula.variable] = formula(self._inputs([formula.equation]))
+        return self
+
+    def at(self, root: Float[Array, " unknowns"]) -> "_Sheet":
+        """A new sheet, complete at these unknowns."""
+        tearing, variables = self.law.structure.tearing, self.law.structure.variables
+        levels = self.law.chart.take(variables.index(tearing.unknowns.names)).level(root)
+        values = {**self.values, **tearing.unknowns.view(levels)}
+        return _Sheet(self.law, self.given, values).follow(tearing.body)
+
+    def residual(self) -> Float[Array, " unknowns"]:
+        names = self.law.structure.tearing.residuals.names
+        return self.law.structure.g.flat(self._inputs(names), names)
+
+    @functools.cached_property
+    def point(self) -> Float[Array, " d"]:
+        return self.law.inputs.coordinate(self.law.structure.arguments.join(self.values))
+
+    @functools.cached_property
+    def _expected(self) -> Float[Array, " m"]:
+        forecast = self.law.forecast(self.point, self.given.regime)
+        return self.law.outputs.level(forecast + self.given.shift)
+
+    def _inputs(self, equations: Sequence[str]) -> Inputs:
+        flat = {"lag": self.given.lag, "shock": self.given.shock}
+        if self.law.structure.g.reads("E", equations):
+            flat["E"] = self._expected
+        return {**self.law.economy.inputs(**flat), "now": self.values}
+
+
+def overlaid(law: LawOfMotion, values: Mapping[str, Array]) -> Float[Array, " n"]:
+    """These variables, and the steady state of the others."""
+    variables = law.structure.variables
+    steady = variables.view(law.economy.steady)
+    return variables.join({n: values[n] if n in values else steady[n] for n in variables.names})
+
+
+def _begun(law: LawOfMotion, given: Given) -> _Sheet:
+    return _Sheet(law, given, {}).follow(law.structure.tearing.head)
+
+
+def _guess(law: LawOfMotion, given: Given) -> Float[Array, " unknowns"]:
+    """The first-order rule, corrected for what ψ adds to it there. Risk can shift ψ a long way."""
+    structure, economy = law.structure, law.economy
+    unknowns, arguments = (
+        structure.variables.index(part.names)
+        for part in (structure.tearing.unknowns, structure.arguments)
+    )
+    states, unit = law.chart.take(structure.state_index), law.chart.unit[:, None]
+    past = states.unit * states.coordinate(given.lag)
+    v = jnp.concatenate([jnp.where(jnp.isfinite(past), past, 0), given.shock - economy.shocks.mean])
+    response, on_beliefs = economy.linear_motion()[2] / unit, (economy.on_beliefs / unit)[unknowns]
+    believed = law.forecast(jnp.sum(response[arguments] * v, axis=1), given.regime)
+    excess = law.outputs.unit * believed - jnp.sum(economy.linear_forecast() * v, axis=1)
+    return jnp.sum(response[unknowns] * v, axis=1) + jnp.sum(on_beliefs * excess, axis=1)
+
+
+# One trace then serves the simulations, the integrals and their derivatives.
+@jax.jit
+def solve_core(law: LawOfMotion, given: Given, rough: Array | bool) -> tuple[Core, Int[Array, ""]]:
+    """The core and -1, or the steady state and the entry of the equations that is not met."""
+    structure, begun = law.structure, _begun(law, given)
+    tearing = structure.tearing
+    root = Root(jnp.zeros(0), jnp.array(True), jnp.zeros(0))
+    if tearing.unknowns.size:
+        root = newton(
+            functools.partial(with_jacobian, lambda trial: begun.at(trial).residual()),
+            _guess(law, given),
+            take(law.chart.logged, structure.variables.index(tearing.unknowns.names)),
+            rough,
+        )
+    sheet = begun.at(root.last)
+    core = Core(root.last, overlaid(law, sheet.values), sheet.point)
+    fault = _fault(law, root, core)
+    calm = Core(jnp.zeros_like(core.root), law.economy.steady, jnp.zeros_like(core.point))
+    return select(fault < 0, core, calm), fault
+
+
+def _fault(law: LawOfMotion, root: Root, core: Core) -> Int[Array, ""]:
+    """The first formula that is undefined, or else the equation that is farthest from met."""
+    structure = law.structure
+    tearing, variables, equations = structure.tearing, structure.variables, structure.equations
+    formulas = tearing.head + tearing.body
+    places = variables.index(formula.variable for formula in formulas)
+    rank = np.full(variables.size, len(places), np.int32)
+    rank[places] = np.arange(len(places))
+    arguments = np.isin(np.arange(variables.size), variables.index(structure.arguments.names))
+    wrong_sign = arguments & law.chart.logged & (core.now <= 0)
+    first = jnp.min(jnp.where(jnp.isfinite(core.now) & ~wrong_sign, len(places), rank))
+    errors = largest(root.error[None], axis=0)
+    rows = equations.index(tearing.residuals.names)
+    worst = jnp.max(jnp.where(errors == largest(errors), rows, 0), initial=0)
+    culprits = jnp.asarray([*equations.index(formula.equation for formula in formulas), -1])
+    fault = jnp.where((first < len(places)) | root.found, culprits[first], worst)
+    return fault.astype(jnp.int32)
+
+
+@jax.custom_jvp
+def implicit(law: LawOfMotion, given: Given, core: Core) -> Core:
+    """The solved `core`, as a function of the law and of what the period takes as given."""
+    return core
+
+
+@functools.partial(implicit.defjvp, symbolic_zeros=True)
+def _implicit_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Core, Core]:
+    core, law = implicit(*primals), primals[0]
+    causes, changes, rebuild = moving_parts(primals[:2], tangents[:2])
+
+    def worked(causes: list[Array], root: Array) -> tuple[Array, Array, Array]:
+        sheet = _begun(*rebuild(causes)).at(root)
+        return sheet.residual(), overlaid(sheet.law, sheet.values), sheet.point
+
+    push, *direct = jax.jvp(lambda causes: worked(causes, core.root), (causes,), (changes,))[1]
+    if not law.structure.tearing.unknowns.size:
+        return core, Core(jnp.zeros(0), *direct)
+    jacobian, *slopes = jax.jacfwd(worked, argnums=1)(causes, core.root)
+    step = newton_step(jacobian, push)
+    return core, Core(step, *(x + jnp.sum(s * step, axis=1) for x, s in zip(direct, slopes, strict=True)))
