@@ -1,4 +1,4 @@
-"""Array operations that JAX lacks, or runs slowly on many small problems."""
+"""Array operations that JAX lacks."""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,10 +9,14 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Int
 
-_LARGEST_UNROLLED = 7
+_MOST_SLICES = 8
+# Written-out elimination is fastest, but its code grows with the cube of the size.
+_LARGEST_UNROLLED = 3
+_LARGEST_LOOPED = 12
 _LARGEST_FUSED = 100
 _MOST_ROWS = 4
-_MOST_SLICES = 8
+
+Square = Float[Array, "n n"]
 
 
 def real() -> np.dtype:
@@ -77,44 +81,6 @@ def first_undefined(values: Array) -> Int[Array, ""]:
     return jnp.where(first == len(values), -1, first).astype(jnp.int32)
 
 
-def solve_small(matrix: Float[Array, "n n"], vector: Float[Array, " n"]) -> Float[Array, " n"]:
-    """Solve a linear system. Under `vmap`, LAPACK's cost per call would swamp a tiny one."""
-    n = len(vector)
-    if n > _LARGEST_UNROLLED:
-        return jnp.linalg.solve(matrix, vector)
-    # Gauss-Jordan with pivoting. The right side stays apart, so that JAX can transpose it.
-    rows = [(matrix[i], vector[i]) for i in range(n)]
-    for i in range(n):
-        for j in range(i + 1, n):
-            swap = jnp.abs(rows[j][0][0]) > jnp.abs(rows[i][0][0])
-            rows[i], rows[j] = select(swap, (rows[j], rows[i]), (rows[i], rows[j]))
-        pivot, right = rows[i][0][1:] / rows[i][0][0], rows[i][1] / rows[i][0][0]
-        rows = [(row[1:] - row[0] * pivot, own - row[0] * right) for row, own in rows]
-        rows[i] = pivot, right
-    return jnp.stack([own for _, own in rows]) if rows else vector
-
-
-def product(x: Float[Array, "*batch n"], matrix: Float[Array, "m n"]) -> Float[Array, "*batch m"]:
-    """x @ matrix.T. In a loop, a call of the matrix library would swamp a tiny product."""
-    if matrix.size > _LARGEST_FUSED:
-        return x @ matrix.T
-    return jnp.sum(matrix * x[..., None, :], axis=-1)
-
-
-def narrow_product(x: Float[Array, " n"], matrix: Float[Array, "m n"]) -> Float[Array, " m"]:
-    """matrix @ x. For a batch of x, XLA's product with a few rows is slower than each row alone."""
-    if not 1 < len(matrix) <= _MOST_ROWS:
-        return x @ matrix.T
-    return jnp.stack([x @ row for row in matrix])
-
-
-def cholesky(covariance: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """A lower-triangular root of a covariance that may be singular."""
-    variances = jnp.diag(covariance)
-    lift = by_precision(1e-12, 1e-5) * (variances + 1e-3 * largest(variances)) + 1e-30
-    return jnp.linalg.cholesky(covariance + jnp.diag(lift))
-
-
 def over_regimes(function: Callable[[Array], Any], regimes: int) -> Any:
     """`vmap` over the regimes. Each `vmap` traces its loops again, so one regime goes without."""
     if regimes == 1:
@@ -158,3 +124,78 @@ def moving_parts(
         return tree.unflatten([new.get(i, leaf) for i, leaf in enumerate(leaves)])
 
     return [leaves[i] for i in places], [changes[i] for i in places], rebuild
+
+
+def solve_small(matrix: Square, vector: Float[Array, " n"]) -> Float[Array, " n"]:
+    n = len(vector)
+    if n > _LARGEST_LOOPED:
+        return jnp.linalg.solve(matrix, vector)
+    if n > _LARGEST_UNROLLED:
+        return jnp.sum(_inverse(matrix) * vector, axis=1)
+    # Gauss-Jordan with pivoting. The right side stays apart, so that JAX can transpose it.
+    rows = [(matrix[i], vector[i]) for i in range(n)]
+    for i in range(n):
+        for j in range(i + 1, n):
+            swap = jnp.abs(rows[j][0][0]) > jnp.abs(rows[i][0][0])
+            rows[i], rows[j] = select(swap, (rows[j], rows[i]), (rows[i], rows[j]))
+        pivot, right = rows[i][0][1:] / rows[i][0][0], rows[i][1] / rows[i][0][0]
+        rows = [(row[1:] - row[0] * pivot, own - row[0] * right) for row, own in rows]
+        rows[i] = pivot, right
+    return jnp.stack([own for _, own in rows]) if rows else vector
+
+
+@jax.custom_jvp
+def _inverse(matrix: Square) -> Square:
+    return _inverses(matrix[..., None])[..., 0]
+
+
+@_inverse.defjvp
+def _inverse_jvp(primals: tuple[Square], tangents: tuple[Square]) -> tuple[Square, Square]:
+    inverse = _inverse(*primals)
+    return inverse, -inverse @ tangents[0] @ inverse
+
+
+@jax.custom_batching.custom_vmap
+def _inverses(matrices: Float[Array, "n n lanes"]) -> Float[Array, "n n lanes"]:
+    """Gauss-Jordan with pivoting. With the lanes last, every step is a vector operation."""
+    n = len(matrices)
+    rows = jnp.arange(n, dtype=jnp.int32)[:, None]
+
+    def eliminate(k: Array, table: Array) -> Array:
+        sizes = jnp.where(rows < k, -1, jnp.abs(table[:, k]))
+        chosen = rows == jnp.min(jnp.where(sizes < sizes.max(axis=0), n, rows), axis=0)
+        pivot = jnp.where(chosen[:, None], table, 0).sum(axis=0)
+        pivot /= pivot[k]
+        table = jnp.where(chosen[:, None], table[k], table)
+        return jnp.where((rows == k)[:, None], pivot, table - table[:, k, None] * pivot)
+
+    identity = jnp.broadcast_to(jnp.eye(n, dtype=matrices.dtype)[..., None], matrices.shape)
+    return jax.lax.fori_loop(0, n, eliminate, jnp.hstack([matrices, identity]))[:, n:]
+
+
+@_inverses.def_vmap
+def _inverses_batched(_size: int, _batched: object, matrices: Array) -> tuple[Array, bool]:
+    lanes_last = jnp.moveaxis(matrices, 0, 2)
+    inverses = _inverses(jax.lax.collapse(lanes_last, 2)).reshape(lanes_last.shape)
+    return jnp.moveaxis(inverses, 2, 0), True
+
+
+def product(x: Float[Array, "*batch n"], matrix: Float[Array, "m n"]) -> Float[Array, "*batch m"]:
+    """x @ matrix.T."""
+    if matrix.size > _LARGEST_FUSED:
+        return x @ matrix.T
+    return jnp.sum(matrix * x[..., None, :], axis=-1)
+
+
+def narrow_product(x: Float[Array, " n"], matrix: Float[Array, "m n"]) -> Float[Array, " m"]:
+    """matrix @ x. For a batch of x, XLA's product with a few rows is slower than each row alone."""
+    if not 1 < len(matrix) <= _MOST_ROWS:
+        return x @ matrix.T
+    return jnp.stack([x @ row for row in matrix])
+
+
+def cholesky(covariance: Square) -> Square:
+    """A lower-triangular root of a covariance that may be singular."""
+    variances = jnp.diag(covariance)
+    lift = by_precision(1e-12, 1e-5) * (variances + 1e-3 * largest(variances)) + 1e-30
+    return jnp.linalg.cholesky(covariance + jnp.diag(lift))

@@ -1,19 +1,41 @@
 """`jax.jit`, with the settings that every jaxpea program wants."""
 
+import dataclasses
 import functools
+import inspect
 import os
 from collections.abc import Callable
-from typing import ParamSpec, TypeVar
+from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
 
 import jax
 
 from jaxpea.arrays import is_traced
 
+if TYPE_CHECKING:
+    from jaxpea.shelf import Shelf
+
 P = ParamSpec("P")
 R = TypeVar("R")
+Options = tuple[tuple[str, Any], ...]
 
-# On programs of many small kernels, XLA's older CPU emitters compile in half the time.
-_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+# On programs of many small kernels, XLA's older emitters compile in half the time, and its own
+# loops run faster than calls of the YNN library.
+_ALWAYS = ("xla_cpu_use_fusion_emitters", False), ("xla_cpu_experimental_ynn_fusion_type", "")
+# Handing a small kernel to other threads takes longer than running it.
+_ONE_THREAD = (("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),)
+_UNOPTIMISED = (("xla_backend_optimization_level", 0),)
+_MOST_SMALL = 2**17
+
+
+@dataclasses.dataclass
+class Process:
+    """What the command line knows of its process. If it is `brief`, each program runs about once."""
+
+    shelf: "Shelf | None" = None
+    brief: bool = False
+
+
+process = Process()
 
 
 def cores() -> int:
@@ -37,23 +59,51 @@ def full_precision(function: Callable[P, R]) -> Callable[P, R]:
     return precise
 
 
+def _options(leaves: list[Any]) -> Options:
+    if sum(getattr(leaf, "size", 1) for leaf in leaves) > _MOST_SMALL:
+        return _ALWAYS
+    # Optimising a small program takes far longer than one run of it saves.
+    return _ALWAYS + _ONE_THREAD + _UNOPTIMISED * process.brief
+
+
 def compiled(*static: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
     def decorate(function: Callable[P, R]) -> Callable[P, R]:
-        precise = full_precision(function)
-        plain = jax.jit(precise, static_argnames=static)
-        tuned = jax.jit(precise, static_argnames=static, compiler_options=_CPU_OPTIONS)
+        precise, signature = full_precision(function), inspect.signature(function)
+
+        @functools.cache
+        def jitted(options: Options) -> Any:
+            return jax.jit(precise, static_argnames=static, compiler_options=dict(options) or None)
+
+        def shelved(options: Options, arguments: dict[str, Any]) -> Callable[..., R] | None:
+            assert process.shelf is not None
+            leaves, tree = jax.tree.flatten({k: x for k, x in arguments.items() if k not in static})
+            name = function.__module__, function.__qualname__, options, tree
+            name += (*(arguments.get(k) for k in static), *(repr(jax.typeof(x)) for x in leaves))
+            return process.shelf.program(name, lambda: jitted(options).lower(**arguments).compile())
+
+        def tuned(options: Options, args: Any, kwargs: Any) -> R:
+            if process.shelf is not None and _outside_transformations():
+                arguments = signature.bind(*args, **kwargs).arguments
+                if program := shelved(options, arguments):
+                    return program(**{k: x for k, x in arguments.items() if k not in static})
+            return jitted(options)(*args, **kwargs)
 
         @functools.wraps(function)
         def call(*args: P.args, **kwargs: P.kwargs) -> R:
-            if not is_traced((args, kwargs)):
+            if not is_traced(leaves := jax.tree.leaves((args, kwargs))):
+                options = _options(leaves)
                 try:
-                    return tuned(*args, **kwargs)
+                    return tuned(options, args, kwargs)
                 except (ValueError, jax.errors.JaxRuntimeError) as error:
                     # Options are refused inside another jit, and by an XLA that lacks them.
-                    if not any(word in str(error) for word in ("compiler_options", *_CPU_OPTIONS)):
+                    if not any(word in str(error) for word in ("compiler_options", *dict(options))):
                         raise
-            return plain(*args, **kwargs)
+            return jitted(())(*args, **kwargs)
 
         return call
 
     return decorate
+
+
+def _outside_transformations() -> bool:
+    return not is_traced(jax.device_put(0))

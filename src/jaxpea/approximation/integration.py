@@ -39,6 +39,19 @@ class RealisedDraw(Integration):
         return np.zeros((1, normal + uniform)), np.ones(1)
 
 
+class MirroredDraw(Integration):
+    """Each point's next draw and its opposite: two nodes, however many shocks there are.
+
+    Odd moments cancel at each point, and the regression averages the even ones over the points.
+    """
+
+    def count(self, normal: int, uniform: int) -> int:
+        return 2
+
+    def rule(self, normal: int, uniform: int) -> Nodes:
+        return np.zeros((2, normal + uniform)), np.full(2, 0.5)
+
+
 class GaussHermite(Integration):
     """The tensor rule with `nodes` nodes per shock (Gauss-Legendre for a uniform shock)."""
 

@@ -13,7 +13,9 @@ import typer
 from rich.console import Console
 from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
+from jaxpea.compilation import process
 from jaxpea.errors import InputError, SolveError
+from jaxpea.shelf import Shelf
 
 NOT_SOLVED, BAD_INPUT = 1, 2
 
@@ -25,12 +27,15 @@ def configure_jax() -> None:
     gc.set_threshold(200_000, 20, 100)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
-    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
-        return
-    with contextlib.suppress(OSError, RuntimeError):
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "jaxpea")
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        jax.config.update("jax_compilation_cache_dir", str(folder))
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        with contextlib.suppress(OSError, RuntimeError):
+            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "jaxpea")
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            jax.config.update("jax_compilation_cache_dir", str(folder))
+    settings = jax.config.values
+    if settings["jax_enable_compilation_cache"] and (cache := settings["jax_compilation_cache_dir"]):
+        process.shelf = Shelf(Path(cache, "programs"))
+    process.brief = sys.argv[1:2] in (["solve"], ["check"])
 
 
 def tell(text: str) -> None:

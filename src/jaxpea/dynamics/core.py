@@ -149,13 +149,19 @@ def _implicit_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
     core, law = implicit(*primals), primals[0]
     causes, changes, rebuild = moving_parts(primals[:2], tangents[:2])
 
-    def worked(causes: list[Array], root: Array) -> tuple[Array, Array, Array]:
+    def worked(causes: list[Array], root: Array) -> tuple[Array, dict[str, Array]]:
         sheet = _begun(*rebuild(causes)).at(root)
-        return sheet.residual(), overlaid(sheet.law, sheet.values), sheet.point
+        return sheet.residual(), sheet.values
 
-    push, *direct = jax.jvp(lambda causes: worked(causes, core.root), (causes,), (changes,))[1]
-    if not law.structure.tearing.unknowns.size:
-        return core, Core(jnp.zeros(0), *direct)
-    jacobian, *slopes = jax.jacfwd(worked, argnums=1)(causes, core.root)
-    step = newton_step(jacobian, push)
-    return core, Core(step, *(x + jnp.sum(s * step, axis=1) for x, s in zip(direct, slopes, strict=True)))
+    (_, values), (push, moves) = jax.jvp(lambda x: worked(x, core.root), (causes,), (changes,))
+    step = jnp.zeros(0)
+    if law.structure.tearing.unknowns.size:
+        jacobian, slopes = jax.jacfwd(worked, argnums=1)(causes, core.root)
+        step = newton_step(jacobian, push)
+        moves = {name: x + jnp.sum(slopes[name] * step, axis=-1) for name, x in moves.items()}
+
+    def assembled(causes: list[Array], values: dict[str, Array]) -> tuple[Array, Array]:
+        law, given = rebuild(causes)
+        return overlaid(law, values), _Sheet(law, given, values).point
+
+    return core, Core(step, *jax.jvp(assembled, (causes, values), (changes, moves))[1])

@@ -97,9 +97,5 @@ def true_expectations(
 def chunk_size(law: LawOfMotion, nodes: int) -> int:
     """How many points to integrate at once, so that the periods' Jacobians stay in cache."""
     structure = law.structure
-    work = (
-        structure.core.size**2
-        + 4 * len(structure.tail)
-        + law.coefficients.shape[1] * (1 + structure.arguments.size)
-    )
+    work = structure.period_size + 3 * law.coefficients.shape[1]
     return max(1, 2**19 // (work * nodes * structure.regimes))

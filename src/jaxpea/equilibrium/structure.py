@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any
+import hashlib
 
 import numpy as np
 
@@ -35,19 +35,16 @@ class Structure:
     reporting: Pairs
 
     @functools.cached_property
-    def _key(self) -> tuple[Any, ...]:
+    def digest(self) -> str:
         values = (getattr(self, field.name) for field in dataclasses.fields(self))
-        return tuple(value.digest if isinstance(value, Program) else value for value in values)
-
-    @functools.cached_property
-    def _hash(self) -> int:
-        return hash(self._key)
+        content = [value.digest if isinstance(value, Program) else value for value in values]
+        return hashlib.sha256(repr(content).encode()).hexdigest()
 
     def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, Structure) and self._key == other._key)
+        return self is other or (isinstance(other, Structure) and self.digest == other.digest)
 
     def __hash__(self) -> int:
-        return self._hash
+        return hash(self.digest)
 
     def __repr__(self) -> str:
         return f"Structure({self.name})"
@@ -105,6 +102,13 @@ class Structure:
         reads = self.g.positive(self.deciding.names) | self.phi.positive()
         nonzero = {name for group, name in reads if group in ("now", "lag", "lead")}
         return tear(self.g, self.core, self.core_equations, self.arguments, signed, nonzero)
+
+    @functools.cached_property
+    def period_size(self) -> int:
+        """About how many numbers the solution of one period holds at once."""
+        if self.period is not None:
+            return self.variables.size
+        return self.core.size * (1 + self.tearing.unknowns.size) + 4 * len(self.tail)
 
     @functools.cached_property
     def deciding(self) -> Layout:

@@ -4,6 +4,7 @@ from jaxpea.models._burnside import burnside
 from jaxpea.models._growth import growth
 from jaxpea.models._irreversible_growth import irreversible_growth
 from jaxpea.models._lucas_tree import lucas_tree
+from jaxpea.models._multicountry import multicountry
 from jaxpea.models._new_keynesian import new_keynesian
 
-__all__ = ["burnside", "growth", "irreversible_growth", "lucas_tree", "new_keynesian"]
+__all__ = ["burnside", "growth", "irreversible_growth", "lucas_tree", "multicountry", "new_keynesian"]

@@ -10,6 +10,7 @@ import jax
 from jaxpea.approximation.integration import (
     GaussHermite,
     Integration,
+    MirroredDraw,
     Monomial,
     RealisedDraw,
     Sobol,
@@ -52,7 +53,10 @@ class Choices(NamedTuple):
         return cls(**options)
 
     def rule(self, structure: Structure) -> Integration:
-        return self.integration or _default_integration(structure)
+        if self.integration is not None:
+            return self.integration
+        terms = (self.psi or default_psi(structure)).terms(structure.arguments.size)
+        return _default_integration(structure, terms)
 
     def complete(self, structure: Structure) -> Method:
         examples = "Polynomial(3)", "Simulation()", "GaussHermite(5)", "LeastSquares()", "Newton()"
@@ -88,20 +92,27 @@ def default_psi(structure: Structure) -> Polynomial:
         return Polynomial(1)
     d, m = structure.arguments.size, structure.expectations.size
     limits = {8: 9} | ({6: 28, 5: 56} if structure.kinked else {}) | {4: 35, 3: 130, 2: 500}
+    coefficients = 5000
+    # A period in closed form costs little, which leaves room for more terms.
+    if structure.period is not None:
+        limits, coefficients = limits | {4: 70, 2: 1000}, 20_000
     fits = (
-        n for n, most in limits.items() if Polynomial(n).terms(d) <= min(most, 5000 / max(m, 1))
+        n for n, most in limits.items() if Polynomial(n).terms(d) <= min(most, coefficients / max(m, 1))
     )
     return Polynomial(next(fits, 1))
+
+
+def _point_count(terms: int) -> int:
+    return max(320, min(16 * terms, 2000 + 4 * terms))
 
 
 def _default_points(structure: Structure, terms: int, noisy: bool) -> Simulation:
     if noisy:
         return Simulation(chains=64, periods=max(320, terms), burn_in=100)
-    points = max(320, min(16 * terms, 2000 + 4 * terms))
     # The richer ψ is, the worse it extrapolates, so the farther into the tails its points must go.
     rich = terms > Polynomial(5).terms(structure.arguments.size)
     return QuickSimulation(
-        chains=32 * -(-points // 64),
+        chains=32 * -(-_point_count(terms) // 64),
         periods=8,
         thin=4,
         burn_in=48 if structure.kinked else 24,
@@ -110,7 +121,7 @@ def _default_points(structure: Structure, terms: int, noisy: bool) -> Simulation
     )
 
 
-def _default_integration(structure: Structure) -> Integration:
+def _default_integration(structure: Structure, terms: int) -> Integration:
     shocks = sum(structure.draws_by_kind)
     if structure.kinked:
         return Trapezoid(21) if shocks <= 1 else Trapezoid(9) if shocks == 2 else Sobol(64)
@@ -120,6 +131,8 @@ def _default_integration(structure: Structure) -> Integration:
         return GaussHermite(5)
     if structure.uniform > 2:
         return Sobol(64)
+    if shocks >= 8 and shocks * terms * _point_count(terms) > 5e6:
+        return MirroredDraw()
     return Monomial(5 if shocks <= 4 else 3)
 
 
@@ -148,7 +161,7 @@ def bytes_needed(structure: Structure, method: Method) -> int:
         5 * (points + terms) * terms * (1 if method.regression.logs else m * structure.regimes)
     )
     kept = terms + (
-        m * m if is_dense(structure, points, terms) else structure.core.size**2 + 10 * m
+        m * m if is_dense(structure, points, terms) else structure.period_size + 10 * m
     )
     numbers += 2 * points * nodes * (kept * method.iteration.uses_slopes + 1)
     return numbers * real().itemsize

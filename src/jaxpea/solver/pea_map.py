@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxpea.approximation.integration import Integration, RealisedDraw
+from jaxpea.approximation.integration import Integration, MirroredDraw, RealisedDraw
 from jaxpea.approximation.regression import LeastSquares, Projection
 from jaxpea.arrays import by_precision, map_in_chunks, over_regimes
 from jaxpea.dynamics.expectation import Expectation, Nodes, chunk_size, integrate
@@ -76,9 +76,10 @@ class Refit(NamedTuple):
             solver = functools.partial(
                 jax.scipy.sparse.linalg.gmres,
                 lambda v: self.project.pull(v) - self.project(slopes(v)),
-                tol=by_precision(1e-8, 1e-4),
-                restart=150,
-                maxiter=2,
+                # The points move after each step, which undoes a share of it as large as this.
+                tol=jnp.clip(10 * self.misfit(), by_precision(1e-8, 1e-4), 1e-4),
+                restart=80,
+                maxiter=4,
                 solve_method="incremental",
             )
             return lambda update: solver(update)[0]
@@ -119,10 +120,14 @@ class PeaMap(eqx.Module):
         law = law.replace(frame=sample.frame, coefficients=coefficients)
 
         dense = slopes and is_dense(law.structure, *features.shape)
+        chunk = chunk_size(law, self.integration.count(*law.structure.draws_by_kind))
+        if slopes and not dense:
+            # A linearisation keeps every chunk's numbers anyway, and would copy them at each use.
+            chunk *= 32
 
         def residuals(coefficients: Coefficients) -> tuple[Array, Expectation]:
             trial = law.replace(coefficients=coefficients).with_shocks_scaled(stage.scale)
-            expected, psi = self._expectations(trial, sample, dense), features @ coefficients
+            expected, psi = self._expectations(trial, sample, dense, chunk), features @ coefficients
             # An undefined residual stays out of the arithmetic, or it would spoil every gradient.
             defined = jnp.isfinite(self.regression.residual(law.outputs, expected.value, psi))
             value = jnp.where(defined, expected.value, law.outputs.centre)
@@ -172,7 +177,7 @@ class PeaMap(eqx.Module):
 
         return jnp.sqrt(jax.vmap(weight)(law.inputs.level(points)))[None]
 
-    def _expectations(self, law: LawOfMotion, sample: Sample, slopes: bool) -> Expectation:
+    def _expectations(self, law: LawOfMotion, sample: Sample, slopes: bool, chunk: int) -> Expectation:
         """E φ at every point in every regime, so that a rare regime is fitted as well as any."""
         process = law.economy.shocks
         draws, weights = self.integration.arrays(law.structure.draws_by_kind)
@@ -184,11 +189,13 @@ class PeaMap(eqx.Module):
                 nodes = Nodes(
                     next_draw[None], weights, jax.nn.one_hot(next_regime, process.regimes)
                 )
+            elif isinstance(self.integration, MirroredDraw):
+                nodes = nodes._replace(draws=jnp.stack([next_draw, -next_draw]))
             return integrate(law, point, regime, nodes, slopes=slopes)
 
         by_point = map_in_chunks(
             lambda point, draw: over_regimes(functools.partial(at, point, draw), process.regimes),
-            chunk_size(law, len(weights)),
+            chunk,
             sample.points,
             sample.next_draws,
         )
