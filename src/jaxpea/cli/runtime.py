@@ -33,7 +33,9 @@ def configure_jax() -> None:
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
             jax.config.update("jax_compilation_cache_dir", str(folder))
     settings = jax.config.values
-    if settings["jax_enable_compilation_cache"] and (cache := settings["jax_compilation_cache_dir"]):
+    if settings["jax_enable_compilation_cache"] and (
+        cache := settings["jax_compilation_cache_dir"]
+    ):
         process.shelf = Shelf(Path(cache, "programs"))
     process.brief = sys.argv[1:2] in (["solve"], ["check"])
 

@@ -56,7 +56,11 @@ class LawOfMotion(eqx.Module):
     def forecast(self, point: Float[Array, " d"], regime: Int[Array, ""]) -> Float[Array, " m"]:
         """ψ in the coordinates of `outputs`."""
         coefficients = self.coefficients[regime if len(self.coefficients) > 1 else 0]
-        combine = _with_slope if self.psi._has_cheap_slope(len(point), coefficients.shape[1]) else _combined
+        combine = (
+            _with_slope
+            if self.psi._has_cheap_slope(len(point), coefficients.shape[1])
+            else _combined
+        )
         return combine(self.psi, self.frame(point), coefficients)
 
 

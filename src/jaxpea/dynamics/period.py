@@ -80,5 +80,3 @@ def _closed_form(
     assert law.structure.period is not None
     expected = law.outputs.level(law.forecast(point, regime) + shift)
     return law.structure.period.flat(law.economy.inputs(x=x, E=expected))
-
-

@@ -23,7 +23,13 @@ class Path(NamedTuple):
 
 
 def step(
-    law: LawOfMotion, lag: Array, shock: Array, regime: Array, *, reports: bool = True, rough: bool = False
+    law: LawOfMotion,
+    lag: Array,
+    shock: Array,
+    regime: Array,
+    *,
+    reports: bool = True,
+    rough: bool = False,
 ) -> Path:
     given = Given(lag, shock, regime)
     period = solve_period(law, given, rough=rough)

@@ -7,4 +7,11 @@ from jaxpea.models._lucas_tree import lucas_tree
 from jaxpea.models._multicountry import multicountry
 from jaxpea.models._new_keynesian import new_keynesian
 
-__all__ = ["burnside", "growth", "irreversible_growth", "lucas_tree", "multicountry", "new_keynesian"]
+__all__ = [
+    "burnside",
+    "growth",
+    "irreversible_growth",
+    "lucas_tree",
+    "multicountry",
+    "new_keynesian",
+]

@@ -97,7 +97,9 @@ def default_psi(structure: Structure) -> Polynomial:
     if structure.period is not None:
         limits, coefficients = limits | {4: 70, 2: 1000}, 20_000
     fits = (
-        n for n, most in limits.items() if Polynomial(n).terms(d) <= min(most, coefficients / max(m, 1))
+        n
+        for n, most in limits.items()
+        if Polynomial(n).terms(d) <= min(most, coefficients / max(m, 1))
     )
     return Polynomial(next(fits, 1))
 
@@ -160,9 +162,7 @@ def bytes_needed(structure: Structure, method: Method) -> int:
     numbers = (
         5 * (points + terms) * terms * (1 if method.regression.logs else m * structure.regimes)
     )
-    kept = terms + (
-        m * m if is_dense(structure, points, terms) else structure.period_size + 10 * m
-    )
+    kept = terms + (m * m if is_dense(structure, points, terms) else structure.period_size + 10 * m)
     numbers += 2 * points * nodes * (kept * method.iteration.uses_slopes + 1)
     return numbers * real().itemsize
 

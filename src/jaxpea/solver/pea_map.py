@@ -177,7 +177,9 @@ class PeaMap(eqx.Module):
 
         return jnp.sqrt(jax.vmap(weight)(law.inputs.level(points)))[None]
 
-    def _expectations(self, law: LawOfMotion, sample: Sample, slopes: bool, chunk: int) -> Expectation:
+    def _expectations(
+        self, law: LawOfMotion, sample: Sample, slopes: bool, chunk: int
+    ) -> Expectation:
         """E φ at every point in every regime, so that a rare regime is fitted as well as any."""
         process = law.economy.shocks
         draws, weights = self.integration.arrays(law.structure.draws_by_kind)
