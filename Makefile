@@ -8,7 +8,7 @@ demo: $(VENV)/.installed
 	$(BIN)/jaxpea solve examples/investment_floor.mod
 
 test: $(VENV)/.dev
-	PATH="$(abspath $(BIN)):$$PATH" OPENBLAS_NUM_THREADS=1 \
+	PATH="$(abspath $(BIN)):$$PATH" OPENBLAS_NUM_THREADS=1 JAXPEA_SMALL=1 \
 		pytest -q -n 2 --dist loadfile --nbmake tests notebooks
 
 lint: $(VENV)/.dev

@@ -27,10 +27,12 @@ def test_a_users_file_is_solved_in_its_own_process_and_compiled_once(tmp_path):
     environment.pop("JAX_COMPILATION_CACHE_DIR", None)
 
     def solve(*more):
-        command = [sys.executable, "-m", "jaxpea", "solve", "mine.py", "--json", *more]
+        command = [sys.executable, "-X", "importtime", "-m", "jaxpea", "solve", "mine.py"]
+        command += ["--json", *more]
         done = subprocess.run(
             command, cwd=tmp_path, env=environment, capture_output=True, check=True
         )
+        assert b" matplotlib" not in done.stderr and b" pandas" not in done.stderr
         return strict(done.stdout), set((tmp_path / "jaxpea").iterdir())
 
     report, cached = solve()
@@ -62,6 +64,24 @@ def test_out_writes_the_solution_and_tables(tmp_path):
     assert float(tables["irf"][0]["z"]) == pytest.approx(0.005)
     assert [row["variable"] for row in tables["moments"]] == ["c", "k", "z"]
     assert len(tables["simulation"]) == 1000
+    drawn = {path.stem for path in out.glob("*.png")}
+    assert drawn == {"policy", "irf_e", "simulation", "distribution", "accuracy", "convergence"}
+
+
+def test_a_figure_that_fails_loses_neither_the_tables_nor_the_status(tmp_path, monkeypatch):
+    assert run("check", "growth", "--out", tmp_path / "a", "--figures", "pdf").exit_code == 0
+    assert (tmp_path / "a" / "irf_e.pdf").read_bytes().startswith(b"%PDF")
+    monkeypatch.setattr(pea.plot, "irf", lambda *_, **__: 1 / 0)
+    result = run("check", "growth", "--out", tmp_path / "b")
+    assert result.exit_code == 0 and "irf_e.png was not drawn" in result.stderr
+    assert {path.name for path in (tmp_path / "b").iterdir()} == {"irf.csv", "steady_state.csv"}
+    rows = list(csv.DictReader((tmp_path / "b" / "irf.csv").read_text().splitlines()))
+    assert float(rows[3]["z"]) == pytest.approx(0.01 * 0.95**3)
+
+
+@pytest.mark.parametrize("name", ["", *(one.callback.__name__ for one in app.registered_commands)])
+def test_every_help_has_an_example(name):
+    assert f"Example: jaxpea {name}" in run(*name.split(), "--help").stdout
 
 
 def test_no_solution_exits_with_1_and_strict_json():
