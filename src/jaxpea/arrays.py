@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 _MOST_SLICES = 8
 # Written-out elimination is fastest, but its code grows with the cube of the size.
 _LARGEST_UNROLLED = 3
-_LARGEST_LOOPED = 12
+_LARGEST_INVERTED = 12
 _LARGEST_FUSED = 100
 _MOST_ROWS = 4
 
@@ -128,7 +128,7 @@ def moving_parts(
 
 def solve_small(matrix: Square, vector: Float[Array, " n"]) -> Float[Array, " n"]:
     n = len(vector)
-    if n > _LARGEST_LOOPED:
+    if n > _LARGEST_INVERTED:
         return jnp.linalg.solve(matrix, vector)
     if n > _LARGEST_UNROLLED:
         return jnp.sum(_inverse(matrix) * vector, axis=1)
@@ -146,7 +146,7 @@ def solve_small(matrix: Square, vector: Float[Array, " n"]) -> Float[Array, " n"
 
 @jax.custom_jvp
 def _inverse(matrix: Square) -> Square:
-    return _inverses(matrix[..., None])[..., 0]
+    return jax.lax.platform_dependent(matrix, cpu=_by_elimination, default=jnp.linalg.inv)
 
 
 @_inverse.defjvp
@@ -155,29 +155,11 @@ def _inverse_jvp(primals: tuple[Square], tangents: tuple[Square]) -> tuple[Squar
     return inverse, -inverse @ tangents[0] @ inverse
 
 
-@jax.custom_batching.custom_vmap
-def _inverses(matrices: Float[Array, "n n lanes"]) -> Float[Array, "n n lanes"]:
-    """Gauss-Jordan with pivoting. With the lanes last, every step is a vector operation."""
-    n = len(matrices)
-    rows = jnp.arange(n, dtype=jnp.int32)[:, None]
-
-    def eliminate(k: Array, table: Array) -> Array:
-        sizes = jnp.where(rows < k, -1, jnp.abs(table[:, k]))
-        chosen = rows == jnp.min(jnp.where(sizes < sizes.max(axis=0), n, rows), axis=0)
-        pivot = jnp.where(chosen[:, None], table, 0).sum(axis=0)
-        pivot /= pivot[k]
-        table = jnp.where(chosen[:, None], table[k], table)
-        return jnp.where((rows == k)[:, None], pivot, table - table[:, k, None] * pivot)
-
-    identity = jnp.broadcast_to(jnp.eye(n, dtype=matrices.dtype)[..., None], matrices.shape)
-    return jax.lax.fori_loop(0, n, eliminate, jnp.hstack([matrices, identity]))[:, n:]
-
-
-@_inverses.def_vmap
-def _inverses_batched(_size: int, _batched: object, matrices: Array) -> tuple[Array, bool]:
-    lanes_last = jnp.moveaxis(matrices, 0, 2)
-    inverses = _inverses(jax.lax.collapse(lanes_last, 2)).reshape(lanes_last.shape)
-    return jnp.moveaxis(inverses, 2, 0), True
+def _by_elimination(matrix: Square) -> Square:
+    """Factoring [A, I] applies the pivots to I, which on a CPU saves a slow loop over them."""
+    n = len(matrix)
+    factors = jax.lax.linalg.lu(jnp.hstack([matrix, jnp.eye(n, dtype=matrix.dtype)]))[0]
+    return jax.scipy.linalg.solve_triangular(factors[:, :n], factors[:, n:])
 
 
 def product(x: Float[Array, "*batch n"], matrix: Float[Array, "m n"]) -> Float[Array, "*batch m"]:

@@ -24,12 +24,12 @@ _ALWAYS = ("xla_cpu_use_fusion_emitters", False), ("xla_cpu_experimental_ynn_fus
 # Handing a small kernel to other threads takes longer than running it.
 _ONE_THREAD = (("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),)
 _UNOPTIMISED = (("xla_backend_optimization_level", 0),)
-_MOST_SMALL = 2**17
+_MOST_SMALL = 4e7
 
 
 @dataclasses.dataclass
 class Process:
-    """What the command line knows of its process. If it is `brief`, each program runs about once."""
+    """What the command line knows of its process. In a `brief` one, programs run about once."""
 
     shelf: "Shelf | None" = None
     brief: bool = False
@@ -59,14 +59,19 @@ def full_precision(function: Callable[P, R]) -> Callable[P, R]:
     return precise
 
 
-def _options(leaves: list[Any]) -> Options:
-    if sum(getattr(leaf, "size", 1) for leaf in leaves) > _MOST_SMALL:
+def _options(work: float) -> Options:
+    if work > _MOST_SMALL:
         return _ALWAYS
     # Optimising a small program takes far longer than one run of it saves.
     return _ALWAYS + _ONE_THREAD + _UNOPTIMISED * process.brief
 
 
-def compiled(*static: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
+def compiled(
+    *static: str, work: Callable[..., float] | None = None
+) -> Callable[[Callable[P, R]], Callable[P, R]]:
+    """`work` estimates from the arguments how many numbers a run computes. By default that is
+    ten for each number in them."""
+
     def decorate(function: Callable[P, R]) -> Callable[P, R]:
         precise, signature = full_precision(function), inspect.signature(function)
 
@@ -91,7 +96,8 @@ def compiled(*static: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
         @functools.wraps(function)
         def call(*args: P.args, **kwargs: P.kwargs) -> R:
             if not is_traced(leaves := jax.tree.leaves((args, kwargs))):
-                options = _options(leaves)
+                size = sum(getattr(leaf, "size", 1) for leaf in leaves)
+                options = _options(work(*args, **kwargs) if work else 10 * size)
                 try:
                     return tuned(options, args, kwargs)
                 except (ValueError, jax.errors.JaxRuntimeError) as error:

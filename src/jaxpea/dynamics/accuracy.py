@@ -53,7 +53,12 @@ class Accuracy(Shown, eqx.Module):
         return Display("Euler errors on fresh states", notes, frame)
 
 
-@compiled("count", "units")
+def _work(law: LawOfMotion, _: Path, rule: Integration, *, count: int, **__: object) -> float:
+    structure = law.structure
+    return count * rule.count(*structure.draws_by_kind) * structure.regimes * law.period_cost()
+
+
+@compiled("count", "units", work=_work)
 def accuracy_of(
     law: LawOfMotion, path: Path, rule: Integration, *, count: int, units: str | None
 ) -> Accuracy:

@@ -52,7 +52,11 @@ def ergodic_sample(
     return _last[key][2]
 
 
-@compiled("burn_in")
+def _work(law: LawOfMotion, _: Array, later: Array, **__: int) -> float:
+    return later.shape[0] * later.shape[1] * law.period_cost()
+
+
+@compiled("burn_in", work=_work)
 def _sample(law: LawOfMotion, first: Array, later: Array, *, burn_in: int) -> Ergodic:
     economy, structure = law.economy, law.structure
     # With a unit root there is no distribution to start from, so chains start at the steady state.

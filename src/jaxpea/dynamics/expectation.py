@@ -96,6 +96,4 @@ def true_expectations(
 
 def chunk_size(law: LawOfMotion, nodes: int) -> int:
     """How many points to integrate at once, so that the periods' Jacobians stay in cache."""
-    structure = law.structure
-    work = structure.period_size + 3 * law.coefficients.shape[1]
-    return max(1, 2**19 // (work * nodes * structure.regimes))
+    return max(1, 2**19 // (law.period_cost() * nodes * law.structure.regimes))

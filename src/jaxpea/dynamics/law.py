@@ -44,6 +44,9 @@ class LawOfMotion(eqx.Module):
         economy = dataclasses.replace(self.economy, shocks=self.economy.shocks.scaled(factor))
         return self.replace(economy=economy)
 
+    def period_cost(self) -> int:
+        return period_cost(self.structure, self.coefficients.shape[-2])
+
     def penalty(self) -> np.ndarray:
         """Firmer with a kink, which leaves residuals that ψ should not chase."""
         return self.psi.penalty(self.structure.arguments.size) * (
@@ -62,6 +65,11 @@ class LawOfMotion(eqx.Module):
             else _combined
         )
         return combine(self.psi, self.frame(point), coefficients)
+
+
+def period_cost(structure: Structure, terms: int) -> int:
+    """About how many numbers a period computes, in each of its Newton steps."""
+    return structure.period_size + 3 * terms
 
 
 def _combined(psi: Psi, x: Array, coefficients: Array) -> Float[Array, " m"]:

@@ -1,5 +1,6 @@
 """Say why an economy has no steady state or no unique stable solution, and where to look."""
 
+import jax
 import numpy as np
 
 from jaxpea.equilibrium.economy import Economy
@@ -49,7 +50,7 @@ def explain(economy: Economy) -> str:
 
 def percent_hint(economy: Economy, least: float = 0.2) -> str:
     """Shock sizes typed in percent are harmless at first order, and absurd in a global solution."""
-    structure = economy.structure
+    structure, economy = economy.structure, jax.device_get(economy)
     exponents = structure.variables.mask(structure.exponents - {v for v, _ in structure.reporting})
     size = np.where(economy.logged, np.abs(economy.steady), np.where(exponents, 1, np.inf))
     shift = np.abs(np.asarray(economy.impact) @ np.asarray(economy.shocks.loading)) / size[:, None]

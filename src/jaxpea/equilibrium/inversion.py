@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from jaxpea.equilibrium.program import Inputs, Program
 
-# For an operation and the place of the unknown operand: that operand, from the result and the other.
+# By operation and place of the unknown operand: that operand, from the result and the other one.
 _INVERSES: dict[tuple[str, int], Callable[..., Any]] = {
     ("add", 0): lambda result, other: result - other,
     ("add", 1): lambda result, other: result - other,

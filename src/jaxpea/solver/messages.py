@@ -51,7 +51,7 @@ def _worst(law: LawOfMotion, outcome: Outcome) -> str:
 def warn_of_trouble(law: LawOfMotion, trouble: Trouble, what: str) -> None:
     if is_traced(trouble):
         return
-    if np.any(trouble.undefined):
+    if np.asarray(trouble.undefined).any():
         names = np.array(law.structure.variables.labels)[np.asarray(trouble.undefined)]
         warn(
             f"Undefined in some periods of {what}, and so NaN: {listing(names)}. "

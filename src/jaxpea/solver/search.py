@@ -10,7 +10,7 @@ from jaxpea.approximation.psi import Psi
 from jaxpea.arrays import select
 from jaxpea.compilation import compiled
 from jaxpea.dynamics.draws import Shapes
-from jaxpea.dynamics.law import LawOfMotion
+from jaxpea.dynamics.law import LawOfMotion, period_cost
 from jaxpea.equilibrium.economy import build_economy, resolve_parameters
 from jaxpea.equilibrium.model import Settings
 from jaxpea.equilibrium.structure import Structure
@@ -23,6 +23,7 @@ from jaxpea.solver.pea_map import PeaMap
 from jaxpea.solver.start import Beliefs, beliefs_of, first_laws, fitted
 
 _HOMOTOPY_STEPS = 100
+_CLOUD_PER_TERM = 3
 
 
 class Found(NamedTuple):
@@ -35,11 +36,21 @@ class Found(NamedTuple):
 def draw_shapes(structure: Structure, method: Method) -> Shapes:
     """A Gaussian cloud for the first ψ, then the draws of the points."""
     d = structure.arguments.size
-    cloud = max(128, 3 * method.psi.terms(d)), structure.states.size + structure.shocks.size + d
+    cloud = (
+        max(128, _CLOUD_PER_TERM * method.psi.terms(d)),
+        structure.states.size + structure.shocks.size + d,
+    )
     return cloud, *method.points.draw_shapes(structure)
 
 
-@compiled("structure")
+def _work(structure: Structure, _: Settings, method: Method, draws: list[Array], *__: Any) -> float:
+    points = method.points.count(structure)
+    nodes = method.integration.count(*structure.draws_by_kind) * structure.regimes**2
+    terms = len(draws[0]) // _CLOUD_PER_TERM
+    return 4 * points * (nodes + 4) * period_cost(structure, terms)
+
+
+@compiled("structure", work=_work)
 def search(
     structure: Structure,
     settings: Settings,
