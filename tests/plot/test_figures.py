@@ -68,7 +68,7 @@ def test_errors_and_iterations_are_those_of_the_report(growth):
 def test_an_array_has_a_line_for_each_entry_on_the_axes_that_were_given():
     paths, (_, axes) = dict(c=np.arange(5.0), k=np.arange(15.0).reshape(5, 3)), plt.subplots(2)
     assert list(pea.plot.simulation(paths, ["k", "k[2]"], ax=axes)) == list(axes)
-    assert line(axes[0], "k[1]")[1].tolist() == [1, 4, 7, 10, 13]
+    assert line(axes[0], "entry 1")[1].tolist() == [1, 4, 7, 10, 13]
     assert axes[1].lines[0].get_ydata().tolist() == [2, 5, 8, 11, 14]
 
 

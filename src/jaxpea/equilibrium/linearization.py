@@ -118,7 +118,7 @@ class Linearization(Shown, AtParameters):
         require_count("periods", periods)
         return linear_response(self._economy, size * impulse(self._economy, shock), periods)
 
-    def __repr__(self) -> str:
+    def _brief(self) -> str:
         return (
             f"Linearization({self._economy.structure.name!r}, status={brief_status(self.status)})"
         )

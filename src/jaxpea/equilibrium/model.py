@@ -137,7 +137,7 @@ class Model(Shown):
         defaults = self._definition.parameters
         return {name: value for name, value in defaults.items() if name != "shock_scale"}
 
-    def __repr__(self) -> str:
+    def _brief(self) -> str:
         return f"Model({self.name!r}, variables={self.variables}, shocks={self.shocks})"
 
     @property

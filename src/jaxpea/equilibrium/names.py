@@ -50,7 +50,8 @@ class Values(Shown, dict[str, Any]):
     As a table, the leading axes that all entries share, such as periods, are the rows.
     """
 
-    __repr__ = dict.__repr__  # pyright: ignore[reportAssignmentType]
+    def _brief(self) -> str:
+        return dict.__repr__(self)
 
     def __missing__(self, name: str) -> Any:
         raise _UnknownKey(unknown("name", name, self))

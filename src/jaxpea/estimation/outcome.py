@@ -48,7 +48,7 @@ class Searched(Shown, eqx.Module):
         values = np.array(list(self._single().parameters.values()))
         return self._those((values <= self._box.low) | (values >= self._box.high))
 
-    def __repr__(self) -> str:
+    def _brief(self) -> str:
         status = brief_status(self.status)
         where = f"{self._where()}, " if status in Status.__members__ and not is_traced(self) else ""
         return f"{type(self).__name__}({where}status={status})"

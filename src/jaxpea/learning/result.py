@@ -71,7 +71,7 @@ class Learning(Shown, eqx.Module):
     def fixed_point(self) -> Values:
         return self.stability.fixed_point
 
-    def __repr__(self) -> str:
+    def _brief(self) -> str:
         name = self.stability._economy.structure.name
         if is_traced(self.outcome):
             return f"Learning({name!r})"

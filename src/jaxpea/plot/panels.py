@@ -1,6 +1,7 @@
 """A figure's panels: which there are, their axes, and the style that they share."""
 
 import math
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -103,7 +104,7 @@ class Panels:
             return
         figure.legends.clear()
         # About thirteen letters of small type fill an inch.
-        fitting = int(13 * figure.bbox.width / figure.dpi / (max(map(len, entries)) + 5))
+        fitting = int(13 * figure.bbox.width / figure.dpi / (max(map(len, entries)) + 7))
         columns = math.ceil(len(entries) / math.ceil(len(entries) / max(fitting, 1)))
         figure.legend(
             *listed, loc="outside lower center", ncols=columns, frameon=False, fontsize="small"
@@ -127,7 +128,9 @@ def draw_lines(
         name = label or ("global solution" if first_order else None)
         if count > 1:
             listed = count <= _MOST_IN_LEGEND or i in (0, count - 1)
-            name = ", ".join(filter(None, [label, key])) if listed else None
+            # The same entry of any array has the same colour, and so one place in the legend.
+            entry = re.sub(r"^[^[]*\[([\d,]+)\](?=,|$)", r"entry \1", key)
+            name = ", ".join(filter(None, [label, entry])) if listed else None
         if count > _MOST_IN_LEGEND:
             style |= dict(color=plt.get_cmap("viridis")(0.9 * i / (count - 1)), linewidth=1)
         (line,) = ax.plot(x, y, label=legend_text(name), **style)

@@ -238,7 +238,7 @@ class Solution(Shown, AtParameters):
         self._check_single()
         storage.save(path, self._found, self._choices)
 
-    def __repr__(self) -> str:
+    def _brief(self) -> str:
         return f"Solution({self._economy.structure.name!r}, status={brief_status(self.status)})"
 
     def _display(self) -> Display:

@@ -170,8 +170,12 @@ class Shown:
             # jax.tree.map and jax.eval_shape put anything at all in a pytree's leaves.
             return None
 
-    def __repr__(self) -> str:
+    def _brief(self) -> str:
+        """The `repr`. IPython would prefer a subclass's own `__repr__` to the table."""
         return self._rendered(False) or f"{type(self).__name__}(...)"
+
+    def __repr__(self) -> str:
+        return self._brief()
 
     def __str__(self) -> str:
         return self._rendered(False) or repr(self)
