@@ -1,6 +1,7 @@
 """A sweep's statistics over its parameters."""
 
-from typing import TYPE_CHECKING, Any
+import math
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,15 +10,12 @@ from jaxpea.errors import InputError, unknown
 from jaxpea.plot.panels import Names, Panels, chosen
 from jaxpea.plot.text import Renamed, Titles
 
-if TYPE_CHECKING:
-    import pandas as pd
-
 _BOOKKEEPING = "converged", "retried", "iterations", "log10_mean_error", "log10_max_error"
 _FAILED: dict[str, Any] = dict(color="crimson", marker="x", linestyle="", ms=4, label="not solved")
 
 
 def sweep(
-    table: "pd.DataFrame",
+    table: Any,
     statistics: Names = None,
     *,
     against: str | tuple[str, str] | None = None,
@@ -33,9 +31,7 @@ def sweep(
         statistics: by default, those that the sweep was given, and its mean error.
         against: one parameter or two, by default the first two that vary.
     """
-    import pandas as pd
-
-    if not isinstance(table, pd.DataFrame) or "converged" not in table or table.empty:
+    if "converged" not in getattr(table, "columns", ()) or not len(table):
         raise InputError("This figure is of the table that pea.sweep returns, with at least a row.")
     titles, numeric = Titles(None, labels), list(table.select_dtypes("number"))
     before = [name for name in table.columns[: list(table).index("converged")] if name in numeric]
@@ -53,7 +49,7 @@ def sweep(
     table = table.loc[np.isfinite(table[axes]).all(axis=1)]
     failed = table.loc[~table["converged"].astype(bool), axes].to_numpy().T
     spanned = list(dict.fromkeys([*axes, *varying]))
-    cells = np.prod([float(table[name].nunique()) for name in spanned])
+    cells = math.prod(int(table[name].nunique()) for name in spanned)
     gridded, figure = cells <= 2 * len(table), Panels(ax, len(panels), _size(panels, axes))
     for one, name in zip(figure.axes, panels, strict=True):
         values = table[name].where(table["converged"].astype(bool) & np.isfinite(table[name]))

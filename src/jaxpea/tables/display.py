@@ -57,7 +57,7 @@ class Frame(NamedTuple):
     def to_pandas(self) -> "pd.DataFrame":
         import pandas as pd
 
-        names, ticks = zip(*self.axes, strict=True)
+        names, ticks = [name for name, _ in self.axes], [ticks for _, ticks in self.axes]
         index = (
             pd.MultiIndex.from_product(ticks, names=names)
             if len(names) > 1
