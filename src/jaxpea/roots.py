@@ -14,6 +14,7 @@ Vector = Float[Array, " n"]
 Matrix = Float[Array, "n n"]
 
 _STEPS = 30
+_PLAIN_STEPS = 6
 
 
 class Root(NamedTuple):
@@ -51,17 +52,19 @@ def newton_step(jacobian: Matrix, residual: Vector) -> Vector:
     return -solve_small(jacobian / rows[:, None], residual / rows)
 
 
+def _tolerance(rough: Bool[Array, ""] | bool) -> Array:
+    """A `rough` root has half the digits, and takes one step fewer."""
+    return jnp.where(rough, by_precision(1e-4, 1e-3), by_precision(1e-8, 1e-4))
+
+
 def newton(
     linearised: Callable[[Vector], tuple[Vector, Matrix]],
     guess: Vector,
     logged: Bool[Array, " n"] | bool = False,
     rough: Bool[Array, ""] | bool = False,
 ) -> Root:
-    """Back off where a step does not shrink. Steps in `logged` entries are already relative.
-
-    A `rough` root has half the digits, and takes one step fewer.
-    """
-    tolerance = jnp.where(rough, by_precision(1e-4, 1e-3), by_precision(1e-8, 1e-4))
+    """Back off where a step does not shrink. Steps in `logged` entries are already relative."""
+    tolerance = _tolerance(rough)
 
     def advance(s: _Newton) -> _Newton:
         residual, jacobian = linearised(s.trial)
@@ -89,6 +92,54 @@ def newton(
         in_lanes_of(guess, begun),
     )
     return Root(end.trial, end.done, end.error)
+
+
+class _Bracket(NamedTuple):
+    """`above` and `below` are the last trials with such a residual, or NaN."""
+
+    trial: Array
+    above: Array
+    below: Array
+    length: Array
+    steps: Array
+    error: Array
+
+
+def bracketed_newton(
+    linearised: Callable[[Vector], tuple[Vector, Matrix]],
+    guess: Float[Array, " 1"],
+    logged: Bool[Array, " 1"],
+    rough: Bool[Array, ""] | bool,
+) -> Root:
+    """For one unknown. Where steps cycle around a kink, find a change of sign and bisect."""
+    tolerance = _tolerance(rough)
+
+    def advance(s: _Bracket) -> _Bracket:
+        residual, ((slope,),) = linearised(s.trial)
+        above = jnp.where(residual > 0, s.trial, s.above)
+        below = jnp.where(residual < 0, s.trial, s.below)
+        step = -residual / slope
+        length = largest(step / jnp.where(logged, 1, 1 + jnp.abs(s.trial)))
+        onward, shrinks = s.trial + step / jnp.maximum(1, length), length < 0.9 * s.length
+        inside = ((onward - above) * (onward - below) <= 0) & shrinks
+        probe = guess + 0.02 * (-1.4) ** (s.steps - _PLAIN_STEPS)
+        plain = jnp.isfinite(length) & ((s.steps < _PLAIN_STEPS) | (length < 0.1 * s.length))
+        trial = jnp.where(
+            jnp.isfinite(above + below),
+            jnp.where(inside, onward, (above + below) / 2),
+            jnp.where(plain, onward, probe),
+        )
+        trial = jnp.where(length < tolerance, onward, trial)
+        return _Bracket(trial, above, below, length, s.steps + 1, residual)
+
+    unknown = jnp.full_like(guess, jnp.nan)
+    begun = _Bracket(guess, unknown, unknown, jnp.full((), jnp.inf), jnp.int32(0), unknown)
+    end = jax.lax.while_loop(
+        lambda s: (s.length >= tolerance) & (s.steps < 2 * _STEPS),
+        advance,
+        in_lanes_of(guess, begun),
+    )
+    return Root(end.trial, end.length < tolerance, end.error)
 
 
 def find_root(function: Callable[[Vector], Vector], guess: Vector) -> Vector:

@@ -83,6 +83,32 @@ class Polynomial(_Products):
         return self.powers or _complete(dimension, self.degree)
 
 
+class BoundedPolynomial(Psi):
+    """A polynomial whose curved terms stop growing at the edge of the fitted region.
+
+    Beyond it ψ is linear, so it cannot turn back and trap a simulation. That suits a state with a
+    long tail, such as savings above a borrowing limit.
+    """
+
+    degree: int = eqx.field(static=True)
+
+    def __init__(self, degree: int = 6) -> None:
+        require_count("degree", degree)
+        self.degree = int(degree)
+
+    def terms(self, dimension: int) -> int:
+        return math.comb(dimension + self.degree, dimension)
+
+    def penalty(self, dimension: int) -> Float[np.ndarray, "terms terms"]:
+        degrees = np.sum(_complete(dimension, self.degree), axis=1)
+        return np.diag(np.where(degrees > 1, 1e-3 * 2.0 ** (degrees - 2), 1e-10))
+
+    def features(self, x: Float[Array, " d"]) -> Float[Array, " terms"]:
+        inside = jnp.where(jnp.abs(x) > 1, jnp.sign(x), x)
+        curved = _products(_complete(len(x), self.degree), inside)[1 + len(x) :]
+        return jnp.concatenate([jnp.ones(1, x.dtype), x, curved])
+
+
 class Chebyshev(_Products):
     """The tensor product of Chebyshev polynomials up to `degree` in each argument."""
 

@@ -13,7 +13,7 @@ from jaxpea.arrays import largest, moving_parts, select, take
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.equilibrium.inversion import Inversion
 from jaxpea.equilibrium.program import Inputs
-from jaxpea.roots import Root, newton, newton_step, with_jacobian
+from jaxpea.roots import Root, bracketed_newton, newton, newton_step, with_jacobian
 
 
 class Given(NamedTuple):
@@ -106,7 +106,7 @@ def solve_core(law: LawOfMotion, given: Given, rough: Array | bool) -> tuple[Cor
     tearing = structure.tearing
     root = Root(jnp.zeros(0), jnp.array(True), jnp.zeros(0))
     if tearing.unknowns.size:
-        root = newton(
+        root = (bracketed_newton if structure.kinked and tearing.unknowns.size == 1 else newton)(
             functools.partial(with_jacobian, lambda trial: begun.at(trial).residual()),
             _guess(law, given),
             take(law.chart.logged, structure.variables.index(tearing.unknowns.names)),

@@ -95,9 +95,12 @@ class _Loop(NamedTuple):
 
 
 def find_fixed_point(
-    pea_map: PeaMap, iteration: Iteration, linear: LawOfMotion, first: LawOfMotion
+    pea_map: PeaMap, iteration: Iteration, linear: LawOfMotion, first: LawOfMotion, limit: Array | None = None
 ) -> Search:
-    """Start from `first`. The homotopy starts from `linear`, which is exact without shocks."""
+    """Start from `first`. The homotopy starts from `linear`, which is exact without shocks.
+
+    `limit` replaces the iteration's `max_steps`.
+    """
     structure, steps = linear.structure, min(iteration.max_steps, _LONGEST_HISTORY)
     zero, count, infinite = jnp.zeros(()), jnp.zeros((), jnp.int32), jnp.full((), jnp.inf)
 
@@ -145,7 +148,7 @@ def find_fixed_point(
             [
                 settled & last,
                 stuck_for_good,
-                outcome.iterations + 1 >= iteration.max_steps,
+                outcome.iterations + 1 >= (iteration.max_steps if limit is None else limit),
             ],
             [Status.CONVERGED, _cause(refit, pea_map, scale), Status.ITERATION_LIMIT],
             _RUNNING,

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxpea.approximation.polynomials import BoundedPolynomial
 from jaxpea.arrays import by_precision, or_one, solve_small
 from jaxpea.errors import InputError, require_count
 from jaxpea.solver.pea_map import Coefficients, Refit
@@ -147,4 +148,6 @@ class Newton(Iteration):
         )
         wanted = jnp.clip(wanted, by_precision(1e-12, 2e-5), by_precision(1e-8, 2e-5))
         # Points that drop in and out of the fit keep it from ever settling further.
-        return jnp.where(refit.unsolved > 0, jnp.maximum(wanted, misfit / 10), wanted)
+        # So do the edges of a bounded ψ.
+        rough = (refit.unsolved > 0) | isinstance(refit.law.psi, BoundedPolynomial)
+        return jnp.where(rough, jnp.maximum(wanted, misfit / 10), wanted)

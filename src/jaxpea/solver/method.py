@@ -16,7 +16,7 @@ from jaxpea.approximation.integration import (
     Sobol,
     Trapezoid,
 )
-from jaxpea.approximation.polynomials import Polynomial
+from jaxpea.approximation.polynomials import BoundedPolynomial, Polynomial
 from jaxpea.approximation.psi import Psi
 from jaxpea.approximation.regression import LeastSquares
 from jaxpea.arrays import real
@@ -24,7 +24,7 @@ from jaxpea.equilibrium.structure import Structure
 from jaxpea.errors import InputError, listing, unknown
 from jaxpea.solver.iteration import Iteration, Newton
 from jaxpea.solver.pea_map import is_dense
-from jaxpea.solver.points import Points, QuickSimulation, Simulation
+from jaxpea.solver.points import Points, QuickSimulation, Rounds, Simulation
 
 
 class Method(NamedTuple):
@@ -75,7 +75,7 @@ class Choices(NamedTuple):
         terms, noisy = psi.terms(structure.arguments.size), isinstance(integration, RealisedDraw)
         method = Method(
             psi,
-            self.points or _default_points(structure, terms, noisy),
+            self.points or _default_points(structure, psi, noisy),
             integration,
             # The log of a realised φ is a biased estimate of the log of its expectation.
             self.regression or LeastSquares(logs=not noisy),
@@ -108,9 +108,12 @@ def _point_count(terms: int) -> int:
     return max(320, min(16 * terms, 2000 + 4 * terms))
 
 
-def _default_points(structure: Structure, terms: int, noisy: bool) -> Simulation:
+def _default_points(structure: Structure, psi: Psi, noisy: bool) -> Simulation:
+    terms = psi.terms(structure.arguments.size)
     if noisy:
         return Simulation(chains=64, periods=max(320, terms), burn_in=100)
+    if isinstance(psi, BoundedPolynomial):
+        return Rounds(chains=_point_count(terms) // 2, periods=32, thin=8, burn_in=64, widen=1.2)
     # The richer ψ is, the worse it extrapolates, so the farther into the tails its points must go.
     rich = terms > Polynomial(5).terms(structure.arguments.size)
     return QuickSimulation(

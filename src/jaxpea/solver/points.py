@@ -216,6 +216,41 @@ class QuickSimulation(Simulation):
         return jnp.maximum(largest(spread.std), largest(curvature)) > 0.15
 
 
+class Rounds(Simulation):
+    """Points that are held while ψ is solved on them, and then simulated again, `rounds` times.
+
+    Where ψ fits only roughly, points that move with every step keep the iteration from settling.
+    A third of the points take each argument from a different period, to fill the corners that a constraint
+    leaves empty.
+    """
+
+    rounds: ClassVar[int] = 16
+
+    def sample(self, law: LawOfMotion, spread: Spread, draws: list[Array], stage: Stage) -> Sample:
+        sample = super().sample(law, spread, draws, stage)
+        rows = np.indices(sample.points.shape)[0]
+        mixed = rows[::3]
+        mixed[:] = np.random.default_rng(0).permuted(mixed, axis=0)
+        points = jnp.take_along_axis(sample.points, rows, axis=0)
+        return sample._replace(points=points, frame=Frame.of(points))
+
+
+class Held(Points):
+    """The points of one round."""
+
+    held: Sample
+
+    def count(self, structure: Structure) -> int:
+        return len(self.held.points)
+
+    def draw_shapes(self, structure: Structure) -> tuple[tuple[int, ...], ...]:
+        return ()
+
+    def sample(self, law: LawOfMotion, spread: Spread, draws: list[Array], stage: Stage) -> Sample:
+        points = stage.scale * self.held.points
+        return Sample(points, Frame.of(points), self.held.next_draws, jnp.zeros(()), jnp.int32(-1))
+
+
 class ShortRuns(_Chains):
     """Repeated runs from given states, for transitions (Marcet and Marshall 1994, §2.2).
 

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxpea.approximation.network import Network
-from jaxpea.approximation.polynomials import Chebyshev, Polynomial
+from jaxpea.approximation.polynomials import BoundedPolynomial, Chebyshev, Polynomial
 from jaxpea.approximation.psi import Psi
 from jaxpea.approximation.spline import Spline
 from jaxpea.arrays import is_traced
@@ -85,7 +85,7 @@ def refine(
 
 
 def richer(psi: Psi) -> Psi:
-    if type(psi) in (Polynomial, Chebyshev):
+    if type(psi) in (Polynomial, BoundedPolynomial, Chebyshev):
         return type(psi)(psi.degree + 1)  # pyright: ignore[reportAttributeAccessIssue, reportCallIssue]
     if type(psi) is Spline:
         return Spline(psi.knots + psi.knots // 2)

@@ -1,5 +1,6 @@
 """The whole solve as one pure function of the parameters."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -20,6 +21,7 @@ from jaxpea.solver.derivative import differentiable
 from jaxpea.solver.fixed_point import Guess, Outcome, Search, find_fixed_point
 from jaxpea.solver.method import Method
 from jaxpea.solver.pea_map import PeaMap
+from jaxpea.solver.points import Held, Rounds, Stage
 from jaxpea.solver.start import Beliefs, beliefs_of, first_laws, fitted
 
 _HOMOTOPY_STEPS = 100
@@ -71,7 +73,10 @@ def search(
 
     fixed_map, fixed_blank, start = jax.lax.stop_gradient((pea_map, blank, start))
     linear, first = first_laws(fixed_blank, fixed_map.spread, draws[0], start)
-    if type(psi).train is Psi.train:
+    if isinstance(method.points, Rounds):
+        end, held = _in_rounds(fixed_map, method, linear, first)
+        pea_map = dataclasses.replace(pea_map, points=held)
+    elif type(psi).train is Psi.train:
         end = find_fixed_point(fixed_map, method.iteration, linear, first)
     else:
         end = _with_training(fixed_map, method, linear, first, draws[0])
@@ -79,6 +84,26 @@ def search(
     guess = differentiable(pea_map, blank, Guess.of(end.law), outcome)
     outcome = outcome._replace(iterations=outcome.iterations + spent)
     return Found(guess.into(blank), outcome, end.points, end.history)
+
+
+def _in_rounds(
+    pea_map: PeaMap, method: Method, linear: LawOfMotion, first: LawOfMotion
+) -> tuple[Search, Held]:
+    """Simulate under the last ψ, solve on those points, and repeat."""
+
+    def round_(guess: Guess, steps: Array) -> tuple[Guess, tuple[Search, Held]]:
+        law = guess.into(linear)
+        held = Held(pea_map.sample(law, Stage(jnp.ones(()), jnp.array(True))))
+        on_held = dataclasses.replace(pea_map, points=held)
+        found = find_fixed_point(on_held, method.iteration, linear, law, steps)
+        return Guess.of(found.law), (found, held)
+
+    # Until the points have spread as far as they will, there is no use in solving exactly.
+    steps = [method.iteration.patience // 2] * (Rounds.rounds - 1) + [method.iteration.max_steps]
+    rounds = jax.lax.scan(round_, Guess.of(first), jnp.array(steps))[1]
+    end, held = jax.tree.map(lambda x: x[-1], rounds)
+    spent = rounds[0].outcome.iterations.sum(dtype=jnp.int32)
+    return end._replace(outcome=end.outcome._replace(iterations=spent)), held
 
 
 def _with_training(

@@ -15,7 +15,7 @@ from jaxtyping import Array
 from jaxpea.approximation.coordinates import Chart, Frame
 from jaxpea.approximation.integration import GaussHermite, Monomial, RealisedDraw, Sobol
 from jaxpea.approximation.network import Network
-from jaxpea.approximation.polynomials import Chebyshev, Polynomial
+from jaxpea.approximation.polynomials import BoundedPolynomial, Chebyshev, Polynomial
 from jaxpea.approximation.psi import Psi
 from jaxpea.approximation.regression import LeastSquares
 from jaxpea.approximation.spline import Spline
@@ -36,7 +36,7 @@ from jaxpea.solver.search import Found
 
 FORMAT, VERSION = "jaxpea solution", 1
 
-_FAMILIES = Polynomial, Chebyshev, Spline, Network
+_FAMILIES = Polynomial, BoundedPolynomial, Chebyshev, Spline, Network
 _OPTIONS = Simulation, ShortRuns, Grid, GaussHermite, Monomial, Sobol, RealisedDraw, LeastSquares
 _KNOWN = {kind.__name__: kind for kind in (*_FAMILIES, *_OPTIONS, Damped, Anderson, Newton)}
 _LAYOUTS = "variables", "states", "shocks", "expectations", "arguments", "parameters"

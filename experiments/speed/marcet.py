@@ -1,0 +1,1 @@
+"""Marcet's algorithm as published, against a Numba loop that does the same."""
