@@ -95,7 +95,11 @@ class _Loop(NamedTuple):
 
 
 def find_fixed_point(
-    pea_map: PeaMap, iteration: Iteration, linear: LawOfMotion, first: LawOfMotion, limit: Array | None = None
+    pea_map: PeaMap,
+    iteration: Iteration,
+    linear: LawOfMotion,
+    first: LawOfMotion,
+    limit: Array | None = None,
 ) -> Search:
     """Start from `first`. The homotopy starts from `linear`, which is exact without shocks.
 
