@@ -1,4 +1,4 @@
-"""Run the `jaxpea` command in a process of its own, with an empty compilation cache."""
+"""Run the `jaxpea` command in a process of its own."""
 
 import json
 import os
@@ -20,18 +20,18 @@ class Run(NamedTuple):
         return f"{self.report['log10_mean_error']:.1f}/{self.report['log10_max_error']:.1f}"
 
 
-def jaxpea(*arguments, limit=900):
-    """The status is None after a traceback, or past the time limit."""
+def jaxpea(*arguments, limit=900, cache=None):
+    """The status is None after a traceback, or past the time limit. The cache is empty by default."""
     command = [sys.executable, "-m", "jaxpea", *map(str, arguments), "--json"]
     start = time.perf_counter()
-    with tempfile.TemporaryDirectory() as cache:
-        environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": cache}
+    with tempfile.TemporaryDirectory() as empty:
+        environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": cache or empty}
         try:
             done = subprocess.run(
                 command, capture_output=True, text=True, timeout=limit, env=environment
             )
         except subprocess.TimeoutExpired:
-            return Run(None, {}, f"No answer in {limit} s.", limit)
+            return Run(None, {}, f"No answer in {limit:.0f} s.", limit)
     status = None if "Traceback" in done.stderr else done.returncode
     error = done.stderr.strip().rpartition("\n")[2].removeprefix("Error: ")
     return Run(status, json.loads(done.stdout or "{}"), error, time.perf_counter() - start)

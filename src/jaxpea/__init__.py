@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from jaxpea import models
 from jaxpea.approximation.integration import GaussHermite, Monomial, RealisedDraw, Sobol
 from jaxpea.approximation.network import Network
-from jaxpea.approximation.polynomials import Chebyshev, Polynomial
+from jaxpea.approximation.polynomials import BoundedPolynomial, Chebyshev, Polynomial
 from jaxpea.approximation.psi import Psi
 from jaxpea.approximation.regression import LeastSquares
 from jaxpea.approximation.spline import Spline
@@ -30,6 +30,7 @@ if TYPE_CHECKING:
 __all__ = [
     "AccuracyWarning",
     "Anderson",
+    "BoundedPolynomial",
     "Chebyshev",
     "Damped",
     "GaussHermite",

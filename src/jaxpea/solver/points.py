@@ -220,8 +220,8 @@ class Rounds(Simulation):
     """Points that are held while ψ is solved on them, and then simulated again, `rounds` times.
 
     Where ψ fits only roughly, points that move with every step keep the iteration from settling.
-    A third of the points take each argument from a different period, to fill the corners that a constraint
-    leaves empty.
+    A third of the points take each argument from a different period, to fill the corners that a
+    constraint leaves empty.
     """
 
     rounds: ClassVar[int] = 16

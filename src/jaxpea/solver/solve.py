@@ -5,7 +5,10 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
+import jax
+
 from jaxpea.approximation.integration import Integration
+from jaxpea.approximation.polynomials import BoundedPolynomial
 from jaxpea.approximation.psi import Psi
 from jaxpea.approximation.regression import LeastSquares
 from jaxpea.arrays import is_traced
@@ -17,12 +20,14 @@ from jaxpea.errors import InputError, Status, listing
 from jaxpea.solver import storage
 from jaxpea.solver.iteration import Iteration
 from jaxpea.solver.messages import warn_of_errors
-from jaxpea.solver.method import Choices, Method
+from jaxpea.solver.method import Choices, Method, default_psi
 from jaxpea.solver.points import Points
 from jaxpea.solver.search import draw_shapes, search
 from jaxpea.solver.solution import Solution
 from jaxpea.solver.start import Beliefs, beliefs_of
 from jaxpea.tables.labels import Labels
+
+_WORST_RESCUE = -2
 
 
 def solve(
@@ -44,7 +49,7 @@ def solve(
     Args:
         parameters: values that replace the model's defaults. `stderr.NAME` sets a shock's standard
             deviation, and `shock_scale` multiplies all shocks.
-        psi: `Polynomial`, `Chebyshev`, `Spline`, `Network`, or a subclass of `Psi`.
+        psi: `Polynomial`, `BoundedPolynomial`, `Chebyshev`, `Spline`, `Network`, or your own `Psi`.
         points: `Simulation`, `ShortRuns` or `Grid`.
         integration: `GaussHermite`, `Monomial`, `Sobol` or `RealisedDraw`.
         regression: `LeastSquares`.
@@ -87,7 +92,21 @@ def solve_structure(
     if isinstance(start, Solution):
         start = beliefs_of(start._found.law, start._found.points, least=shapes[0][0])
     draws = normal_draws(seed, Use.SOLVE, shapes)
-    return Solution(search(structure, settings, method, draws, start, origin), choices, labels)
+    solution = Solution(search(structure, settings, method, draws, start, origin), choices, labels)
+    if not (structure.kinked and all(x is None for x in choices) and _ran_away(solution)):
+        return solution
+    # Beside a constraint a state often has a long tail, where a plain polynomial turns back.
+    bounded = Choices(psi=BoundedPolynomial(min(default_psi(structure).degree, 6)))
+    second = solve_structure(structure, settings, bounded, start, origin, seed)._labelled(labels)
+    if not second._surely_converged:
+        return solution
+    error = jax.lax.stop_gradient(second).accuracy().log10_mean
+    return second if float(error) < _WORST_RESCUE else solution
+
+
+def _ran_away(solution: Solution) -> bool:
+    causes = Status.DIVERGED, Status.PERIOD_UNSOLVED, Status.ITERATION_LIMIT
+    return not is_traced(solution.status) and int(solution.status) in causes
 
 
 @functools.lru_cache(maxsize=64)

@@ -1,0 +1,37 @@
+"""Many countries, each size in a process of its own, beside the published maximum errors."""
+
+import concurrent.futures
+import multiprocessing
+import resource
+
+import euler
+import jax
+from speed import timing
+
+import jaxpea as pea
+
+# Judd, Maliar and Maliar (2011).
+PUBLISHED = {2: -5.50, 10: -4.20, 20: -3.99, 100: -3.04, 200: -3.10}
+CASES = [(n, None) for n in PUBLISHED] + [(20, pea.Polynomial(1)), (20, pea.Network(width=128))]
+
+
+def measure(case):
+    jax.config.update("jax_enable_x64", True)
+    countries, psi = CASES[case]
+    solve = timing.quiet_solve(pea.models.multicountry(countries), psi=psi)
+    (first, _), (second, solution) = timing.once(solve), timing.once(solve)
+    assert solution.converged, solution.message
+    errors = euler.summary(euler.country_errors(solution), 2)
+    psi = solution.psi
+    name = f"degree {psi.degree}" if hasattr(psi, "degree") else f"network of width {psi.width}"
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    times = timing.shown(first - second), timing.shown(second)
+    return countries, name, errors, PUBLISHED[countries], *times, f"{peak:.1f} GB"
+
+
+def run(_):
+    timing.header("countries", "ψ", "errors", "published", "compiling", "solving", "peak memory")
+    spawn = multiprocessing.get_context("spawn")
+    with concurrent.futures.ProcessPoolExecutor(1, spawn, max_tasks_per_child=1) as pool:
+        for cells in pool.map(measure, range(len(CASES))):
+            timing.row(*cells)

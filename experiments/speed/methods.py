@@ -1,0 +1,62 @@
+"""The error and the warm time of each method on `growth`, as a table and a figure."""
+
+import functools
+import shutil
+
+import euler
+import numpy as np
+from matplotlib.figure import Figure
+from speed import dolo_runs, dynare_peer, marcet, timing
+
+import jaxpea as pea
+
+METHODS = {
+    "degree 2": dict(psi=pea.Polynomial(2)),
+    "default (degree 4)": {},
+    "degree 5": dict(psi=pea.Polynomial(5)),
+    "bounded polynomial": dict(psi=pea.BoundedPolynomial()),
+    "spline": dict(psi=pea.Spline()),
+    "network": dict(psi=pea.Network()),
+    "Anderson": dict(iteration=pea.Anderson()),
+    "Marcet's algorithm": marcet.OPTIONS,
+    "den Haan's grid": dict(
+        psi=pea.Chebyshev(4),
+        points=pea.Grid({"k": (30.4, 45.6), "z": (-0.1, 0.1)}),
+        iteration=pea.Damped(1.0),
+    ),
+}
+
+
+def run(arguments):
+    model, rows = pea.models.growth(), {}
+    k, z = euler.fresh_states(pea.solve(model))
+    score = functools.partial(euler.errors, k=k, z=z)
+    timing.header("method", "warm time", "errors")
+
+    def add(name, seconds, errors):
+        rows[name] = seconds, errors.mean()
+        timing.row(name, timing.shown(seconds), euler.summary(errors))
+
+    for name, options in METHODS.items():
+        solve = timing.quiet_solve(model, **options)
+        add(name, timing.warm(solve, 0.5), score(euler.rule_of(solve())))
+    add("dolo, 50×50", *dolo_runs.warm(arguments.dolo, "growth", 50, 3, score))
+    if shutil.which("octave"):
+        whole, seconds, rule = dynare_peer.third_order(arguments.dynare)
+        add("Dynare, third order", seconds, score(rule))
+        print(f"\nDynare's whole process takes {timing.shown(whole)}.")
+    draw(rows).savefig(arguments.figure, dpi=130)
+
+
+def draw(rows):
+    figure = Figure(figsize=(7, 4.4), layout="constrained")
+    axes = figure.subplots()
+    for name, (seconds, error) in rows.items():
+        point, style = (1000 * seconds, np.log10(error)), "oC0" if name in METHODS else "sC1"
+        axes.plot(*point, style)
+        axes.annotate(name, point, xytext=(6, -3), textcoords="offset points", fontsize=9)
+    axes.set(xscale="log", xlabel="warm time (ms)", ylabel="log10 mean Euler error")
+    axes.set_title("The growth model: jaxpea (circles) and its peers (squares)", fontsize=11)
+    axes.set_xlim(right=4 * axes.get_xlim()[1])
+    axes.spines[["top", "right"]].set_visible(False)
+    return figure
