@@ -160,6 +160,11 @@ def rewrite(node: Node, leaf: Callable[[Node], Node]) -> Node:
     return fold([node], lambda n, args: apply(n.op, *args) if args else leaf(n))[0]
 
 
+def substituted(node: Node, known: dict[Node, Node]) -> Node:
+    """With the `known` nodes replaced. Those worked out on the way are added to `known`."""
+    return fold([node], lambda n, args: apply(n.op, *args) if args else n, known)[0]
+
+
 def shifted(node: Node, by: int) -> Node:
     return rewrite(
         node, lambda n: Node(n.op, value=(n.value[0], n.value[1] + by)) if n.dated else n

@@ -2,7 +2,6 @@
 
 import functools
 import logging
-import math
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,10 +9,10 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxpea.dynare.equations import at_steady_state
-from jaxpea.dynare.expressions import ZERO, Node, apply, evaluate, fold, leaves, rewrite, summands
+from jaxpea.dynare.expressions import ZERO, Node, evaluate, summands
+from jaxpea.dynare.final_values import FinalValues
 from jaxpea.dynare.reader import MOVE_IT, ModFile
 from jaxpea.dynare.system import System
-from jaxpea.dynare.values import require_known
 from jaxpea.equilibrium.linearization import linearize
 from jaxpea.equilibrium.model import Model
 from jaxpea.equilibrium.shocks import Normal
@@ -45,12 +44,13 @@ class DynareModel(Model):
 
     def __init__(self, path: Path, defines: Mapping[str, Any]) -> None:
         file = ModFile(path, defines)
-        system, values = System(file), _Values(file)
+        system, values = System(file), FinalValues(file)
         residuals = dict(
             zip(system.residuals, map(values.with_means, system.residuals.values()), strict=True)
         )
         integrands = {name: values.with_means(node) for node, name in system.integrands.items()}
-        parameters = values.parameters([*residuals.values(), *integrands.values()])
+        formulas = values.parameters([*residuals.values(), *integrands.values()])
+        parameters = {name: _setting(formula) for name, formula in formulas.items()}
         levels = values.levels(system)
         correlations = {pair: f"corr.{'.'.join(pair)}" for pair in file.shocks.correlations()}
         for pair, formula in file.shocks.correlations().items():
@@ -112,7 +112,7 @@ class DynareModel(Model):
         if self.notice:
             logging.getLogger("jaxpea").warning("%s: %s", path.name, self.notice)
 
-    def _check_steady_state(self, file: ModFile, system: System, values: "_Values") -> None:
+    def _check_steady_state(self, file: ModFile, system: System, values: FinalValues) -> None:
         linear = linearize(self, throw=False)
         if linear.status == Status.NO_STEADY_STATE:
             if file.external:
@@ -130,85 +130,6 @@ class DynareModel(Model):
                 raise equation.place.error(
                     "this [dynamic] equation does not hold at the steady state of its [static] one."
                 )
-
-
-class _Values:
-    """A file's final values, checked as the model asks for them."""
-
-    def __init__(self, file: ModFile) -> None:
-        self._file = file
-        self._formulas = file.workspace.formulas()
-        self._numbers: dict[Node, Node] = {}
-        for name, formula in self._formulas.items():
-            self._numbers[Node("parameter", value=name)] = self._number(formula)
-
-    def _number(self, formula: Node) -> Node:
-        return fold([formula], lambda n, args: apply(n.op, *args) if args else n, self._numbers)[0]
-
-    def default(self, formula: Node | None) -> float | None:
-        value = formula and self._number(self._file.workspace.settle(formula))
-        return value.value if value and value.op == "number" else None
-
-    def known(self, formula: Node) -> Node:
-        return require_known(self._file.workspace.settle(formula))
-
-    def mean(self, shock: str) -> Node:
-        return self.known(self._file.levels.get(shock, ZERO))
-
-    def with_means(self, node: Node) -> Node:
-        """The steady state of a shock is its mean."""
-        kinds = self._file.kinds
-        return rewrite(
-            node,
-            lambda n: (
-                self.mean(n.value) if n.op == "steady" and kinds.get(n.value) == "shock" else n
-            ),
-        )
-
-    def parameters(self, equations: list[Node]) -> dict[str, Any]:
-        """Those that have a value. One that the equations need must."""
-        declared = self._file.workspace.declared
-        for leaf in leaves(equations, "parameter"):
-            if leaf.value not in self._formulas:
-                raise declared[leaf.value].error(
-                    f"the parameter '{leaf.value}' is never given a value."
-                )
-            require_known(self._formulas[leaf.value])
-        needed = {
-            leaf.value for leaf in leaves([*equations, *self._formulas.values()], "parameter")
-        }
-        levels = [
-            *self._file.levels.values(),
-            *self._file.shocks.std.values(),
-            *self._file.shocks.correlations().values(),
-        ]
-        needed |= {
-            leaf.value for leaf in leaves(map(self._file.workspace.settle, levels), "parameter")
-        }
-        parameters = {}
-        for name, formula in self._formulas.items():
-            value = self._numbers[Node("parameter", value=name)]
-            if value.op == "number" and (
-                math.isfinite(value.value) or (name in needed and formula is not value)
-            ):
-                parameters[name] = _setting(formula)
-            elif value.op == "number" and name in needed:
-                raise declared[name].error(
-                    f"the parameter '{name}' is {value.value}. It must be finite."
-                )
-        return parameters
-
-    def levels(self, system: System) -> dict[str, Node]:
-        file = self._file
-        levels = {name: self.known(file.levels.get(name, ZERO)) for name in file.names("variable")}
-
-        def level(leaf: Node) -> Node:
-            name = leaf.value if leaf.op == "steady" else leaf.value[0] if leaf.dated else None
-            return leaf if name is None else levels[name] if name in levels else self.mean(name)
-
-        for name, formula in system.auxiliary.items():
-            levels[name] = rewrite(formula, level)
-        return levels
 
 
 def _leaf(p: Any, groups: Mapping[Any, Any]) -> Callable[[Node], Any]:

@@ -6,7 +6,7 @@ leaf, which stops the reading only if the model turns out to need it.
 
 from typing import Any
 
-from jaxpea.dynare.expressions import Node, apply, fold, leaves
+from jaxpea.dynare.expressions import Node, leaves, substituted
 from jaxpea.dynare.parsing import build, parse_statement
 from jaxpea.dynare.source import Place, Span
 from jaxpea.errors import InputError, unknown
@@ -83,7 +83,7 @@ class Workspace:
 
     def settle(self, formula: Node) -> Node:
         """A formula in terms of the final parameters. Call `formulas` first."""
-        return fold([formula], lambda n, args: apply(n.op, *args) if args else n, self._settled)[0]
+        return substituted(formula, self._settled)
 
 
 def require_known(formula: Node) -> Node:

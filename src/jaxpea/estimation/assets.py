@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxpea.approximation.integration import GaussHermite, Monomial, Sobol
 from jaxpea.arrays import is_traced, map_in_chunks
-from jaxpea.errors import InputError, SolveError, Status, in_users_code, warn
+from jaxpea.errors import InputError, SolveError, Status, in_users_code, require_count, warn
 from jaxpea.estimation.autoregression import GaussianVAR, Standardised, line_rule, product_rule
 
 Kernel = Callable[[Array, Array], Any]
@@ -70,7 +70,8 @@ class AssetPrices(eqx.Module):
         x = self._standard(states)
         places = jnp.searchsorted(jnp.asarray(self._edges()[1:-1]), x, side="right")
         found = self.values[places @ self._nodes ** np.arange(x.shape[-1])[::-1]]
-        return found * jnp.where(jnp.isnan(x).any(), jnp.nan, 1)
+        unknown = jnp.isnan(x).any(axis=-1).reshape(places.shape[:-1] + (1,) * self.exists.ndim)
+        return found * jnp.where(unknown, jnp.nan, 1)
 
     def smooth(self, states: ArrayLike) -> Float[Array, "..."]:
         """The right side of the equation at any state, with the nodes' values under the sum."""
@@ -91,6 +92,7 @@ class AssetPrices(eqx.Module):
 
     def expectation_of_pairs(self, function: Callable[..., Any], *, lag: int = 1) -> Any:
         """The population mean of `function(ξ, v, later ξ, later v)`, such as a return."""
+        require_count("lag", lag)
         process, size = self._process, len(self._process.mean)
         rule = GaussHermite(min(self._nodes + 4, 20)) if size < 3 else Monomial(5)
         draws, weights = rule.arrays((size, 0))

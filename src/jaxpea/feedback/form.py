@@ -15,7 +15,7 @@ from jaxpea.equilibrium.names import Layout, Namespace
 from jaxpea.equilibrium.tracing import call_users
 from jaxpea.errors import InputError
 from jaxpea.feedback.noise import Noise
-from jaxpea.feedback.reading import Forecasts, Lookup
+from jaxpea.feedback.views import Forecasts, Lookup
 
 
 @dataclasses.dataclass(frozen=True)

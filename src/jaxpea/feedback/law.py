@@ -19,7 +19,7 @@ from jaxpea.equilibrium.queries import gather
 from jaxpea.equilibrium.shocks import MarkovChain, Shock
 from jaxpea.errors import InputError
 from jaxpea.feedback.form import Form
-from jaxpea.feedback.noise import Noise, check_process
+from jaxpea.feedback.noise import Noise
 from jaxpea.feedback.reading import read_array, read_dict
 
 
@@ -160,14 +160,7 @@ def check_law(law: object) -> None:
 
 
 def checked_process(law: Law) -> ShockProcess:
-    process = _process(law._form.noise, law._parameters)
-    check_process(process)
-    return process
-
-
-@compiled("noise")
-def _process(noise: Noise, parameters: Values) -> ShockProcess:
-    return noise.process(parameters)
+    return law._form.noise.checked_process(law._parameters)
 
 
 @compiled()

@@ -18,7 +18,7 @@ from jaxpea.equilibrium.shocks import Normal, Shock, Uniform
 from jaxpea.errors import InputError, require_count, warn
 from jaxpea.feedback.mean_variance import Fundamentals, benchmark
 from jaxpea.feedback.mediator import LearningMediator
-from jaxpea.feedback.noise import Noise, check_process
+from jaxpea.feedback.noise import Noise
 from jaxpea.feedback.orbit import OrbitStatus, raise_failure
 from jaxpea.feedback.reading import read_array, read_matrices, read_positive, read_range
 from jaxpea.feedback.trading import MarketPath, trade
@@ -223,14 +223,7 @@ def _dividends(dividends: Any, k: int) -> ShockProcess:
     noise = Noise.of(dict(dividends=dividends), {})
     if noise.layout.shapes[0] not in ((), (k,)):
         raise InputError(f"`dividends` has shape {noise.layout.shapes[0]}, for {k} assets.")
-    process = _process(noise)
-    check_process(process)
-    return process
-
-
-@compiled("noise")
-def _process(noise: Noise) -> ShockProcess:
-    return noise.process({})
+    return noise.checked_process({})
 
 
 def _benchmark(asset_market: AssetMarket, shares: Array | None) -> Any:

@@ -15,8 +15,8 @@ from jaxpea.equilibrium.model import Model
 from jaxpea.equilibrium.names import Layout, Values
 from jaxpea.errors import InputError, SolveError, Status
 from jaxpea.feedback.law import Law, check_law
-from jaxpea.feedback.reading import Forecasts, Lookup
 from jaxpea.feedback.rules import Observation, Rule
+from jaxpea.feedback.views import Forecasts, Lookup
 from jaxpea.solver.iteration import Iteration
 from jaxpea.solver.points import Points
 from jaxpea.solver.solution import Solution

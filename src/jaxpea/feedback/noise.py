@@ -17,6 +17,7 @@ from jaxpea.approximation.integration import (
     Sobol,
 )
 from jaxpea.arrays import is_traced
+from jaxpea.compilation import compiled
 from jaxpea.equilibrium.names import Layout, Namespace
 from jaxpea.equilibrium.process import FAULTS, ShockProcess, assemble
 from jaxpea.equilibrium.shocks import MarkovChain, Normal, Shock, Uniform
@@ -69,6 +70,12 @@ class Noise:
         arrays = assemble(dict(self.shocks), {}, self.layout, sized)
         return ShockProcess(**jax.tree.map(jnp.asarray, arrays), uniform=self.kinds[1])
 
+    def checked_process(self, parameters: Mapping[str, Any]) -> ShockProcess:
+        process = _process(self, parameters)
+        if not is_traced(process.faults) and np.any(process.faults):
+            raise InputError(FAULTS[int(np.argmax(process.faults))])
+        return process
+
     def integration(self, chosen: Integration | None, *, finer: bool = False) -> Integration:
         """A rule that measures errors has other nodes than one that makes them vanish."""
         if chosen is None:
@@ -113,6 +120,6 @@ class Noise:
         return gaps.argmin(axis=-1).astype(np.int32)  # pyright: ignore[reportReturnType]
 
 
-def check_process(process: ShockProcess) -> None:
-    if not is_traced(process.faults) and np.any(process.faults):
-        raise InputError(FAULTS[int(np.argmax(process.faults))])
+@compiled("noise")
+def _process(noise: Noise, parameters: Mapping[str, Any]) -> ShockProcess:
+    return noise.process(parameters)

@@ -1,6 +1,5 @@
 """The entry point: agents learn in real time."""
 
-import numbers
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,6 +11,7 @@ from jaxtyping import Array
 from jaxpea.approximation.psi import Psi
 from jaxpea.arrays import is_traced, real
 from jaxpea.compilation import compiled
+from jaxpea.dynamics.draws import check_seed
 from jaxpea.equilibrium import queries
 from jaxpea.equilibrium.economy import Economy
 from jaxpea.equilibrium.model import Model
@@ -88,7 +88,8 @@ def learn(
         raise InputError(
             f"`projection` must be pea.learning.ProjectionFacility() or None, not {projection!r}."
         )
-    rule, schedule, seed = checked_rule(rule), Schedule.of(gain), _checked_seed(seed)
+    rule, schedule = checked_rule(rule), Schedule.of(gain)
+    seed = seed if is_traced(seed) else check_seed(seed)
     tolerance, within = real_number("tolerance", tolerance, 0), real_number("within", within, 0)
 
     environment = e_stability(model, parameters, psi=psi, rule=rule, throw=throw)._environment
@@ -128,15 +129,6 @@ def _learn(
     end, records = simulate(learner, jax.vmap(start)(states), given, seed, periods, thin)
     times = np.minimum(np.arange(0, periods + thin, thin, dtype=np.int32), periods)
     return summarised(learner.environment, end, records, times, within)
-
-
-def _checked_seed(seed: Any) -> Any:
-    if is_traced(seed):
-        return seed
-    whole = seed.item() if getattr(seed, "shape", None) == () else seed
-    if not isinstance(whole, numbers.Integral) or not 0 <= int(whole) < 2**31:
-        raise InputError(f"`seed` must be a whole number from 0 to 2**31 - 1, not {seed!r}.")
-    return int(whole)
 
 
 def _starting_states(economy: Economy, start: Mapping[str, Any] | None, runs: int) -> Any:
