@@ -3,6 +3,7 @@
 python experiments/learning_speed.py
 """
 
+import functools
 import time
 
 import jax
@@ -78,7 +79,7 @@ learner = Learner(environment, OPTIONS["rule"], Schedule.of(None), None, 1e-5)
 beginning = environment.fixed_point.coefficients, environment.moments, environment.economy.steady
 batch = jax.eval_shape(jax.vmap(lambda _: learner.start(*beginning)), np.arange(RUNS))
 for periods in PERIODS, 100 * PERIODS:
-    program = jax.jit(simulate, static_argnums=(4, 5))
+    program = jax.jit(functools.partial(simulate, joined=True), static_argnums=(4, 5))
     memory = (
         program.lower(learner, batch, None, 0, periods, periods // 100).compile().memory_analysis()
     )

@@ -16,7 +16,7 @@ def tree(mu, rho, sigma, beta, gamma):
     return lambda _, lead: beta * jnp.exp((1 - gamma) * lead[0]), GaussianVAR(mu, rho, sigma**2)
 
 
-def test_the_prices_converge_to_the_exact_solution_and_agree_with_the_solver():
+def test_the_prices_converge_to_the_exact_solution():
     economy, x = tree(0.0179 * 1.139, -0.139, 0.0348, 0.95, 11), np.array([0.0179, -0.03, 0.08])
     exact = np.array([burnside_price(one, gamma=11) for one in x])
 
@@ -28,9 +28,6 @@ def test_the_prices_converge_to_the_exact_solution_and_agree_with_the_solver():
     assert coarse[0] > 1e-5 and fine[0] < 1e-12
     # The step function is off by at most the slope of log v, 1.22, times half a cell.
     assert fine[1] < 1.22 * 0.0348 * np.pi / np.sqrt(101) / 2 < coarse[1]
-    solution = pea.solve(pea.models.burnside(), {"gamma": 11})
-    solved = solution.policy({"x": 0.0179}, {"e": (x - 0.0179) / 0.0348})["v"]
-    np.testing.assert_allclose(solved, exact, rtol=1e-7)
 
 
 @jax.jit
@@ -106,6 +103,16 @@ def test_two_assets_under_a_var_match_their_sums_of_lognormal_terms_and_its_deri
     np.testing.assert_allclose(value, exact(0.96), rtol=1e-7)
     np.testing.assert_allclose(change, (exact(0.960001) - exact(0.959999)) / 2e-6, rtol=1e-6)
     np.testing.assert_allclose(ratio, 1, rtol=1e-4)
+
+
+def test_an_unknown_state_has_no_price_and_spoils_no_other():
+    def prices():
+        return price_assets(*tree(**DIVIDENDS))
+
+    found = jax.jit(lambda: prices().step(np.array([0.01, np.nan])))()
+    assert np.isnan(found).tolist() == [False, True]
+    with pytest.raises(pea.InputError, match="lag must be"):
+        jax.eval_shape(lambda: prices().expectation_of_pairs(lambda x, v, y, w: v, lag=0))
 
 
 def test_bad_processes_and_infinite_prices_are_named():

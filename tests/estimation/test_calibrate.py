@@ -20,6 +20,8 @@ initval; v = 5; end;
 shocks; var e; stderr 0.013; end;
 """
 TRUE = {"beta": 0.99, "rho": 0.85, "level": 1.0, "stderr.e": 0.01}
+# Each solve simulates, so only the test of the search itself starts far away.
+NEAR = {"beta": 0.989, "rho": 0.68, "level": 1.05, "stderr.e": 0.011}
 FORMULAS = "steady_state(v)", "autocorr(x)", "std(x)", "std(v)"
 
 
@@ -72,7 +74,7 @@ def test_an_unreachable_target_is_reported_with_the_closest_fit(calibrate):
     with pytest.raises(
         pea.SolveError, match=r"bounds of rho.*autocorr\(x\) = 0.7 for 0.85"
     ) as error:
-        calibrate(exact(*TRUE.values()), bounds=dict(rho=(0, 0.7)))
+        calibrate(exact(*TRUE.values()), NEAR, bounds=dict(rho=(0, 0.7)))
     assert error.value.status == pea.Status.TARGET_MISSED
     assert error.value.result.parameters["rho"] == 0.7
 
@@ -118,6 +120,7 @@ def test_bad_input_names_its_cause(change, cause):
 
 def test_the_command_reports_a_hit_and_a_miss(file, tmp_path):
     arguments = ["calibrate", str(file), "--degree", "2"]
+    arguments += [f"--set={name}={value}" for name, value in NEAR.items()]
     arguments += [f"--target={x}={y}" for x, y in zip(FORMULAS, exact(*TRUE.values()), strict=True)]
     hit = CliRunner().invoke(
         app, [*arguments, "--free", ",".join(TRUE), "--json", "--out", str(tmp_path)]

@@ -19,6 +19,7 @@ from jaxpea.dynamics.stationary import stationary_histories
 from jaxpea.estimation.sample_moments import data_moments
 
 GROWTH, LINEAR = pea.models.growth(), pea.Polynomial(1)
+NEWEY_WEST = jax.jit(pea.estimation.newey_west)
 NOISY = """
 var x y; varexo e; parameters rho mu;
 rho = 0.3; mu = 0;
@@ -39,7 +40,7 @@ def autoregression(periods, rho=0.7, sigma=0.01, seed=0):
 @given(st.integers(0, 1000), st.integers(0, 12))
 def test_the_newey_west_covariance_is_that_of_statsmodels(seed, lags):
     x = np.random.default_rng(seed).normal(size=(40, 3)).cumsum(axis=0)
-    ours = jax.jit(lambda x, lags: pea.estimation.newey_west(x, lags=lags))(x, lags)
+    ours = NEWEY_WEST(x, lags=lags)
     np.testing.assert_allclose(ours, S_hac_simple(x - x.mean(axis=0), lags) / 40, atol=1e-10)
 
 

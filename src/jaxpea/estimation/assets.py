@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxpea.approximation.integration import GaussHermite, Monomial, Sobol
 from jaxpea.arrays import is_traced, map_in_chunks
+from jaxpea.compilation import compiled
 from jaxpea.errors import InputError, SolveError, Status, in_users_code, require_count, warn
 from jaxpea.estimation.autoregression import GaussianVAR, Standardised, line_rule, product_rule
 
@@ -157,6 +158,19 @@ class AssetPrices(eqx.Module):
         return chance.mean(axis=1)
 
 
+@compiled()
+def _summed(matrix: Array, weights: Any, standard: Standardised) -> Float[Array, "nodes *assets"]:
+    identity = jnp.eye(matrix.shape[-1])
+
+    def summed(matrix: Array) -> Array:
+        return jnp.linalg.solve(identity - matrix, matrix.sum(axis=-1, keepdims=True))[..., 0]
+
+    # The series T 1 + T² 1 + ... converges just if this is not negative. Rounding blurs far nodes.
+    bound = summed(jnp.abs(jax.lax.stop_gradient(matrix)))
+    sums = (bound @ weights >= 0) & standard.sound
+    return jnp.moveaxis(summed(matrix) * jnp.where(sums, 1, jnp.nan)[..., None], -1, 0)
+
+
 def price_assets(
     kernel: Kernel, process: GaussianVAR, *, nodes: int | None = None, throw: bool = True
 ) -> AssetPrices:
@@ -168,17 +182,8 @@ def price_assets(
         throw: outside `jit` and `vmap`, raise `SolveError` if some price is not finite.
     """
     standard = Standardised.of(process)
-    nodes = product_rule(nodes, len(standard.mean))[0]
-    matrix = operator_matrix(kernel, standard, nodes)
-    identity = jnp.eye(matrix.shape[-1])
-
-    def summed(matrix: Array) -> Array:
-        return jnp.linalg.solve(identity - matrix, matrix.sum(axis=-1, keepdims=True))[..., 0]
-
-    # The series T 1 + T² 1 + ... converges just if this is not negative. Rounding blurs far nodes.
-    bound = summed(jnp.abs(jax.lax.stop_gradient(matrix)))
-    sums = (bound @ product_rule(nodes, len(standard.mean))[2] >= 0) & standard.sound
-    values = jnp.moveaxis(summed(matrix) * jnp.where(sums, 1, jnp.nan)[..., None], -1, 0)
+    nodes, _, weights = product_rule(nodes, len(standard.mean))
+    values = _summed(operator_matrix(kernel, standard, nodes), weights, standard)
     prices = AssetPrices(values, standard, jax.tree_util.Partial(kernel), nodes)
     if is_traced(values):
         return prices

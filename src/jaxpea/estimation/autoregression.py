@@ -8,6 +8,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxpea.approximation.integration import GaussHermite
 from jaxpea.arrays import is_traced, largest
+from jaxpea.compilation import compiled
 from jaxpea.equilibrium.first_order import accumulated_covariance
 from jaxpea.errors import InputError
 
@@ -69,10 +70,7 @@ class Standardised(eqx.Module):
     def of(cls, process: GaussianVAR) -> "Standardised":
         if not isinstance(process, GaussianVAR):
             raise InputError(f"`process` must be a GaussianVAR, not {process!r}.")
-        root = jnp.linalg.cholesky(process.covariance)
-        motion = jax.scipy.linalg.solve_triangular(root, process.slope @ root, lower=True)
-        spread = jnp.linalg.cholesky(accumulated_covariance(motion, jnp.eye(len(root)), 20))
-        return cls(process.mean, root, motion, spread)
+        return _standardised(process)
 
     @property
     def sound(self) -> Bool[Array, ""]:
@@ -83,6 +81,14 @@ class Standardised(eqx.Module):
 
     def standard(self, level: Float[Array, "*batch s"]) -> Float[Array, "*batch s"]:
         return (level - self.mean) @ jnp.linalg.inv(self.root).T
+
+
+@compiled()
+def _standardised(process: GaussianVAR) -> Standardised:
+    root = jnp.linalg.cholesky(process.covariance)
+    motion = jax.scipy.linalg.solve_triangular(root, process.slope @ root, lower=True)
+    spread = jnp.linalg.cholesky(accumulated_covariance(motion, jnp.eye(len(root)), 20))
+    return Standardised(process.mean, root, motion, spread)
 
 
 def line_rule(nodes: int) -> tuple[np.ndarray, np.ndarray]:

@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxpea.arrays import is_traced, or_one
+from jaxpea.arrays import or_one
+from jaxpea.compilation import compiled
 from jaxpea.errors import InputError, require_count
 
 
@@ -15,17 +16,21 @@ def newey_west(series: ArrayLike, *, lags: int | Array | None = None) -> Float[A
     x = jnp.asarray(series, float)
     if x.ndim not in (1, 2) or len(x) < 2:
         raise InputError(f"`series` needs a row for each period, and has shape {x.shape}.")
-    x = (x - x.mean(axis=0)).reshape(len(x), -1)
-    if lags is None:
-        lags = automatic_lags(x)
-    elif not is_traced(lags) and not isinstance(lags, Array):
+    if lags is not None and not isinstance(lags, Array):
         require_count("lags", lags, 0)
+    return _newey_west(x, lags)
+
+
+@compiled()
+def _newey_west(series: Array, lags: int | Array | None) -> Float[Array, "q q"]:
+    x = (series - series.mean(axis=0)).reshape(len(series), -1)
+    lags = automatic_lags(x) if lags is None else lags
     # A convolution, so that the count of lags can depend on the data inside jit.
     size = 2 * len(x)
     distance = jnp.minimum(jnp.arange(size), size - jnp.arange(size))
     kernel = jnp.fft.rfft(jnp.maximum(0, 1 - distance / (lags + 1)))
     smoothed = jnp.fft.irfft(kernel[:, None] * jnp.fft.rfft(x, size, axis=0), size, axis=0)
-    product = jnp.matmul(x.T, smoothed[: len(x)], precision="highest") / len(x)
+    product = x.T @ smoothed[: len(x)] / len(x)
     return (product + product.T) / 2
 
 

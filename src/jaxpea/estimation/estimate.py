@@ -75,7 +75,7 @@ def estimate(
         chains: how many samples as long as the data to simulate.
         weights: "identity", "diagonal" or "optimal".
         lags: of the Newey-West covariance. By default they grow with the persistence.
-        starts: a count of starting points, or arrays of them by parameter. They run as one batch.
+        starts: a count of starting points, or arrays of them by parameter.
         max_steps: the most solves from each start.
         refine: solve once more with a richer ψ and rule, to report how far the estimates move.
         throw: outside `jit` and `vmap` a failed search raises `SolveError`. With False, read

@@ -66,26 +66,35 @@ def fit_moments(
         terms, spent = first.best.details.terms, first.evaluations
         starts = starts.at[0].set(first.best.values)
     if terms is not None and weights != "identity":
-        root = _weight_root(newey_west(terms, lags=lags), weights, problem.names)
+        root = _weight_root(terms, lags, weights, problem.names)
     fit = lowest(minimise(problem, root, starts, box, max_steps))
     fit = fit._replace(evaluations=fit.evaluations + spent)
     return fit, infer(fit, root, lags, problem.noise)
 
 
-def _weight_root(covariance: Array, weights: Weights, names: tuple[str, ...]) -> Array:
-    std = jnp.sqrt(jnp.diag(covariance))
-    if not is_traced(std) and not (std > 0).all():
-        raise InputError(f"'{names[np.argmin(std > 0)]}' does not vary in the data. Leave it out.")
-    if weights == "diagonal":
-        return jnp.diag(1 / std)
-    variances, directions = jnp.linalg.eigh(covariance / jnp.outer(std, std))
-    if not is_traced(variances) and not variances[0] > by_precision(1e-11, 1e-5):
-        together = (n for n, x in zip(names, directions[:, 0], strict=True) if abs(x) > 0.1)
+def _weight_root(terms: Array, lags: Any, weights: Weights, names: tuple[str, ...]) -> Array:
+    root, std, least, direction = _whitening(newey_west(terms, lags=lags), weights == "optimal")
+    if is_traced(root):
+        return root
+    if not (varies := np.asarray(std) > 0).all():
+        raise InputError(f"'{names[np.argmin(varies)]}' does not vary in the data. Leave it out.")
+    if weights == "optimal" and not float(least) > by_precision(1e-11, 1e-5):
+        together = (n for n, x in zip(names, np.asarray(direction), strict=True) if abs(x) > 0.1)
         raise InputError(
             f"The moments {listing(together)} move together in the data, so there are no optimal "
             "weights. Leave one out, or use diagonal weights."
         )
-    return (directions / jnp.sqrt(variances)).T / std
+    return root
+
+
+@compiled("optimal")
+def _whitening(covariance: Array, optimal: bool) -> tuple[Array, Array, Any, Any]:
+    """The root of the weights, the standard deviations, and the least principal component."""
+    std = jnp.sqrt(jnp.diag(covariance))
+    if not optimal:
+        return jnp.diag(1 / std), std, None, None
+    variances, directions = jnp.linalg.eigh(covariance / jnp.outer(std, std))
+    return (directions / jnp.sqrt(variances)).T / std, std, variances[0], directions[:, 0]
 
 
 @compiled()

@@ -89,10 +89,17 @@ def minimise(
     box: Box,
     max_steps: Any,
 ) -> Fit:
-    """Minimise |root · gaps|² from each start, as one batch."""
-    if len(starts) > 1:
-        return jax.vmap(lambda start: _minimise(problem, root, start, box, max_steps))(starts)
-    return jax.tree.map(lambda x: x[None], _minimise(problem, root, starts[0], box, max_steps))
+    """Minimise |root · gaps|² from each start."""
+
+    def from_start(start: Array) -> Fit:
+        return _minimise(problem, root, start, box, max_steps)
+
+    if len(starts) == 1:
+        return jax.tree.map(lambda x: x[None], from_start(starts[0]))
+    # In a batch all lanes wait for the slowest solve, and a CPU gains nothing in return.
+    if jax.default_backend() == "cpu":
+        return jax.lax.map(from_start, starts)
+    return jax.vmap(from_start)(starts)
 
 
 def _minimise(problem: Problem, root: Array, start: Array, box: Box, max_steps: Any) -> Fit:
@@ -156,6 +163,7 @@ def _minimise(problem: Problem, root: Array, start: Array, box: Box, max_steps: 
     return jax.lax.while_loop(lambda loop: loop.fit.status == _RUNNING, advance, begun).fit
 
 
+@compiled()
 def lowest(fits: Fit) -> Fit:
     """The best of the starts, with the evaluations of all. Of equals, the first."""
     close = fits.cost <= (1 + 1e-6) * fits.cost.min() + by_precision(1e-16, 1e-8)

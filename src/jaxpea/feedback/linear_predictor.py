@@ -27,17 +27,16 @@ class LinearPredictor(Rule):
     @property
     def coefficients(self) -> Values:
         """Of the perceived law: `lags`, `inputs`, `moving_average` and `constant`."""
-        return self._sizes.split(self._maps[..., 0, :, :])
+        return _coefficients(self)
 
     @property
     def roots(self) -> Complex[Array, " roots"]:
         """The roots of the perceived law, by increasing modulus."""
-        roots = jnp.linalg.eigvals(companion(self._sizes, self._maps[..., 0, :, :]))
-        return jnp.take_along_axis(roots, jnp.argsort(abs(roots), axis=-1), axis=-1)
+        return _roots(self)[0]
 
     @property
     def stable(self) -> Bool[Array, ""]:
-        return (abs(self.roots) < 1 - by_precision(1e-12, 1e-6)).all(axis=-1)
+        return _roots(self)[1]
 
     def step(self, law: Law, memory: None, seen: Observation) -> tuple[Values, None]:
         return Values(y=self._maps @ augmented(seen._state)), None
@@ -50,6 +49,18 @@ class LinearPredictor(Rule):
 
     def __repr__(self) -> str:
         return f"LinearPredictor(roots={self.roots}, stable={self.stable})"
+
+
+@compiled()
+def _coefficients(predictor: LinearPredictor) -> Values:
+    return predictor._sizes.split(predictor._maps[..., 0, :, :])
+
+
+@compiled()
+def _roots(predictor: LinearPredictor) -> tuple[Array, Array]:
+    roots = jnp.linalg.eigvals(companion(predictor._sizes, predictor._maps[..., 0, :, :]))
+    stable = (abs(roots) < 1 - by_precision(1e-12, 1e-6)).all(axis=-1)
+    return jnp.take_along_axis(roots, jnp.argsort(abs(roots), axis=-1), axis=-1), stable
 
 
 def companion(sizes: Sizes, perceived: Float[Array, "*batch d size"]) -> Array:

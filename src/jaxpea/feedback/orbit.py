@@ -11,8 +11,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxpea.approximation.integration import Integration
 from jaxpea.arrays import is_traced
+from jaxpea.compilation import compiled
 from jaxpea.equilibrium.names import Layout, Values
 from jaxpea.errors import InputError, SolveError, Status, listing
+from jaxpea.feedback.form import Form
 from jaxpea.feedback.law import Law, Points, mean_errors
 from jaxpea.feedback.orthogonality import ForecastTest, orthogonality
 
@@ -85,8 +87,7 @@ class Orbit(eqx.Module):
     @property
     def errors(self) -> Values:
         """Each row's value, less the forecast of it that was made one period before."""
-        outcomes, forecasts = self._outcomes()
-        return self._law._form.targets.split(outcomes - forecasts)
+        return _errors(self._law._form, self._path)
 
     @property
     def complete(self) -> Bool[Array, ""]:
@@ -107,12 +108,11 @@ class Orbit(eqx.Module):
 
     def unbiasedness(self) -> ForecastTest:
         """Test that states and forecasts cannot predict the next forecast error (2.28)."""
-        return self._test(*self._outcomes())
+        return self._test(revisions=False)
 
     def consistency(self) -> ForecastTest:
         """Test that states and forecasts cannot predict the next revision of a forecast (2.21)."""
-        form, forecasts = self._law._form, self._path.forecasts
-        return self._test(forecasts[..., 1:, form.but_last], forecasts[..., :-1, form.but_first])
+        return self._test(revisions=True)
 
     def __repr__(self) -> str:
         plain = not is_traced(self.status) and np.ndim(self.status) == 0
@@ -120,18 +120,9 @@ class Orbit(eqx.Module):
         periods = self._path.state.shape[-2] - 1
         return f"Orbit(variables={self._law.variables}, periods={periods}, status={status})"
 
-    def _outcomes(self) -> tuple[Array, Array]:
-        form, path = self._law._form, self._path
-        return path.state[..., 1:, form.forecast_variables], path.forecasts[..., :-1, form.first]
-
-    def _test(self, outcomes: Array, forecasts: Array) -> ForecastTest:
+    def _test(self, *, revisions: bool) -> ForecastTest:
         self._check_single()
-        path = self._path
-        regimes = jax.nn.one_hot(path.regime, self._regimes)
-        known = jnp.hstack([path.state, path.forecasts, regimes])[:-1]
-        if len(known) < (needed := 3 * outcomes.shape[1] * known.shape[1]):
-            raise InputError(f"This test needs an orbit of {needed} periods or more.")
-        return orthogonality(outcomes, forecasts, known)
+        return _test(self._law._form, self._path, self._regimes, revisions)
 
     def _check_single(self) -> None:
         if np.ndim(self.status):
@@ -139,6 +130,26 @@ class Orbit(eqx.Module):
                 "This is a batch of orbits. Use jax.vmap(lambda o: o.unbiasedness())(batch), "
                 "or take one with jax.tree.map(lambda x: x[0], batch)."
             )
+
+
+def _outcomes(form: Form, path: Points) -> tuple[Array, Array]:
+    return path.state[..., 1:, form.forecast_variables], path.forecasts[..., :-1, form.first]
+
+
+@compiled("form")
+def _errors(form: Form, path: Points) -> Values:
+    return form.targets.split(jnp.subtract(*_outcomes(form, path)))
+
+
+@compiled("form", "regimes", "revisions")
+def _test(form: Form, path: Points, regimes: int, revisions: bool) -> ForecastTest:
+    outcomes, forecasts = _outcomes(form, path)
+    if revisions:
+        outcomes, forecasts = path.forecasts[1:, form.but_last], path.forecasts[:-1, form.but_first]
+    known = jnp.hstack([path.state, path.forecasts, jax.nn.one_hot(path.regime, regimes)])[:-1]
+    if len(known) < (needed := 3 * outcomes.shape[1] * known.shape[1]):
+        raise InputError(f"This test needs an orbit of {needed} periods or more.")
+    return orthogonality(outcomes, forecasts, known)
 
 
 def explain(status: Array, period: Array, variables: Layout, state: Array) -> str:

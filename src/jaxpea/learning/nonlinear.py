@@ -17,7 +17,7 @@ from jaxpea.errors import InputError, Status, listing
 from jaxpea.learning import plain
 from jaxpea.learning.environment import Coefficients, Environment, Memory, Range
 from jaxpea.learning.mean_dynamics import MOST_UNSOLVED, MeanDynamics, fixed_point, forecast_error
-from jaxpea.learning.perceived import Draws, PerceivedLaw, fit, has_weights
+from jaxpea.learning.perceived import Draws, LawInLoop, PerceivedLaw, fit, has_weights
 from jaxpea.learning.rules import Beliefs, Observation
 
 
@@ -57,7 +57,7 @@ class Nonlinear(Environment):
     def period(
         self, beliefs: Beliefs, last: Memory, shock: Array, regime: Array
     ) -> tuple[Memory, Array]:
-        law = self._law(beliefs)
+        law = LawInLoop(**vars(self._law(beliefs)))
         structure, lag = law.structure, last.now[law.structure.state_index]
         own = beliefs.coefficients[regime if structure.regimes > 1 else 0]
 
@@ -77,7 +77,7 @@ class Nonlinear(Environment):
         return Memory(now, shock, regime, point, features, forecasts), jnp.isfinite(now).all()
 
     def observe(self, beliefs: Beliefs, last: Memory, new: Memory) -> Observation:
-        law = self.dynamics.law
+        law = LawInLoop(**vars(self.dynamics.law))
         phi = law.structure.phi.flat(law.economy.inputs(now=last.now, lead=new.now))
 
         def errors(beliefs: Beliefs) -> tuple[Array, Array]:

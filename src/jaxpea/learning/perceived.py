@@ -33,18 +33,28 @@ class PerceivedLaw(LawOfMotion):
     known: Float[Array, "d m"]
 
     def features(self, point: Array) -> Array:
-        return super().features(point) @ self.whitening
+        return self.product(super().features(point), self.whitening)
 
     def forecast(self, point: Array, regime: Int[Array, ""]) -> Array:
         coefficients = self.coefficients[regime if len(self.coefficients) > 1 else 0]
         return self.combine(self.features(point), coefficients, point)
 
     def combine(self, features: Array, coefficients: Array, point: Array) -> Array:
-        return features @ coefficients + point @ self.known
+        return self.product(features, coefficients) + self.product(point, self.known)
+
+    def product(self, vector: Float[Array, " n"], matrix: Float[Array, "n m"]) -> Array:
+        return vector @ matrix
 
     def ridge(self) -> Float[Array, "terms terms"]:
         least = by_precision(1e-6 if has_weights(self.psi) else 1e-10, 1e-5)
         return self.whitening.T @ _roughness(self, least) @ self.whitening
+
+
+class LawInLoop(PerceivedLaw):
+    """The same law, with small products written out so that they can join the period's kernel."""
+
+    def product(self, vector: Array, matrix: Array) -> Array:
+        return vector @ matrix if matrix.size > 128 else jnp.sum(vector[:, None] * matrix, axis=0)
 
 
 class Draws(NamedTuple):

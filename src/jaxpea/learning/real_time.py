@@ -94,7 +94,7 @@ def learn(
 
     environment = e_stability(model, parameters, psi=psi, rule=rule, throw=throw)._environment
     _check_size(environment, runs, periods // thin + 2)
-    return _learn(
+    arguments = (
         Learner(environment, rule, schedule, projection, tolerance),
         starting_coefficients(environment, beliefs, offset, distance),
         starting_moments(environment, moments),
@@ -102,12 +102,13 @@ def learn(
         _given_shocks(environment.economy, shocks, runs, periods),
         within,
         seed,
-        periods=periods,
-        thin=thin,
     )
+    # A transformation may add operations that one kernel cannot hold.
+    joined = jax.default_backend() == "cpu" and not is_traced(arguments)
+    return _learn(*arguments, periods=periods, thin=thin, joined=joined)
 
 
-@compiled("periods", "thin")
+@compiled("periods", "thin", "joined")
 def _learn(
     learner: Learner,
     coefficients: Array,
@@ -119,6 +120,7 @@ def _learn(
     *,
     periods: int,
     thin: int,
+    joined: bool,
 ) -> Learning:
     economy = learner.environment.economy
 
@@ -126,7 +128,8 @@ def _learn(
         now = economy.steady.at[economy.structure.state_index].set(lag)
         return learner.start(coefficients, moments, now)
 
-    end, records = simulate(learner, jax.vmap(start)(states), given, seed, periods, thin)
+    first = jax.vmap(start)(states)
+    end, records = simulate(learner, first, given, seed, periods, thin, joined=joined)
     times = np.minimum(np.arange(0, periods + thin, thin, dtype=np.int32), periods)
     return summarised(learner.environment, end, records, times, within)
 

@@ -79,7 +79,7 @@ class RecursiveLeastSquares(Rule):
         self, beliefs: Beliefs, state: _Inverse, observation: Observation, gain: Array
     ) -> tuple[Beliefs, _Inverse]:
         # Keeping R⁻¹ (Sherman and Morrison) spares a linear solve in every run and period.
-        inverse, x, turn = state.matrix / (1 - gain), observation.regressors, state.turn
+        inverse, x, turn = state.matrix * (1 / (1 - gain)), observation.regressors, state.turn
         v = jnp.sum(inverse * x[:, None], axis=-1)
         weight = gain / (1 + gain * _inner(v, x))
         direction = weight * v

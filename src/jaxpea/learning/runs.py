@@ -10,10 +10,12 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxpea.arrays import largest, select
 from jaxpea.learning.environment import Environment, Memory
 from jaxpea.learning.gain import Schedule
+from jaxpea.learning.kernel import in_one_kernel
 from jaxpea.learning.projection import ProjectionFacility, within_radius, within_reach
 from jaxpea.learning.rules import Beliefs, Rule
 
-_LONGEST_BLOCK = 256
+# Each block of draws has a fixed cost, of about that of 20 periods.
+_LONGEST_BLOCK, _MOST_DRAWS = 1024, 2**21
 _STREAM = 15
 """Keeps the shocks apart from those that `dynamics.draws` makes of the same seed."""
 
@@ -121,16 +123,23 @@ class Learner(eqx.Module):
 
 
 def simulate(
-    learner: Learner, first: Run, given: Given | None, seed: Any, periods: int, thin: int
+    learner: Learner,
+    first: Run,
+    given: Given | None,
+    seed: Any,
+    periods: int,
+    thin: int,
+    *,
+    joined: bool,
 ) -> tuple[Run, Record]:
     """From a batch of first states to the last ones, and a record of every `thin`-th period.
 
     A run's draws depend on the seed, its place in the batch and the period, and on nothing else.
+    With `joined`, the periods of a block are one kernel where they can be.
     """
     process, runs = learner.environment.economy.shocks, len(first.left)
-    block = max(n for n in range(1, min(thin, _LONGEST_BLOCK) + 1) if thin % n == 0)
-    # A closed form's period is so short that XLA's cost per pass is a third of it.
-    unroll = 2 if learner.environment.economy.structure.period and block % 2 == 0 else 1
+    longest = min(thin, _LONGEST_BLOCK, max(1, _MOST_DRAWS // (runs * max(1, process.draws))))
+    block = max(n for n in range(1, longest + 1) if thin % n == 0)
     keys = jax.vmap(jax.random.fold_in, (None, 0))(
         jax.random.fold_in(jax.random.key(seed), _STREAM), jnp.arange(runs)
     )
@@ -154,13 +163,17 @@ def simulate(
             lambda x: jnp.broadcast_to(x[:, jnp.minimum(t, x.shape[1]) - 1], (runs, *x.shape[2:])),
             given,
         )
-        moved = jax.vmap(one, (0, None, 0, 0))(batch, t, draws, chosen)
+        moved = jax.vmap(one, (-1, None, 0, 0), -1)(batch, t, draws, chosen)
         return select(t <= periods, moved, batch) if periods % thin else moved, None
+
+    def through(batch: Run, times: Array, draws: Array) -> Run:
+        return jax.lax.scan(period, batch, (times, draws))[0]
 
     def in_block(batch: Run, times: Array) -> tuple[Run, None]:
         times = times + jnp.arange(1, block + 1, dtype=jnp.int32)
         draws = jax.vmap(jax.vmap(draw, (0, None)), (None, 0))(keys, times)
-        return jax.lax.scan(period, batch, (times, draws), unroll=unroll)
+        arguments = batch, times, draws
+        return in_one_kernel(through, *arguments) if joined else through(*arguments), None
 
     # A derivative keeps only the recorded periods, and runs those between them again.
     @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
@@ -168,9 +181,8 @@ def simulate(
         batch = jax.lax.scan(in_block, batch, begin + jnp.arange(0, thin, block, jnp.int32))[0]
         return batch, Record.of(batch)
 
-    end, records = jax.lax.scan(recorded, first, jnp.arange(0, periods, thin, jnp.int32))
-    return end, jax.tree.map(
-        lambda start, rest: jnp.concatenate([start[:, None], rest.swapaxes(0, 1)], axis=1),
-        Record.of(first),
-        records,
-    )
+    # With the runs on the last axis, the processor works on several at a time.
+    first = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), first)
+    end, later = jax.lax.scan(recorded, first, jnp.arange(0, periods, thin, jnp.int32))
+    records = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), Record.of(first), later)
+    return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), (end, records))
