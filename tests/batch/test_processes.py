@@ -7,29 +7,15 @@ import subprocess
 import sys
 import time
 
-import jax
 import pandas as pd
 import pytest
-from jax.experimental.compilation_cache import compilation_cache
-from typer.testing import CliRunner
-
-from jaxpea.cli.commands import app
 
 SWEEP = "sweep burnside --degree 2 --grid gamma=2:4:301 --statistic steady_state(v) --chunk 4"
 
 
-def sweep_here(out):
-    assert CliRunner().invoke(app, [*SWEEP.split(), "--out", str(out)]).exit_code == 0
-    return out / "results.csv"
-
-
 @pytest.fixture(scope="module")
-def cache(tmp_path_factory):
-    return tmp_path_factory.mktemp("cache")
-
-
-@pytest.fixture(scope="module")
-def launch(cache):
+def launch(tmp_path_factory):
+    cache = tmp_path_factory.mktemp("cache")
     started = []
 
     def launch(out, *more, devices=1):
@@ -49,16 +35,10 @@ def launch(cache):
 
 
 @pytest.fixture(scope="module")
-def unbroken(cache, tmp_path_factory):
-    """Its program is left in `cache`, for the process that is to be killed."""
-    before = jax.config.jax_compilation_cache_dir
-    compilation_cache.set_cache_dir(str(cache))
-    compilation_cache.reset_cache()
-    try:
-        return sweep_here(tmp_path_factory.mktemp("unbroken"))
-    finally:
-        compilation_cache.set_cache_dir(before)
-        compilation_cache.reset_cache()
+def unbroken(launch, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("unbroken")
+    assert launch(folder).wait(600) == 0
+    return folder / "results.csv"
 
 
 def assert_same_table(path, unbroken):
@@ -73,7 +53,8 @@ def test_a_killed_sweep_resumes_to_the_same_table(launch, unbroken, tmp_path):
         time.sleep(0.002)
     process.kill()
     assert process.wait() == -signal.SIGKILL and not (tmp_path / "results.csv").exists()
-    assert sweep_here(tmp_path).read_bytes() == unbroken.read_bytes()
+    assert launch(tmp_path).wait(600) == 0
+    assert (tmp_path / "results.csv").read_bytes() == unbroken.read_bytes()
 
 
 def test_four_devices_give_the_single_device_table(launch, unbroken, tmp_path):
