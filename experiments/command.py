@@ -21,7 +21,7 @@ class Run(NamedTuple):
 
 
 def jaxpea(*arguments, limit=900, cache=None):
-    """The status is None after a traceback, or past the time limit. The cache is empty by default."""
+    """The status is None after a traceback, or past the time limit. The default cache is empty."""
     command = [sys.executable, "-m", "jaxpea", *map(str, arguments), "--json"]
     start = time.perf_counter()
     with tempfile.TemporaryDirectory() as empty:

@@ -12,6 +12,11 @@ from jaxpea.approximation.psi import Psi
 from jaxpea.arrays import by_precision, or_one
 from jaxpea.errors import require_count
 
+# In many dimensions, the points suffice only for units that are nearly quadratic. So these start
+# where tanh has no cubic term, their weights decay, and a gain makes up for their small range.
+_FEW_ARGUMENTS = 8
+_QUADRATIC_POINT, _DECAY, _GAIN = 0.658, 0.05, 100
+
 
 class Network(Psi):
     """A tanh network with `depth` hidden layers of `width` units, and a linear path beside them.
@@ -47,13 +52,13 @@ class Network(Psi):
         layers = tuple(
             eqx.nn.Linear(n, self.width, key=k) for n, k in zip(sizes, keys, strict=True)
         )
+        if dimension > _FEW_ARGUMENTS:
+            bias = jnp.copysign(_QUADRATIC_POINT, layers[0].bias)  # pyright: ignore[reportArgumentType]
+            layers = eqx.tree_at(lambda layer: layer.bias, layers[0], bias), *layers[1:]
         return self._with(layers)
 
     def features(self, x: Float[Array, " d"]) -> Float[Array, " terms"]:
-        hidden = x
-        for layer in self.layers:
-            hidden = jnp.tanh(layer(hidden))
-        return jnp.concatenate([jnp.ones(1), x, hidden])
+        return jnp.concatenate([jnp.ones(1), x, self._hidden(x)])
 
     def train(self, x: Float[Array, "points d"], y: Float[Array, "points outputs"]) -> Self:
         import optax
@@ -66,9 +71,12 @@ class Network(Psi):
 
         target = curved(y) / or_one(curved(y).std())
 
+        decay, gain = (_DECAY, _GAIN) if x.shape[1] > _FEW_ARGUMENTS else (0, 1)
+
         def loss(weights: tuple[Self, Array]) -> Array:
-            hidden = jax.vmap(weights[0].features)(x)[:, -self.width :]
-            return jnp.mean((curved(hidden @ weights[1]) - target) ** 2)
+            hidden = jax.vmap(weights[0]._hidden)(x)
+            size = jnp.mean(weights[0].layers[0].weight ** 2)
+            return jnp.mean((curved(hidden @ (gain * weights[1])) - target) ** 2) + decay * size
 
         adam = optax.adam(optax.cosine_decay_schedule(self.learning_rate, self.steps))
 
@@ -78,6 +86,14 @@ class Network(Psi):
 
         weights: Any = self, jnp.zeros((self.width, y.shape[1]))
         return jax.lax.fori_loop(0, self.steps, step, (weights, adam.init(weights)))[0][0]
+
+    def _hidden(self, x: Float[Array, " d"]) -> Float[Array, " width"]:
+        for layer in self.layers:
+            x = jnp.tanh(layer(x))
+        return x
+
+    def _freedom(self, dimension: int) -> int:
+        return max(self.terms(dimension), self.width * dimension // 3)
 
     def _with(self, layers: tuple[eqx.nn.Linear, ...]) -> Self:
         return eqx.tree_at(lambda net: net.layers, self, layers, is_leaf=lambda x: x == ())

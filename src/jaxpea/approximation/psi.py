@@ -42,6 +42,10 @@ class Psi(eqx.Module):
         """
         return self
 
+    def _freedom(self, dimension: int) -> int:
+        """The number of terms for which to choose the number of points."""
+        return self.terms(dimension)
+
     def _has_cheap_slope(self, dimension: int, outputs: int) -> bool:
         return 0 < dimension <= 8
 

@@ -55,7 +55,7 @@ class Choices(NamedTuple):
     def rule(self, structure: Structure) -> Integration:
         if self.integration is not None:
             return self.integration
-        terms = (self.psi or default_psi(structure)).terms(structure.arguments.size)
+        terms = (self.psi or default_psi(structure))._freedom(structure.arguments.size)
         return _default_integration(structure, terms)
 
     def complete(self, structure: Structure) -> Method:
@@ -117,7 +117,7 @@ def _default_points(structure: Structure, psi: Psi, noisy: bool) -> Simulation:
     # The richer ψ is, the worse it extrapolates, so the farther into the tails its points must go.
     rich = terms > Polynomial(5).terms(structure.arguments.size)
     return QuickSimulation(
-        chains=32 * -(-_point_count(terms) // 64),
+        chains=32 * -(-_point_count(psi._freedom(structure.arguments.size)) // 64),
         periods=8,
         thin=4,
         burn_in=48 if structure.kinked else 24,

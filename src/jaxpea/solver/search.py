@@ -49,7 +49,8 @@ def _work(structure: Structure, _: Settings, method: Method, draws: list[Array],
     points = method.points.count(structure)
     nodes = method.integration.count(*structure.draws_by_kind) * structure.regimes**2
     terms = len(draws[0]) // _CLOUD_PER_TERM
-    return 4 * points * (nodes + 4) * period_cost(structure, terms)
+    steps = 12 if structure.kinked else 4
+    return steps * points * (nodes + 4) * period_cost(structure, terms)
 
 
 @compiled("structure", work=_work)
