@@ -6,10 +6,17 @@ import pytest
 from hypothesis import settings
 
 import jaxpea as pea
+from jaxpea import compilation
 
 # The tests' time goes into compiling. This shortens it fourfold, also in the processes they start.
 os.environ.setdefault(
-    "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0"
+    "XLA_FLAGS",
+    "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0 "
+    "--xla_cpu_experimental_ynn_fusion_type= --xla_disable_hlo_passes=cpu-parallel-task-assigner",
+)
+# The few programs that run for long are still worth optimising.
+compilation._options = lambda work, usual=compilation._options: (
+    usual(work) + (("xla_backend_optimization_level", 2),) * (work > compilation._MOST_SMALL)
 )
 gc.set_threshold(200_000, 20, 100)
 jax.config.update("jax_enable_x64", True)

@@ -3,7 +3,8 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxpea.arrays import map_in_chunks, solve_small
+from jaxpea.arrays import map_in_chunks
+from jaxpea.matrices import solve_small
 
 solve = jax.jit(solve_small)
 

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxpea.arrays import by_precision, in_lanes_of, largest, or_one, solve_small
+from jaxpea.arrays import by_precision, in_lanes_of, largest, or_one
+from jaxpea.matrices import solve_small
 
 Vector = Float[Array, " n"]
 Matrix = Float[Array, "n n"]

@@ -1,4 +1,5 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given
@@ -49,3 +50,21 @@ def test_a_frame_decorrelates_points_and_fills_the_box(seed):
 def test_impossible_sizes_are_refused(build):
     with pytest.raises(pea.InputError):
         build()
+
+
+@pytest.mark.parametrize(
+    "psi",
+    [
+        pea.Polynomial(5),
+        pea.Polynomial(7),
+        pea.Chebyshev(6),
+        pea.Polynomial(3, powers=((0, 0), (1, 0), (0, 1), (1, 2))),
+    ],
+)
+def test_the_slope_from_coefficients_is_that_of_the_features(psi):
+    rng = np.random.default_rng(0)
+    # Some points lie beyond the box, where high terms are clipped.
+    x, coefficients = rng.uniform(-1.5, 1.5, (50, 2)), rng.normal(size=(psi.terms(2), 3))
+    direct = jax.jit(jax.vmap(jax.jacfwd(lambda x: psi.features(x) @ coefficients)))(x)
+    short = jax.jit(jax.vmap(psi._slope, (0, None)))(x, jnp.asarray(coefficients))
+    np.testing.assert_allclose(short, direct, rtol=1e-10, atol=1e-10)

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxpea.arrays import cholesky, or_one, product, take
+from jaxpea.arrays import or_one, take
+from jaxpea.matrices import cholesky, product
 
 
 class Chart(eqx.Module):

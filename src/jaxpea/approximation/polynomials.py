@@ -13,8 +13,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxpea.approximation.psi import Psi
-from jaxpea.arrays import narrow_product
 from jaxpea.errors import InputError, require_count
+from jaxpea.matrices import narrow_product
 
 Powers = tuple[tuple[int, ...], ...]
 

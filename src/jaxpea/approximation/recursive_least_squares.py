@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxpea.arrays import solve_small
+from jaxpea.matrices import solve_small
 
 
 class RecursiveFit(NamedTuple):

@@ -5,12 +5,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxpea.arrays import by_precision, cholesky, or_one
+from jaxpea.arrays import by_precision, or_one
 from jaxpea.compilation import compiled
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.dynamics.period import Given, solve_period
 from jaxpea.dynamics.simulation import Path
 from jaxpea.equilibrium.first_order import accumulated_covariance
+from jaxpea.matrices import cholesky
 
 
 class OrthogonalityTest(eqx.Module):

@@ -7,13 +7,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxpea.arrays import is_traced, product
+from jaxpea.arrays import is_traced
 from jaxpea.compilation import compiled
 from jaxpea.dynamics.draws import Use, normal_draws
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.dynamics.simulation import Path, linear_root, simulate, states_from
 from jaxpea.equilibrium.economy import Economy
 from jaxpea.errors import require_count
+from jaxpea.matrices import product
 
 PERIODS, CHAINS, BURN_IN = 750, 64, 250
 

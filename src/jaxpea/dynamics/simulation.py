@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxpea.arrays import cholesky, take
+from jaxpea.arrays import take
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.dynamics.period import Given, recomputed, report, solve_period
 from jaxpea.equilibrium.economy import Economy
 from jaxpea.equilibrium.first_order import accumulated_covariance
+from jaxpea.matrices import cholesky
 
 
 class Path(NamedTuple):

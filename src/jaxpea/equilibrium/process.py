@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxpea.arrays import by_precision, or_one, product
+from jaxpea.arrays import by_precision, or_one
 from jaxpea.equilibrium.names import Layout, Namespace
 from jaxpea.equilibrium.shocks import (
     MarkovChain,
@@ -22,6 +22,7 @@ from jaxpea.equilibrium.shocks import (
     stationary_distribution,
 )
 from jaxpea.errors import InputError
+from jaxpea.matrices import product
 
 FAULTS = (
     "A shock's standard deviation is negative or not a number. Check `std`, `cov`, `low` and "

@@ -10,7 +10,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxpea.arrays import by_precision, cholesky, largest, or_one, select
+from jaxpea.arrays import by_precision, largest, or_one, select
 from jaxpea.compilation import compiled
 from jaxpea.dynamics.draws import Use, normal_draws
 from jaxpea.equilibrium.first_order import accumulated_covariance
@@ -22,6 +22,7 @@ from jaxpea.feedback.orbit import OrbitStatus, explain, raise_failure
 from jaxpea.feedback.reading import read_dict, read_range
 from jaxpea.feedback.rules import Observation, Rule, first_observation, read_rule
 from jaxpea.feedback.simulation import fault
+from jaxpea.matrices import cholesky
 
 _STARTS, _DEPTHS, _SAMPLES = 16, 12, 128
 

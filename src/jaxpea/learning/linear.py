@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxpea.arrays import largest, solve_small
+from jaxpea.arrays import largest
 from jaxpea.equilibrium.economy import Economy
 from jaxpea.equilibrium.names import Layout
 from jaxpea.errors import InputError
@@ -15,6 +15,7 @@ from jaxpea.learning.environment import Coefficients, Environment, Memory
 from jaxpea.learning.minimal_state import MinimalState, Regressions, regressions_of
 from jaxpea.learning.plain import in_logs
 from jaxpea.learning.rules import Beliefs, Observation
+from jaxpea.matrices import solve_small
 
 
 class Linear(Environment):

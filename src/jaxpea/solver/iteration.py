@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxpea.approximation.polynomials import BoundedPolynomial
-from jaxpea.arrays import by_precision, or_one, solve_small
+from jaxpea.arrays import by_precision, or_one
 from jaxpea.errors import InputError, require_count
+from jaxpea.matrices import solve_small
 from jaxpea.solver.pea_map import Coefficients, Refit
 
 

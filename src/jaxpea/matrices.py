@@ -1,0 +1,72 @@
+"""Linear algebra for many small problems at once, where a library call each would swamp them."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxpea.arrays import by_precision, largest, select
+
+# Written-out elimination is fastest, but its code grows with the cube of the size.
+_LARGEST_UNROLLED = 3
+_LARGEST_INVERTED = 12
+_LARGEST_FUSED = 100
+_MOST_ROWS = 4
+
+Square = Float[Array, "n n"]
+
+
+def solve_small(matrix: Square, vector: Float[Array, " n"]) -> Float[Array, " n"]:
+    n = len(vector)
+    if n > _LARGEST_INVERTED:
+        return jnp.linalg.solve(matrix, vector)
+    if n > _LARGEST_UNROLLED:
+        return jnp.sum(_inverse(matrix) * vector, axis=1)
+    # Gauss-Jordan with pivoting. The right side stays apart, so that JAX can transpose it.
+    rows = [(matrix[i], vector[i]) for i in range(n)]
+    for i in range(n):
+        for j in range(i + 1, n):
+            swap = jnp.abs(rows[j][0][0]) > jnp.abs(rows[i][0][0])
+            rows[i], rows[j] = select(swap, (rows[j], rows[i]), (rows[i], rows[j]))
+        pivot, right = rows[i][0][1:] / rows[i][0][0], rows[i][1] / rows[i][0][0]
+        rows = [(row[1:] - row[0] * pivot, own - row[0] * right) for row, own in rows]
+        rows[i] = pivot, right
+    return jnp.stack([own for _, own in rows]) if rows else vector
+
+
+@jax.custom_jvp
+def _inverse(matrix: Square) -> Square:
+    return jax.lax.platform_dependent(matrix, cpu=_by_elimination, default=jnp.linalg.inv)
+
+
+@_inverse.defjvp
+def _inverse_jvp(primals: tuple[Square], tangents: tuple[Square]) -> tuple[Square, Square]:
+    inverse = _inverse(*primals)
+    return inverse, -inverse @ tangents[0] @ inverse
+
+
+def _by_elimination(matrix: Square) -> Square:
+    """Factoring [A, I] applies the pivots to I, which on a CPU saves a slow loop over them."""
+    n = len(matrix)
+    factors = jax.lax.linalg.lu(jnp.hstack([matrix, jnp.eye(n, dtype=matrix.dtype)]))[0]
+    return jax.scipy.linalg.solve_triangular(factors[:, :n], factors[:, n:])
+
+
+def product(x: Float[Array, "*batch n"], matrix: Float[Array, "m n"]) -> Float[Array, "*batch m"]:
+    """x @ matrix.T."""
+    if matrix.size > _LARGEST_FUSED:
+        return x @ matrix.T
+    return jnp.sum(matrix * x[..., None, :], axis=-1)
+
+
+def narrow_product(x: Float[Array, " n"], matrix: Float[Array, "m n"]) -> Float[Array, " m"]:
+    """matrix @ x. For a batch of x, XLA's product with a few rows is slower than each row alone."""
+    if not 1 < len(matrix) <= _MOST_ROWS:
+        return x @ matrix.T
+    return jnp.stack([x @ row for row in matrix])
+
+
+def cholesky(covariance: Square) -> Square:
+    """A lower-triangular root of a covariance that may be singular."""
+    variances = jnp.diag(covariance)
+    lift = by_precision(1e-12, 1e-5) * (variances + 1e-3 * largest(variances)) + 1e-30
+    return jnp.linalg.cholesky(covariance + jnp.diag(lift))

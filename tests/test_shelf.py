@@ -1,0 +1,48 @@
+import numpy as np
+import pytest
+from economies import present_value
+
+import jaxpea as pea
+from jaxpea import compilation
+from jaxpea.shelf import Shelf
+
+SHOCKS = dict(e=pea.Normal())
+
+
+@pytest.fixture
+def new_process(tmp_path, monkeypatch):
+    """Forgets what is loaded, and returns the programs built since."""
+
+    def begin():
+        shelf, built = Shelf(tmp_path), []
+        program = shelf.program
+        shelf.program = lambda name, build: program(name, lambda: built.append(name) or build())
+        monkeypatch.setattr(compilation.process, "shelf", shelf)
+        return built
+
+    return begin
+
+
+def impact(model, **values):
+    return float(np.asarray(pea.linearize(model, values)._economy.impact)[0, 0])
+
+
+def test_a_stored_program_serves_new_values_but_not_a_changed_model(new_process, tmp_path):
+    assert (built := new_process()) == [] and impact(present_value(SHOCKS)) > 1 and len(built) == 1
+
+    built = new_process()
+    assert impact(present_value(SHOCKS), rho=0.2) == pytest.approx(1 / (1 - 0.9 * 0.2))
+    assert not built
+
+    (file,) = tmp_path.iterdir()
+    doubled = present_value(SHOCKS, lambda shock: 2 * shock.e)
+    assert impact(doubled) == pytest.approx(2 / (1 - 0.9 * 0.5))
+
+    file.write_bytes(file.read_bytes()[:-100] + bytes(100))
+    built = new_process()
+    assert impact(present_value(SHOCKS)) == pytest.approx(1 / (1 - 0.9 * 0.5))
+    assert len(built) == 1
+
+
+def test_a_program_that_holds_a_users_code_is_not_stored(tmp_path):
+    assert Shelf(tmp_path).program(present_value, lambda: 1 / 0) is None
