@@ -14,10 +14,15 @@ os.environ.setdefault(
     "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0 "
     "--xla_cpu_experimental_ynn_fusion_type= --xla_disable_hlo_passes=cpu-parallel-task-assigner",
 )
-# The few programs that run for long are still worth optimising.
-compilation._options = lambda work, usual=compilation._options: (
-    usual(work) + (("xla_backend_optimization_level", 2),) * (work > compilation._MOST_SMALL)
-)
+
+
+def _options(work, usual=compilation._options):
+    """The few programs that run for long are still worth optimising."""
+    level = {"xla_backend_optimization_level": 2 * (work > compilation._MOST_SMALL)}
+    return tuple((dict(usual(work)) | level).items())
+
+
+compilation._options = _options
 gc.set_threshold(200_000, 20, 100)
 jax.config.update("jax_enable_x64", True)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)

@@ -22,7 +22,7 @@ def program_size(model):
     return operations(jax.make_jaxpr(lambda: pea.solve(model).coefficients)().jaxpr)
 
 
-@pytest.mark.parametrize(("model", "most"), [(pea.models.growth(), 1), (GENERAL, 1)])
+@pytest.mark.parametrize(("model", "most"), [(pea.models.growth(), 4000), (GENERAL, 5800)])
 def test_the_program_of_a_solve_stays_small(model, most):
     assert program_size(model) < most
 

@@ -37,7 +37,6 @@ def configure_jax() -> None:
         cache := settings["jax_compilation_cache_dir"]
     ):
         process.shelf = Shelf(Path(cache, "programs"))
-    process.brief = sys.argv[1:2] in (["solve"], ["check"])
 
 
 def tell(text: str) -> None:

@@ -15,6 +15,7 @@ from jaxpea.equilibrium.shocks import Setting, Shock
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.equilibrium.tracing import Definition, Function, trace
 from jaxpea.errors import InputError
+from jaxpea.reading import read_array, read_dict
 from jaxpea.tables.display import Display, Frame, Shown
 from jaxpea.tables.entries import by_entry
 from jaxpea.tables.labels import Labels
@@ -37,7 +38,9 @@ class Settings(NamedTuple):
         if not isinstance(changes, Mapping):
             raise InputError(f"Parameters must be a dict from names to values, not {changes!r}.")
         layout.check("parameter", changes)
-        arrays = {name: _number(name, value, layout.shape[name]) for name, value in changes.items()}
+        arrays = {
+            name: _parameter(name, value, layout.shape[name]) for name, value in changes.items()
+        }
         if not arrays:
             return self
         index = layout.index(arrays)
@@ -88,7 +91,7 @@ class Model(Shown):
     ) -> None:
         if (equations is None) == (period is None) or (state is None) != (period is None):
             raise InputError("A model needs either `equations`, or both `state` and `period`.")
-        parameters, shocks = _dict("parameters", parameters), _dict("shocks", shocks)
+        parameters, shocks = read_dict("parameters", parameters), read_dict("shocks", shocks)
         for key, shock in shocks.items():
             if not isinstance(shock, Shock):
                 raise InputError(
@@ -99,9 +102,11 @@ class Model(Shown):
             if key in ("steady_state", "shock_scale") or key.startswith("stderr."):
                 raise InputError(f"The parameter name '{key}' is reserved. Choose another.")
         if not callable(steady_state):
-            guesses = _dict("steady_state", steady_state).items()
-            steady_state = {key: _number(key, v, kind="The guess for") for key, v in guesses}
-        defaults = {k: v if callable(v) else _number(k, v) for k, v in parameters.items()}
+            guesses = read_dict("steady_state", steady_state).items()
+            steady_state = {
+                key: read_array(f"The guess for '{key}'", v, dtype=float) for key, v in guesses
+            }
+        defaults = {k: v if callable(v) else _parameter(k, v) for k, v in parameters.items()}
         self.name = name
         self.labels = dict(labels or {})
         self._definition = Definition(
@@ -184,31 +189,13 @@ class Model(Shown):
         return Settings(nothing, nothing).updated(layout, plain).updated(layout, changes)
 
 
-def _dict(role: str, value: Any) -> dict[str, Any]:
-    if value is None:
-        return {}
-    if not isinstance(value, Mapping) or not all(isinstance(name, str) for name in value):
-        raise InputError(f"`{role}` must be a dict from names to values.")
-    return dict(value)
-
-
-def _number(
-    name: str, value: Any, shape: tuple[int, ...] | None = None, kind: str = "Parameter"
-) -> Any:
-    library = jnp if is_traced(value) else np
-    try:
-        array = library.asarray(value)
-    except (TypeError, ValueError):
-        array = np.asarray(None)
-    if array.dtype.kind not in "biuf":
-        raise InputError(f"{kind} '{name}' must be a real number or an array, not {value!r}.")
-    if library is np and not np.isfinite(array).all():
-        raise InputError(f"{kind} '{name}' is {value}. It must be finite.")
-    if shape is not None and array.shape != shape:
-        if array.shape:
-            raise InputError(
-                f"{kind} '{name}' has shape {shape}, and the value given has shape {array.shape}. "
-                "To solve for many values, use jax.vmap."
-            )
-        array = library.broadcast_to(array, shape)
-    return array.astype(float)
+def _parameter(name: str, value: Any, shape: tuple[int, ...] | None = None) -> Any:
+    array = read_array(f"Parameter '{name}'", value, dtype=float)
+    if shape is None or array.shape == shape:
+        return array
+    if array.shape:
+        raise InputError(
+            f"Parameter '{name}' has shape {shape}, and the value given has shape {array.shape}. "
+            "To solve for many values, use jax.vmap."
+        )
+    return (jnp if is_traced(array) else np).broadcast_to(array, shape)

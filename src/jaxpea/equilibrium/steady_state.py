@@ -141,7 +141,9 @@ def find_steady_state(structure: Structure, problem: Problem) -> tuple[Array, Ar
     nowhere = _Point(guess, ones, jnp.eye(n), ones, ones)
     start = _Search(zero, zero, guess, nowhere, jnp.zeros(()), jnp.array(False), jnp.zeros(()))
     end = jax.lax.while_loop(lambda s: ~s.found & (s.attempt < len(attempts)), advance, start)
-    return jnp.where(end.found, end.trial, jnp.nan), jnp.where(end.found, -1, end.fault)
+    # Steps towards zero end at 1e-34 or so.
+    z = jnp.where((jnp.abs(end.trial) < 1e-24) & ~structure.positive, 0, end.trial)
+    return jnp.where(end.found, z, jnp.nan), jnp.where(end.found, -1, end.fault)
 
 
 @find_steady_state.defjvp

@@ -10,6 +10,7 @@ from jaxpea.equilibrium.names import Layout
 from jaxpea.equilibrium.ordering import Pairs
 from jaxpea.equilibrium.program import Program, Read
 from jaxpea.equilibrium.tearing import Tearing, tear
+from jaxpea.errors import InputError, listing
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -174,6 +175,18 @@ class Structure:
     @functools.cached_property
     def kinked(self) -> bool:
         return bool(self.g.kinks or self.phi.kinks)
+
+    def check_same_psi(self, option: str, other: "Structure") -> None:
+        """Refuse a solution of `other` as a start, unless its ψ is of this model's kind."""
+        ours, theirs = (
+            (s.arguments, s.expectations, s.regimes, s.state is None) for s in (self, other)
+        )
+        if ours != theirs:
+            raise InputError(
+                f"`{option}` solves another kind of model: its ψ gives {listing(theirs[1].names)} "
+                f"from {listing(theirs[0].names)}, and this one's gives {listing(ours[1].names)} "
+                f"from {listing(ours[0].names)}. Their timing and Markov chains must also agree."
+            )
 
     def describe(self, entry: int) -> str:
         """Name an entry of the equations, followed by the expectations, for a message."""

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -122,6 +123,8 @@ def estimate(
     fit, inference = fit_moments(problem, freedom.starts, freedom.box, weights, lags, max_steps)
     refined = _refined_gaps(problem, fit) if refine else jnp.full(len(problem.names), jnp.nan)
     in_data = by_name(problem.names, getattr(problem, "moments", fit.best.gaps))
+    if (solution := fit.best.details.solution) is not None:
+        fit = eqx.tree_at(lambda x: x.best.details.solution, fit, solution._labelled(model._labels))
     return conclude(
         freedom.names, freedom.box, in_data, fit, inference, refined, observed.notes, throw
     )

@@ -16,9 +16,9 @@ from jaxpea.errors import InputError
 from jaxpea.feedback.law import Law
 from jaxpea.feedback.linear import LinearLaw, read_guess
 from jaxpea.feedback.linear_predictor import companion, completed, polished, smallest_roots
-from jaxpea.feedback.reading import read_array, read_dict, read_matrices, read_positive
 from jaxpea.feedback.rules import Observation, Rule
 from jaxpea.feedback.state_space import Sizes, StateSpace, augmented
+from jaxpea.reading import read_array, read_dict, read_matrices, read_positive
 
 _ESTIMATED = "lags", "forecasts", "inputs", "moving_average", "constant"
 

@@ -18,10 +18,10 @@ from jaxpea.equilibrium.tracing import call_users
 from jaxpea.errors import InputError, SolveError, Status
 from jaxpea.feedback.inversion import first_root
 from jaxpea.feedback.law import Law, checked_process
-from jaxpea.feedback.reading import read_positive, read_range
 from jaxpea.feedback.robbins_monro import RobbinsMonro
 from jaxpea.feedback.rules import Observation, Rule
 from jaxpea.feedback.sieve import scaled
+from jaxpea.reading import read_positive, read_range
 
 _GRID = 33
 

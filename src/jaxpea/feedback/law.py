@@ -20,7 +20,7 @@ from jaxpea.equilibrium.shocks import MarkovChain, Shock
 from jaxpea.errors import InputError
 from jaxpea.feedback.form import Form
 from jaxpea.feedback.noise import Noise
-from jaxpea.feedback.reading import read_array, read_dict
+from jaxpea.reading import read_array, read_dict
 
 
 class Points(NamedTuple):

@@ -13,9 +13,9 @@ from jaxpea.errors import InputError, SolveError, Status, listing
 from jaxpea.feedback.factorization import real_solutions
 from jaxpea.feedback.law import Law
 from jaxpea.feedback.linear_predictor import LinearPredictor, predictor_near
-from jaxpea.feedback.reading import read_array, read_matrices
 from jaxpea.feedback.state_space import Sizes
 from jaxpea.feedback.white_noise import read_white_noise, white_noise
+from jaxpea.reading import read_array, read_matrices
 
 
 class LinearLaw(Law):

@@ -20,9 +20,9 @@ from jaxpea.feedback.mean_variance import Fundamentals, benchmark
 from jaxpea.feedback.mediator import LearningMediator
 from jaxpea.feedback.noise import Noise
 from jaxpea.feedback.orbit import OrbitStatus, raise_failure
-from jaxpea.feedback.reading import read_array, read_matrices, read_positive, read_range
 from jaxpea.feedback.trading import MarketPath, trade
 from jaxpea.feedback.white_noise import read_covariance, read_white_noise, white_noise
+from jaxpea.reading import read_array, read_matrices, read_positive, read_range
 
 
 class Chartist(eqx.Module):

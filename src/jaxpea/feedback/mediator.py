@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 from jaxpea.approximation.recursive_least_squares import RecursiveFit
 from jaxpea.equilibrium.names import Values
 from jaxpea.feedback.mean_variance import Fundamentals, Matrix, Vector
-from jaxpea.feedback.reading import read_positive, read_range
+from jaxpea.reading import read_positive, read_range
 
 
 class Knowledge(NamedTuple):

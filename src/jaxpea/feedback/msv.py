@@ -18,11 +18,10 @@ from jaxpea.feedback.law import Law, check_law
 from jaxpea.feedback.rules import Observation, Rule
 from jaxpea.feedback.views import Forecasts, Lookup
 from jaxpea.solver.iteration import Iteration
+from jaxpea.solver.messages import FARTHEST
 from jaxpea.solver.points import Points
 from jaxpea.solver.solution import Solution
 from jaxpea.solver.solve import solve
-
-_FARTHEST = 1.75
 
 
 class MSVPredictor(Rule):
@@ -53,7 +52,7 @@ class MSVPredictor(Rule):
         return self
 
     def _doubt(self, report: Mapping[str, np.ndarray]) -> str | None:
-        if (reach := report["reach"].max()) <= _FARTHEST:
+        if (reach := report["reach"].max()) <= FARTHEST:
             return None
         return (
             f"The orbit goes {reach:.1f} times as far as the points on which the predictor was "

@@ -19,10 +19,10 @@ from jaxpea.equilibrium.process import ShockProcess
 from jaxpea.errors import InputError, require_count
 from jaxpea.feedback.law import Law, checked_process
 from jaxpea.feedback.orbit import OrbitStatus, explain, raise_failure
-from jaxpea.feedback.reading import read_dict, read_range
 from jaxpea.feedback.rules import Observation, Rule, first_observation, read_rule
 from jaxpea.feedback.simulation import fault
 from jaxpea.matrices import cholesky
+from jaxpea.reading import read_dict, read_range
 
 _STARTS, _DEPTHS, _SAMPLES = 16, 12, 128
 

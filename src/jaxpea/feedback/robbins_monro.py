@@ -24,9 +24,9 @@ from jaxpea.equilibrium.names import Layout, Values
 from jaxpea.equilibrium.tracing import call_users
 from jaxpea.errors import InputError, listing
 from jaxpea.feedback.law import Law, checked_process
-from jaxpea.feedback.reading import read_dict, read_positive, read_range
 from jaxpea.feedback.rules import Observation, Rule
 from jaxpea.feedback.sieve import Sieve, basis_of, scaled
+from jaxpea.reading import read_dict, read_positive, read_range
 
 Schedule = Callable[[Array], Any]
 

@@ -17,8 +17,8 @@ from jaxpea.equilibrium.tracing import call_users
 from jaxpea.errors import InputError, warn
 from jaxpea.feedback.form import Form
 from jaxpea.feedback.law import Law, Points, check_law
-from jaxpea.feedback.reading import read_positive
 from jaxpea.feedback.views import Forecasts
+from jaxpea.reading import read_positive
 
 
 class Observation(eqx.Module):

@@ -17,8 +17,8 @@ from jaxpea.equilibrium.shocks import MarkovChain
 from jaxpea.errors import InputError, require_count, warn
 from jaxpea.feedback.law import Law, Points, checked_process
 from jaxpea.feedback.orbit import Orbit, OrbitStatus, raise_failure
-from jaxpea.feedback.reading import read_dict
 from jaxpea.feedback.rules import Observation, Rule, first_observation, read_rule
+from jaxpea.reading import read_dict
 
 
 def simulate(

@@ -13,7 +13,7 @@ from jaxpea.compilation import compiled
 from jaxpea.dynamics.simulation import step
 from jaxpea.equilibrium.economy import Economy
 from jaxpea.equilibrium.names import Layout
-from jaxpea.errors import InputError, Status, listing
+from jaxpea.errors import Status
 from jaxpea.learning import plain
 from jaxpea.learning.environment import Coefficients, Environment, Memory, Range
 from jaxpea.learning.mean_dynamics import MOST_UNSOLVED, MeanDynamics, fixed_point, forecast_error
@@ -118,17 +118,7 @@ class Nonlinear(Environment):
 
     def from_solution(self, solution: Any) -> Coefficients:
         ours, theirs = self.dynamics.law, solution._law
-        kinds = [
-            (s.arguments, s.expectations, s.regimes, s.state is None)
-            for s in (ours.structure, theirs.structure)
-        ]
-        if kinds[0] != kinds[1]:
-            raise InputError(
-                f"`beliefs` solves another kind of model: its ψ gives {listing(kinds[1][1].names)} "
-                f"from {listing(kinds[1][0].names)}, and this one's gives "
-                f"{listing(kinds[0][1].names)} from {listing(kinds[0][0].names)}. Their timing and "
-                "Markov chains must also agree."
-            )
+        ours.structure.check_same_psi("beliefs", theirs.structure)
         points = theirs.inputs.coordinate(ours.inputs.level(self.points))
         levels = theirs.outputs.level(jax.vmap(theirs.features)(points) @ theirs.coefficients)
         return self._closest(ours.outputs.coordinate(levels))

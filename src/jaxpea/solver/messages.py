@@ -10,7 +10,7 @@ from jaxpea.equilibrium import diagnosis
 from jaxpea.errors import Status, listing, warn
 from jaxpea.solver.fixed_point import Outcome
 
-_FARTHEST = 1.75
+FARTHEST = 1.75
 INACCURATE = -3
 
 
@@ -62,7 +62,7 @@ def warn_of_trouble(law: LawOfMotion, trouble: Trouble, what: str) -> None:
             f"{100 * float(trouble.unsolved):.2g}% of the periods of {what} could not be solved: "
             f"{law.structure.describe(int(trouble.fault))} is undefined there, or has no root."
         )
-    elif float(trouble.reach) > _FARTHEST:
+    elif float(trouble.reach) > FARTHEST:
         warn(
             f"{what.capitalize()} leaves the fitted region: it goes {float(trouble.reach):.1f} "
             "times as far as the points on which ψ was fitted. To be accurate there, solve with "

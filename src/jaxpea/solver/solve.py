@@ -16,7 +16,7 @@ from jaxpea.dynamics.draws import Shapes, Use, normal_draws
 from jaxpea.equilibrium.linearization import check_model, raise_failure
 from jaxpea.equilibrium.model import Model, Settings
 from jaxpea.equilibrium.structure import Structure
-from jaxpea.errors import InputError, Status, listing
+from jaxpea.errors import InputError, Status
 from jaxpea.solver import storage
 from jaxpea.solver.iteration import Iteration
 from jaxpea.solver.messages import warn_of_errors
@@ -128,16 +128,7 @@ def _check_start(structure: Structure, start: object) -> None:
     if not isinstance(start, Solution):
         raise InputError(f"`start` must be a solution, not {start!r}.")
     start._check_single()
-    ours, theirs = (
-        (s.arguments, s.expectations, s.regimes, s.state is None)
-        for s in (structure, start._economy.structure)
-    )
-    if ours != theirs:
-        raise InputError(
-            f"`start` solves another kind of model: its ψ gives {listing(theirs[1].names)} from "
-            f"{listing(theirs[0].names)}, and this one's gives {listing(ours[1].names)} from "
-            f"{listing(ours[0].names)}. Their timing and Markov chains must also agree."
-        )
+    structure.check_same_psi("start", start._economy.structure)
 
 
 def warn_if_inaccurate(solution: Solution) -> None:

@@ -10,8 +10,10 @@ from jaxpea.arrays import is_traced, real
 from jaxpea.errors import InputError
 
 
-def read_array(role: str, value: Any, shape: tuple[int, ...] | None = None) -> Any:
-    """Finite real numbers, in NumPy unless they are traced."""
+def read_array(
+    role: str, value: Any, shape: tuple[int, ...] | None = None, *, dtype: Any = None
+) -> Any:
+    """Finite numbers, in NumPy unless they are traced. By default in the precision in force."""
     library = jnp if is_traced(value) else np
     try:
         array = library.asarray(value)
@@ -26,7 +28,7 @@ def read_array(role: str, value: Any, shape: tuple[int, ...] | None = None) -> A
             array = library.broadcast_to(array, shape)
         except ValueError:
             raise InputError(f"{role} must have shape {shape}, not {array.shape}.") from None
-    return array.astype(real())
+    return array.astype(dtype or real())
 
 
 def read_positive(role: str, value: Any, shape: tuple[int, ...] = (), *, zero: bool = False) -> Any:
