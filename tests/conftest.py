@@ -12,7 +12,8 @@ from jaxpea import compilation
 os.environ.setdefault(
     "XLA_FLAGS",
     "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0 "
-    "--xla_cpu_experimental_ynn_fusion_type= --xla_disable_hlo_passes=cpu-parallel-task-assigner",
+    "--xla_cpu_experimental_ynn_fusion_type= --xla_disable_hlo_passes=cpu-parallel-task-assigner "
+    "--xla_cpu_parallel_codegen_split_count=1",
 )
 
 
@@ -25,6 +26,7 @@ def _options(work, usual=compilation._options):
 compilation._options = _options
 gc.set_threshold(200_000, 20, 100)
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 

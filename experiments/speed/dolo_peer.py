@@ -99,6 +99,8 @@ with contextlib.redirect_stdout(sys.stderr):
             dr0=SimpleNamespace(eval_is=first_rule),
             dprocess=rule,
             ignore_constraints=not constrained,
+            # Full Newton steps: its line search takes ten times as long at the floor.
+            maxbsteps=1 if constrained else 10,
             verbose=False,
         )
         seconds.append(time.perf_counter() - start)

@@ -13,7 +13,7 @@ def run(arguments):
     models = {"growth": pea.models.growth(), "growth.mod": pea.load(timing.EXAMPLES / "growth.mod")}
     _compare(arguments.dolo, models, nodes=50, solves=7)
     floored = {"irreversible_growth": pea.models.irreversible_growth()}
-    _compare(arguments.dolo, floored, nodes=100, solves=1)
+    _compare(arguments.dolo, floored, nodes=100, solves=2)
 
 
 def _compare(python, models, nodes, solves):

@@ -44,7 +44,10 @@ def unbroken(launch, tmp_path_factory):
 def assert_same_table(path, unbroken):
     ours, theirs = pd.read_csv(path), pd.read_csv(unbroken)
     assert len(theirs) == 301 and theirs["converged"].all()
-    pd.testing.assert_frame_equal(ours, theirs, rtol=1e-7)
+    # Errors of 1e-12 have only four digits, and rounding depends on the lanes that a device holds.
+    errors = list(ours.filter(like="log10"))
+    pd.testing.assert_frame_equal(10 ** ours[errors], 10 ** theirs[errors], rtol=1e-7, atol=1e-15)
+    pd.testing.assert_frame_equal(ours.drop(columns=errors), theirs.drop(columns=errors), rtol=1e-7)
 
 
 def test_a_killed_sweep_resumes_to_the_same_table(launch, unbroken, tmp_path):

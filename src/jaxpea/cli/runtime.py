@@ -25,6 +25,7 @@ def configure_jax() -> None:
     jax.config.update("jax_enable_x64", True)
     # Tracing makes millions of objects that live on, and the collector would keep visiting them.
     gc.set_threshold(200_000, 20, 100)
+    jax.config.update("jax_traceback_in_locations_limit", 0)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
