@@ -96,8 +96,8 @@ def compiled(
         @functools.wraps(function)
         def call(*args: P.args, **kwargs: P.kwargs) -> R:
             if not is_traced(leaves := jax.tree.leaves((args, kwargs))):
-                size = sum(getattr(leaf, "size", 1) for leaf in leaves)
-                options = _options(work(*args, **kwargs) if work else 10 * size)
+                sizes = (getattr(leaf, "size", 1) for leaf in leaves)
+                options = _options(work(*args, **kwargs) if work else 10 * sum(sizes))
                 try:
                     return tuned(options, args, kwargs)
                 except (ValueError, jax.errors.JaxRuntimeError) as error:

@@ -38,7 +38,7 @@ class _Products(Psi):
         return _products(self.exponents(len(x)), x)
 
     def _has_cheap_slope(self, dimension: int, outputs: int) -> bool:
-        return super()._has_cheap_slope(dimension, outputs) or 0 < dimension * outputs <= 200
+        return super()._has_cheap_slope(dimension, outputs) or 0 < dimension * outputs <= 250
 
     def _slope(
         self, x: Float[Array, " d"], coefficients: Float[Array, "terms m"]

@@ -46,10 +46,10 @@ def draw_shapes(structure: Structure, method: Method) -> Shapes:
 
 
 def _work(structure: Structure, _: Settings, method: Method, draws: list[Array], *__: Any) -> float:
-    points = method.points.count(structure)
-    nodes = method.integration.count(*structure.draws_by_kind) * structure.regimes**2
-    terms = len(draws[0]) // _CLOUD_PER_TERM
-    steps = 12 if structure.kinked else 4
+    """Read from the draws, since a call of an option's method takes a tenth of a small solve."""
+    points, terms = len(draws[-1]), len(draws[0]) // _CLOUD_PER_TERM
+    rule, steps = method.integration, 12 if structure.kinked else 4
+    nodes = type(rule).count(rule, *structure.draws_by_kind) * structure.regimes**2
     return steps * points * (nodes + 4) * period_cost(structure, terms)
 
 
