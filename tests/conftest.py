@@ -12,8 +12,8 @@ from jaxpea import compilation
 os.environ.setdefault(
     "XLA_FLAGS",
     "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0 "
-    "--xla_cpu_experimental_ynn_fusion_type= --xla_disable_hlo_passes=cpu-parallel-task-assigner "
-    "--xla_cpu_parallel_codegen_split_count=1",
+    "--xla_cpu_experimental_ynn_fusion_type= --xla_cpu_parallel_codegen_split_count=1 "
+    f"--xla_disable_hlo_passes={','.join(compilation._SKIPPED)}",
 )
 
 

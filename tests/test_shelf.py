@@ -16,7 +16,7 @@ def new_process(tmp_path, monkeypatch):
     def begin():
         shelf, built = Shelf(tmp_path), []
         program = shelf.program
-        shelf.program = lambda name, build: program(name, lambda: built.append(name) or build())
+        shelf.program = lambda name, lower: program(name, lambda: built.append(name) or lower())
         monkeypatch.setattr(compilation.process, "shelf", shelf)
         return built
 
@@ -42,6 +42,19 @@ def test_a_stored_program_serves_new_values_but_not_a_changed_model(new_process,
     built = new_process()
     assert impact(present_value(SHOCKS)) == pytest.approx(1 / (1 - 0.9 * 0.5))
     assert len(built) == 1
+
+
+def test_a_rehearsal_builds_each_program_once_and_leaves_no_zeros_behind(new_process):
+    model, built = present_value(SHOCKS), new_process()
+
+    def spread():
+        return pea.solve(model, psi=pea.Polynomial(1), seed=41).moments(seed=41).std["x"]
+
+    with compilation.process.shelf.rehearsal():
+        assert spread() == 0
+    rehearsed = len(built)
+    assert spread() == pytest.approx(1 / np.sqrt(1 - 0.5**2))
+    assert len(built) == rehearsed
 
 
 def test_a_program_that_holds_a_users_code_is_not_stored(tmp_path):

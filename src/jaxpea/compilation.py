@@ -21,8 +21,15 @@ Options = tuple[tuple[str, Any], ...]
 # On programs of many small kernels, XLA's older emitters compile in half the time, and its own
 # loops run faster than calls of the YNN library.
 _ALWAYS = ("xla_cpu_use_fusion_emitters", False), ("xla_cpu_experimental_ynn_fusion_type", "")
-# Handing a small kernel to other threads takes longer than running it.
-_ONE_THREAD = (("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),)
+# Handing a small kernel to other threads takes longer than running it. The passes over loops take
+# a third of the compiling, and gain a small program nothing.
+_SKIPPED = (
+    "cpu-parallel-task-assigner",
+    "while-loop-invariant-code-motion",
+    "simplify-while-loops",
+    "post_scatter_expansion_simplification",
+)
+_SMALL = ("xla_disable_hlo_passes", ",".join(_SKIPPED)), ("xla_cpu_parallel_codegen_split_count", 4)
 _UNOPTIMISED = (("xla_backend_optimization_level", 0),)
 _MOST_SMALL = 4e7
 
@@ -63,7 +70,7 @@ def _options(work: float) -> Options:
     if work > _MOST_SMALL:
         return _ALWAYS
     # Optimising a small program takes far longer than one run of it saves.
-    return _ALWAYS + _ONE_THREAD + _UNOPTIMISED * process.brief
+    return _ALWAYS + _SMALL + _UNOPTIMISED * process.brief
 
 
 def compiled(
@@ -83,8 +90,9 @@ def compiled(
             assert process.shelf is not None
             leaves, tree = jax.tree.flatten({k: x for k, x in arguments.items() if k not in static})
             name = function.__module__, function.__qualname__, options, tree
-            name += (*(arguments.get(k) for k in static), *(repr(jax.typeof(x)) for x in leaves))
-            return process.shelf.program(name, lambda: jitted(options).lower(**arguments).compile())
+            types = ((x.shape, str(x.dtype)) for x in map(jax.typeof, leaves))
+            name += (*(arguments.get(k) for k in static), *types)
+            return process.shelf.program(name, lambda: jitted(options).lower(**arguments))
 
         def tuned(options: Options, args: Any, kwargs: Any) -> R:
             if process.shelf is not None and _outside_transformations():

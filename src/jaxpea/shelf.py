@@ -13,7 +13,8 @@ import pickle
 import platform
 import sys
 import types
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -26,24 +27,52 @@ from jaxpea.files import atomically
 
 # Code from anywhere else may change between runs, and keep its name.
 _VERSIONED = "jaxpea", "jax", "jaxlib", "equinox", "numpy", "builtins", "copyreg"
+_COMPILERS = 2
 
 
 class Shelf:
     def __init__(self, folder: Path) -> None:
         self._folder = folder
-        self._loaded: dict[str, Callable[..., Any]] = {}
+        self._programs: dict[str, Callable[[], Any]] = {}
+        self._compilers: ThreadPoolExecutor | None = None
 
-    def program(self, name: Any, build: Callable[[], Any]) -> Callable[..., Any] | None:
+    def program(self, name: Any, lower: Callable[[], Any]) -> Callable[..., Any] | None:
         """The program that `name` identifies, built if it is new. None if `name` cannot do that."""
         known: dict[str, Any] = {}
         try:
             key = hashlib.sha256(_dumps((_installation(), name), known)).hexdigest()
         except (pickle.PicklingError, TypeError, AttributeError):
             return None
-        if key not in self._loaded:
-            path = self._folder / key
-            self._loaded[key] = _read(path, known) or _written(path, build())
-        return self._loaded[key]
+        # A program that knows no model, such as the draws, is quick, and its results may be kept.
+        compilers, path = self._compilers if known else None, self._folder / key
+        if key not in self._programs:
+            staged = _read(path, known) or lower()
+            finished = functools.cache(functools.partial(_finished, staged, path))
+            self._programs[key] = compilers.submit(finished).result if compilers else finished
+            if compilers:
+                return lambda **_: jax.tree.map(_zeros_like, staged.out_info)
+        return self._programs[key]()
+
+    @contextlib.contextmanager
+    def rehearsal(self) -> Iterator[None]:
+        """Within it, a model's new programs return zeros at once, and compile on other threads.
+
+        So later programs are traced and compiled while the first is still compiling.
+        """
+        self._compilers = compilers = ThreadPoolExecutor(_COMPILERS)
+        try:
+            yield
+        finally:
+            self._compilers = None
+            compilers.shutdown(wait=False)
+
+
+def _zeros_like(array: Any) -> np.ndarray:
+    return np.broadcast_to(np.zeros((), array.dtype), array.shape)
+
+
+def _finished(staged: Any, path: Path) -> Callable[..., Any]:
+    return _written(path, staged.compile()) if isinstance(staged, jax.stages.Lowered) else staged
 
 
 class _Pickler(pickle.Pickler):
@@ -72,7 +101,7 @@ def _dumps(value: Any, known: dict[str, Any]) -> bytes:
     return buffer.getvalue()
 
 
-def _read(path: Path, known: dict[str, Any]) -> Callable[..., Any] | None:
+def _read(path: Path, known: dict[str, Any]) -> Any:
     """None if the file is missing or damaged."""
     with contextlib.suppress(Exception):
         content = path.read_bytes()

@@ -8,6 +8,7 @@ import jaxpea as pea
 from jaxpea.cli import figures, options, runtime
 from jaxpea.cli.output import print_json
 from jaxpea.cli.summary import print_summary, summarise, write_tables
+from jaxpea.compilation import process
 from jaxpea.equilibrium.diagnosis import ABSURD, percent_hint
 from jaxpea.equilibrium.linearization import raise_failure
 from jaxpea.errors import warn
@@ -37,9 +38,18 @@ def solve(
             choices = choices._replace(iteration=pea.Newton(max_steps=12))
         if out:
             out.mkdir(parents=True, exist_ok=True)
+
+        def solved() -> pea.Solution:
+            structure = model._structure
+            return solve_structure(structure, settings, choices, None, None, seed, model._labels)
+
         with runtime.stage("Solving"):
-            solution = solve_structure(model._structure, settings, choices, None, None, seed)
-            solution = solution._labelled(model._labels)
+            if process.shelf:
+                with process.shelf.rehearsal():
+                    blank = solved()
+                    blank.accuracy(seed=seed)
+                    blank.moments(seed=seed, lags=1)
+            solution = solved()
             converged = bool(solution.converged)
         if not converged:
             if as_json and solution.status != pea.Status.INVALID_PARAMETERS:

@@ -122,6 +122,7 @@ class Model(Shown):
             correlations=dict(correlations or {}),
         )
         self._structures = {real(): trace(self._definition)}
+        self._defaults: dict[np.dtype, Settings] = {}
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -184,9 +185,11 @@ class Model(Shown):
 
     def _settings(self, changes: Mapping[str, Any] | None) -> Settings:
         layout = self._structure.parameters
-        plain = {k: v for k, v in self._definition.parameters.items() if not callable(v)}
-        nothing: Any = np.zeros(layout.size, real())
-        return Settings(nothing, nothing).updated(layout, plain).updated(layout, changes)
+        if (defaults := self._defaults.get(real())) is None:
+            plain = {k: v for k, v in self._definition.parameters.items() if not callable(v)}
+            nothing: Any = np.zeros(layout.size, real())
+            defaults = self._defaults[real()] = Settings(nothing, nothing).updated(layout, plain)
+        return defaults.updated(layout, changes)
 
 
 def _parameter(name: str, value: Any, shape: tuple[int, ...] | None = None) -> Any:

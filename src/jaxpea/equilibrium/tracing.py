@@ -85,9 +85,8 @@ def trace(model: Definition) -> Structure:
             return jnp.abs(lag).sum() / jnp.abs(now).sum()
 
         values = {name: value for name, value in model.parameters.items() if not callable(value)}
-        root = jax.jit(own_root)
-        with jax.ensure_compile_time_eval():
-            return is_traced(values) or not root(values) <= 1 + 1e-6
+        with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
+            return is_traced(values) or not float(jax.jit(own_root)(values)) <= 1 + 1e-6
 
     tail, reporting = ((), ()) if period else order_equations(g, phi, variables, explodes)
     return Structure(

@@ -113,7 +113,9 @@ def _default_points(structure: Structure, psi: Psi, noisy: bool) -> Simulation:
     if noisy:
         return Simulation(chains=64, periods=max(320, terms), burn_in=100)
     if isinstance(psi, BoundedPolynomial):
-        return Rounds(chains=_point_count(terms) // 2, periods=32, thin=8, burn_in=64, widen=1.2)
+        return Rounds(
+            chains=_point_count(terms) // 2, periods=32, thin=8, burn_in=64, jitter=0.05, widen=1.2
+        )
     # The richer ψ is, the worse it extrapolates, so the farther into the tails its points must go.
     rich = terms > Polynomial(5).terms(structure.arguments.size)
     return QuickSimulation(

@@ -68,7 +68,9 @@ def refine(
         except InputError as refusal:
             reason = f"since the next step is too large. {refusal}".rstrip(".")
             break
-        solution = solve_structure(structure, settings, choices, solution, None, seed)
+        solution = solve_structure(
+            structure, settings, choices, solution, None, seed, solution._labels
+        )
         if not solution.converged:
             reason = f"since the next step failed. {solution.message}".rstrip(".")
             break

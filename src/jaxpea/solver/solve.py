@@ -28,6 +28,7 @@ from jaxpea.solver.start import Beliefs, beliefs_of
 from jaxpea.tables.labels import Labels
 
 _WORST_RESCUE = -2
+_UNLABELLED = Labels()
 
 
 def solve(
@@ -66,8 +67,8 @@ def solve(
     if start is not None:
         _check_start(model._structure, start)
     origin = settings.updated(model._structure.parameters, homotopy) if homotopy else None
-    solution = solve_structure(model._structure, settings, choices, start, origin, seed)
-    solution = solution._labelled(model._labels)
+    structure = model._structure
+    solution = solve_structure(structure, settings, choices, start, origin, seed, model._labels)
     if throw:
         raise_failure(solution)
     warn_if_inaccurate(solution)
@@ -81,6 +82,7 @@ def solve_structure(
     start: Solution | Beliefs | None,
     origin: Settings | None,
     seed: Any,
+    labels: Labels = _UNLABELLED,
 ) -> Solution:
     try:
         hash(choices)
@@ -88,7 +90,6 @@ def solve_structure(
         method, shapes = _plan.__wrapped__(structure, choices)
     else:
         method, shapes = _plan(structure, choices)
-    labels = start._labels if isinstance(start, Solution) else Labels()
     if isinstance(start, Solution):
         start = beliefs_of(start._found.law, start._found.points, least=shapes[0][0])
     draws = normal_draws(seed, Use.SOLVE, shapes)
@@ -97,7 +98,7 @@ def solve_structure(
         return solution
     # Beside a constraint a state often has a long tail, where a plain polynomial turns back.
     bounded = Choices(psi=BoundedPolynomial(min(default_psi(structure).degree, 6)))
-    second = solve_structure(structure, settings, bounded, start, origin, seed)._labelled(labels)
+    second = solve_structure(structure, settings, bounded, start, origin, seed, labels)
     if not second._surely_converged:
         return solution
     error = jax.lax.stop_gradient(second).accuracy().log10_mean
