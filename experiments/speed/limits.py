@@ -36,7 +36,7 @@ def _bare(starts, shocks):
 
 @compiled()
 def _regression(features):
-    return Projection.onto(features, jnp.ones((1, 1, 1)), 1e-10 * np.eye(TERMS))
+    return Projection.onto(features, jnp.ones((1, 1, 1)), 1e-10 * np.eye(TERMS), normal=True)
 
 
 def run(_):
@@ -50,8 +50,8 @@ def run(_):
         name = f"a period of `growth`, {chains} chain{'s' * (chains > 1)}"
         timing.row(name, f"{ours:.0f} ns", f"{bare:.0f} ns", f"{ours / bare:.1f}")
     features, square = (jnp.asarray(rng.normal(size=x)) for x in ((POINTS, TERMS), (1500, 1500)))
-    # Factoring, forming Q and multiplying by the inverse of R take 2 n k² operations each.
-    ours = 6 * (POINTS + TERMS) * TERMS**2 / timing.warm(lambda: _regression(features), 1) / 1e9
+    # The Gram matrix, and the product with its inverse, take 2 n k² operations each.
+    ours = 4 * (POINTS + TERMS) * TERMS**2 / timing.warm(lambda: _regression(features), 1) / 1e9
     peak = 2 * len(square) ** 3 / timing.warm(lambda: square @ square, 1) / 1e9
     name = f"a regression, {POINTS:,} points and {TERMS} terms"
     timing.row(name, f"{ours:.0f} GFLOP/s", f"{peak:.0f} GFLOP/s", f"{peak / ours:.1f}")

@@ -82,6 +82,9 @@ class Polynomial(_Products):
     def exponents(self, dimension: int) -> Powers:
         return self.powers or _complete(dimension, self.degree)
 
+    def _suits_normal_equations(self, dimension: int) -> bool:
+        return self.degree <= 2 and self.terms(dimension) > 60
+
 
 class BoundedPolynomial(Psi):
     """A polynomial whose curved terms stop growing at the edge of the fitted region.

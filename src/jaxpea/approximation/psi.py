@@ -46,6 +46,10 @@ class Psi(eqx.Module):
         """The number of terms for which to choose the number of points."""
         return self.terms(dimension)
 
+    def _suits_normal_equations(self, dimension: int) -> bool:
+        """Whether the features are many, and far from collinear."""
+        return False
+
     def _has_cheap_slope(self, dimension: int, outputs: int) -> bool:
         return 0 < dimension <= 8
 

@@ -58,7 +58,10 @@ class Projection(NamedTuple):
         features: Float[Array, "points terms"],
         factors: Float[Array, "#regimes #points #m"],
         penalty: Float[np.ndarray, "rows terms"],
+        *,
+        normal: bool = False,
     ) -> "Projection":
+        """`normal` uses the normal equations: five times faster, but with half the digits."""
         count, terms = features.shape
         # Rounding would decide any direction that the points and the penalty leave free.
         penalty = np.vstack([penalty, 4 * epsilon() * np.eye(terms)])
@@ -66,6 +69,8 @@ class Projection(NamedTuple):
 
         def factor(row: Array) -> tuple[Array, Array]:
             row = jnp.broadcast_to(row / jnp.sqrt(count * jnp.mean(row**2)), count)
+            if normal:
+                return _by_normal_equations(row, features, penalty.T @ penalty)
             # lstsq has NaN gradients at repeated singular values, which whitening produces.
             q, r = jnp.linalg.qr(jnp.vstack([row[:, None] * features, penalty]))
             inverse = jax.scipy.linalg.solve_triangular(r, jnp.eye(terms)) @ q.T
@@ -81,6 +86,14 @@ class Projection(NamedTuple):
     def pull(self, coefficients: Array) -> Array:
         """What the penalty takes off these coefficients in one refit."""
         return _apply(self.shrink, coefficients)
+
+
+def _by_normal_equations(row: Array, features: Array, ridge: np.ndarray) -> tuple[Array, Array]:
+    weighted, identity = row**2 * features.T, jnp.eye(len(ridge))
+    # The lift keeps the factors real. It moves no fixed point, since G regresses residuals.
+    gram = weighted @ features + ridge + len(ridge) * epsilon() * identity
+    inverse = jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(gram), True), identity)
+    return inverse @ weighted, inverse @ ridge
 
 
 def _apply(matrices: Array, values: Array) -> Array:

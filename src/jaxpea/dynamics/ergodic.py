@@ -11,7 +11,7 @@ from jaxpea.arrays import is_traced
 from jaxpea.compilation import compiled
 from jaxpea.dynamics.draws import Use, normal_draws
 from jaxpea.dynamics.law import LawOfMotion
-from jaxpea.dynamics.simulation import Path, linear_root, simulate, states_from
+from jaxpea.dynamics.simulation import Path, linear_root, panel, states_from
 from jaxpea.equilibrium.economy import Economy
 from jaxpea.errors import require_count
 from jaxpea.matrices import product
@@ -66,11 +66,8 @@ def _sample(law: LawOfMotion, first: Array, later: Array, *, burn_in: int) -> Er
     drawn = jnp.pad(core, (0, structure.shocks.size)) & ~wanders
     deviations = drawn * (first @ linear_root(economy).T)
 
-    def run(deviation: Array, draws: Array) -> Path:
-        shocks, regimes = economy.shocks.path(draws)
-        return simulate(law, states_from(law, deviation), shocks, regimes, restart=True)
-
-    path = jax.vmap(run, out_axes=1)(deviations, later)
+    shocks, regimes = jax.vmap(economy.shocks.path, out_axes=1)(later)
+    path = panel(law, states_from(law, deviations), shocks, regimes)
     linear = _first_order(economy, deviations[:, : structure.states.size], path.shock, burn_in)
     sample = Ergodic(jax.tree.map(lambda x: x[burn_in:], path), linear)
     return jax.tree.map(lambda x: x.swapaxes(0, 1), sample)
@@ -81,12 +78,22 @@ def _first_order(
 ) -> Float[Array, "kept chains n"]:
     states, surprises = economy.structure.state_index, shocks - economy.shocks.mean
     motion, pushes = economy.transition[states], surprises @ economy.impact[states].T
-
-    def advance(lag: Array, push: Array) -> tuple[Array, Array]:
-        return product(lag, motion) + push, lag
-
-    lags = jax.lax.scan(advance, start, pushes)[1]
+    lags = _lags(motion, start, pushes)
     return lags[burn_in:] @ economy.transition.T + surprises[burn_in:] @ economy.impact.T
+
+
+def _recursion(motion: Array, start: Array, pushes: Array) -> Float[Array, "t chains states"]:
+    return jax.lax.scan(lambda lag, push: (product(lag, motion) + push, lag), start, pushes)[1]
+
+
+_lags = jax.custom_jvp(_recursion)
+
+
+@_lags.defjvp
+def _lags_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    """The same recursion, with the change in `motion` as one more push, outside the loop."""
+    lags = _lags(*primals)
+    return lags, _recursion(primals[0], tangents[1], tangents[2] + lags @ tangents[0].T)
 
 
 def thinned(path: Path, count: int) -> Path:

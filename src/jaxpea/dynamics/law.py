@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxpea.approximation.coordinates import Chart, Frame
 from jaxpea.approximation.psi import Psi
+from jaxpea.approximation.regression import Projection
 from jaxpea.arrays import moving_parts
 from jaxpea.equilibrium.economy import Economy
 from jaxpea.equilibrium.structure import Structure
@@ -49,9 +50,14 @@ class LawOfMotion(eqx.Module):
 
     def penalty(self) -> np.ndarray:
         """Firmer with a kink, which leaves residuals that ψ should not chase."""
-        return self.psi.penalty(self.structure.arguments.size) * (
-            10 if self.structure.kinked else 1
-        )
+        firmness = 10 if self.structure.kinked else 1
+        return firmness * self.psi.penalty(self.structure.arguments.size)
+
+    def projection(self, features: Float[Array, "points terms"], factors: Array) -> Projection:
+        d = self.structure.arguments.size
+        # In single precision, the normal equations would leave too few digits.
+        normal = features.dtype == np.float64 and self.psi._suits_normal_equations(d)
+        return Projection.onto(features, factors, self.penalty(), normal=normal)
 
     def features(self, point: Float[Array, " d"]) -> Float[Array, " terms"]:
         return self.psi.features(self.frame(point))

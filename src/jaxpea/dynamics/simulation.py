@@ -1,17 +1,21 @@
 """Run a law of motion through time."""
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Int
 
-from jaxpea.arrays import take
+from jaxpea.arrays import moving_parts, take
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.dynamics.period import Given, recomputed, report, solve_period
 from jaxpea.equilibrium.economy import Economy
 from jaxpea.equilibrium.first_order import accumulated_covariance
 from jaxpea.matrices import cholesky
+
+_LARGEST_COPIED = 12
 
 
 class Path(NamedTuple):
@@ -55,6 +59,43 @@ def simulate(
         return take(now, states), period
 
     return jax.lax.scan(recomputed(advance), start, (shocks, regimes))[1]
+
+
+@jax.custom_jvp
+def panel(
+    law: LawOfMotion,
+    starts: Float[Array, "chains states"],
+    shocks: Float[Array, "t chains u"],
+    regimes: Int[Array, "t chains"],
+) -> Path:
+    """Many simulations side by side, each of which restarts after an unsolved period."""
+    run = functools.partial(simulate, law, restart=True)
+    return jax.vmap(run, (0, 1, 1), 1)(starts, shocks, regimes)
+
+
+@functools.partial(panel.defjvp, symbolic_zeros=True)
+def _panel_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Path, Path]:
+    """Each chain moves a copy of the law's small arrays, so that a gradient sums over the chains
+    once, and not in every period."""
+    causes, changes, rebuild = moving_parts(primals[0], tangents[0])
+    chains = len(primals[1])
+    axes = [0 if x.size <= _LARGEST_COPIED else None for x in changes]
+    copies = [
+        x if axis is None else jnp.broadcast_to(x, (chains, *x.shape))
+        for x, axis in zip(changes, axes, strict=True)
+    ]
+    moves = (
+        jnp.zeros_like(x) if isinstance(dx, SymbolicZero) else dx
+        for x, dx in zip(primals[1:3], tangents[1:3], strict=True)
+    )
+
+    def chain(start: Array, shocks: Array, regimes: Array, *changes: Any) -> tuple[Path, Path]:
+        def run(causes: list[Array], start: Array, shocks: Array) -> Path:
+            return simulate(rebuild(causes), start, shocks, regimes, restart=True)
+
+        return jax.jvp(run, (causes, start, shocks), changes)
+
+    return jax.vmap(chain, (0, 1, 1, axes, 0, 1), 1)(*primals[1:], copies, *moves)
 
 
 def linear_root(economy: Economy) -> Float[Array, "v v"]:

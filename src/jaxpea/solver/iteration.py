@@ -131,7 +131,8 @@ class Newton(Iteration):
         return 4
 
     def step(self, refit: Refit, state: Any) -> tuple[Coefficients, Any]:
-        return refit.newton_solver()(refit.update), state
+        # A slow direction magnifies what GMRES leaves, a hundredfold at β = 0.99.
+        return refit.newton_solver(self.target(refit) / 100)(refit.update), state
 
     def remaining(self, refit: Refit, step: Coefficients, last_size: Array) -> Array:
         size = refit.size(step)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -68,8 +68,11 @@ class Refit(NamedTuple):
         left = self.residual - self.features @ self.update
         return jnp.sqrt(jnp.sum(left**2) / max(left.size, 1))
 
-    def newton_solver(self) -> Callable[[Coefficients], Coefficients]:
-        """Multiplication by (I - ∂G/∂β)⁻¹, with the points held fixed."""
+    def newton_solver(self, negligible: Any = 0.0) -> Callable[[Coefficients], Coefficients]:
+        """Multiplication by (I - ∂G/∂β)⁻¹, with the points held fixed.
+
+        GMRES stops early if its residual is `negligible`.
+        """
         slopes, update = self.slopes, self.update
         assert slopes is not None
         if not isinstance(slopes, Slopes):
@@ -78,6 +81,7 @@ class Refit(NamedTuple):
                 lambda v: self.project.pull(v) - self.project(slopes(v)),
                 # The points move after each step, which undoes a share of it as large as this.
                 tol=jnp.clip(10 * self.misfit(), by_precision(1e-8, 1e-4), 1e-4),  # pyright: ignore[reportArgumentType]
+                atol=negligible,
                 restart=80,
                 maxiter=4,
                 solve_method="incremental",
@@ -115,7 +119,7 @@ class PeaMap(eqx.Module):
         features = jax.vmap(law.replace(frame=sample.frame).features)(sample.points)
         factors = self.regression.slope(law.outputs, old_features @ law.coefficients)
         factors *= self._weights(law, sample.points)
-        project = Projection.onto(features, factors, law.penalty())
+        project = law.projection(features, factors)
         coefficients = law.coefficients + project((old_features - features) @ law.coefficients)
         law = law.replace(frame=sample.frame, coefficients=coefficients)
 

@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxpea.approximation.coordinates import Chart, Frame
-from jaxpea.approximation.regression import Projection
 from jaxpea.arrays import select
 from jaxpea.compilation import compiled
 from jaxpea.dynamics.law import LawOfMotion
@@ -81,8 +80,7 @@ def fitted(law: LawOfMotion, points: Array, values: Array) -> LawOfMotion:
     """The law whose ψ comes closest to these values."""
     law = law.replace(frame=Frame.of(points))
     features = jax.vmap(law.features)(points)
-    project = Projection.onto(features, jnp.ones((1, 1, 1)), law.penalty())
-    return law.replace(coefficients=project(values))
+    return law.replace(coefficients=law.projection(features, jnp.ones((1, 1, 1)))(values))
 
 
 def first_laws(
