@@ -69,8 +69,12 @@ def full_precision(function: Callable[P, R]) -> Callable[P, R]:
 def _options(work: float) -> Options:
     if work > _MOST_SMALL:
         return _ALWAYS
-    # Optimising a small program takes far longer than one run of it saves.
-    return _ALWAYS + _SMALL + _UNOPTIMISED * process.brief
+    return _ALWAYS + _SMALL + _UNOPTIMISED * is_unoptimised(work)
+
+
+def is_unoptimised(work: float) -> bool:
+    """Optimising a small program takes far longer than one run of it saves."""
+    return process.brief and work <= _MOST_SMALL
 
 
 def compiled(

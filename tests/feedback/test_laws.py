@@ -193,7 +193,7 @@ def one(motion, **options):
         (lambda _: one(lambda p, n, f, s: dict(y=f[1].y), domain=lambda p, n: n.y), "comparison"),
         (lambda law: law.with_parameters({"sigm": 1.0}), "mean 'sigma'"),
         (lambda law: law.mean_error({}, {}), "Markov chain 's'"),
-        (lambda law: law.mean_error({}, {}, {"s": 0.0}), "names one state"),
+        (lambda law: law.mean_error({}, {}, {"s": 0.0}), "names one of its states"),
         (lambda law: law.with_parameters({"sigma": -1}).mean_error({}, {}), "negative"),
         (lambda law: fb.simulate(law, fb.Naive, PERIODS), "Call it"),
         (lambda law: fb.simulate(law, lambda p, now, old: dict(y=now.y), PERIODS), "2 leads"),

@@ -1,6 +1,6 @@
 """Turn the states and shocks that a user names into flat vectors."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int
 from jaxpea.arrays import is_traced, or_one, real, safe_sqrt
 from jaxpea.equilibrium.economy import Economy
 from jaxpea.equilibrium.names import Layout
+from jaxpea.equilibrium.process import ShockProcess
 from jaxpea.errors import InputError, listing, unknown
 
 
@@ -79,21 +80,27 @@ def read_point(
 
 
 def read_regime(economy: Economy, shock: Float[Array, "*batch u"]) -> Int[Array, "*batch"]:
+    structure = economy.structure
+    return regime_of(economy.shocks, shock, structure.shocks, structure.chains)
+
+
+def regime_of(
+    process: ShockProcess, shock: Float[Array, "*batch u"], layout: Layout, chains: Sequence[str]
+) -> Any:
     """The state of the Markov chain that has these values."""
-    structure, process = economy.structure, economy.shocks
-    if not structure.chains:
-        return np.zeros(shock.shape[:-1], np.int32)  # pyright: ignore[reportReturnType]
-    index = structure.shocks.index(structure.chains)
-    values = (process.mean + process.offsets)[:, index]
-    gaps = jnp.abs(shock[..., None, index] - values).max(axis=-1)
+    if not chains:
+        return np.zeros(shock.shape[:-1], np.int32)
+    library, index = jnp if is_traced((process, shock)) else np, layout.index(chains)
+    values = (library.asarray(process.mean) + library.asarray(process.offsets))[:, index]
+    gaps = abs(library.asarray(shock)[..., None, index] - values).max(axis=-1)
     if not is_traced(gaps):
         matches = np.sum(gaps <= 1e-5 * (np.abs(values).max() or 1), axis=-1)
         if np.any(matches == 0) or (np.any(matches > 1) and np.ptp(values, axis=0).all()):
             raise InputError(
-                f"The Markov shock {listing(structure.chains)} must be given a value that names "
+                f"The Markov shock {listing(chains)} must be given a value that names "
                 f"one of its states: {np.squeeze(values).tolist()}."
             )
-    return jnp.argmin(gaps, axis=-1).astype(jnp.int32)
+    return gaps.argmin(axis=-1).astype(np.int32)
 
 
 def shock_entry(economy: Economy, name: str) -> int:

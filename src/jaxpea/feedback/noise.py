@@ -20,8 +20,9 @@ from jaxpea.arrays import is_traced
 from jaxpea.compilation import compiled
 from jaxpea.equilibrium.names import Layout, Namespace
 from jaxpea.equilibrium.process import FAULTS, ShockProcess, assemble
+from jaxpea.equilibrium.queries import regime_of
 from jaxpea.equilibrium.shocks import MarkovChain, Normal, Shock, Uniform
-from jaxpea.errors import InputError, in_users_code, listing
+from jaxpea.errors import InputError, in_users_code
 
 
 @dataclasses.dataclass(frozen=True)
@@ -104,20 +105,7 @@ class Noise:
         return jax.lax.collapse(values, 0, 2), jnp.kron(process.transition[regime], weights)
 
     def regime_of(self, process: ShockProcess, shock: Float[Array, "*batch u"]) -> Array:
-        """The state of the Markov chain that has these values."""
-        chains = self.named(MarkovChain)
-        if not chains:
-            return np.zeros(shock.shape[:-1], np.int32)  # pyright: ignore[reportReturnType]
-        library = jnp if is_traced((process, shock)) else np
-        index = self.layout.index(chains)
-        values = (library.asarray(process.mean) + library.asarray(process.offsets))[:, index]
-        gaps = abs(library.asarray(shock)[..., None, index] - values).max(axis=-1)
-        if library is np and (np.sum(gaps <= 1e-5 * np.abs(values).max(), axis=-1) != 1).any():
-            raise InputError(
-                f"`shocks` must give {listing(chains)} a value that names one state of the Markov "
-                f"chain: {np.squeeze(values).tolist()}."
-            )
-        return gaps.argmin(axis=-1).astype(np.int32)  # pyright: ignore[reportReturnType]
+        return regime_of(process, shock, self.layout, self.named(MarkovChain))
 
 
 @compiled("noise")

@@ -45,7 +45,7 @@ def draw_shapes(structure: Structure, method: Method) -> Shapes:
     return cloud, *method.points.draw_shapes(structure)
 
 
-def _work(structure: Structure, _: Settings, method: Method, draws: list[Array], *__: Any) -> float:
+def work(structure: Structure, _: Settings, method: Method, draws: list[Array], *__: Any) -> float:
     """Read from the draws, since a call of an option's method takes a tenth of a small solve."""
     points, terms = len(draws[-1]), len(draws[0]) // _CLOUD_PER_TERM
     rule, steps = method.integration, 12 if structure.kinked else 4
@@ -53,7 +53,7 @@ def _work(structure: Structure, _: Settings, method: Method, draws: list[Array],
     return steps * points * (nodes + 4) * period_cost(structure, terms)
 
 
-@compiled("structure", work=_work)
+@compiled("structure", work=work)
 def search(
     structure: Structure,
     settings: Settings,
@@ -61,8 +61,12 @@ def search(
     draws: list[Array],
     start: Beliefs | None,
     origin: Settings | None,
+    limit: Array | None = None,
 ) -> Found:
-    """Solve at `settings`, from the beliefs `start` and by a homotopy from `origin`, if given."""
+    """Solve at `settings`, from the beliefs `start` and by a homotopy from `origin`, if given.
+
+    `limit` replaces the iteration's `max_steps`.
+    """
     spent = 0
     if origin is not None:
         frozen = jax.lax.stop_gradient((origin, settings, method, draws, start))
@@ -78,7 +82,7 @@ def search(
         end, held = _in_rounds(fixed_map, method, linear, first)
         pea_map = dataclasses.replace(pea_map, points=held)
     elif type(psi).train is Psi.train:
-        end = find_fixed_point(fixed_map, method.iteration, linear, first)
+        end = find_fixed_point(fixed_map, method.iteration, linear, first, limit)
     else:
         end = _with_training(fixed_map, method, linear, first, draws[0])
     blank, outcome = blank.replace(psi=end.law.psi), end.outcome
