@@ -1,3 +1,7 @@
+import os
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 from economies import present_value
@@ -42,6 +46,24 @@ def test_a_stored_program_serves_new_values_but_not_a_changed_model(new_process,
     built = new_process()
     assert impact(present_value(SHOCKS)) == pytest.approx(1 / (1 - 0.9 * 0.5))
     assert len(built) == 1
+
+
+def test_a_program_that_jax_has_cached_is_stored_whole(tmp_path):
+    """As after an upgrade, which empties the shelf and leaves JAX's own cache in force."""
+    code = """
+import shutil, sys, numpy as np
+from jaxpea.cli.runtime import configure_jax
+from jaxpea.compilation import compiled, process
+
+for empty in (True, False, False):
+    configure_jax()
+    assert compiled()(lambda x: 2 * x + 1)(np.arange(3.0)).tolist() == [1, 3, 5]
+    if empty:
+        shutil.rmtree(sys.argv[1])
+"""
+    environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path)}
+    subprocess.run([sys.executable, "-c", code, tmp_path / "programs"], env=environment, check=True)
+    assert len(list((tmp_path / "programs").iterdir())) == 1
 
 
 def test_a_rehearsal_builds_each_program_once_and_leaves_no_zeros_behind(new_process):

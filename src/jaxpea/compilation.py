@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import inspect
 import os
+import uuid
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
 
@@ -22,15 +23,13 @@ Options = tuple[tuple[str, Any], ...]
 # loops run faster than calls of the YNN library.
 _ALWAYS = ("xla_cpu_use_fusion_emitters", False), ("xla_cpu_experimental_ynn_fusion_type", "")
 # Handing a small kernel to other threads takes longer than running it. The passes over loops take
-# a third of the compiling, and gain a small program nothing.
+# a third of the compiling, and only the last, which lets a tiny loop become one kernel, repays it.
 _SKIPPED = (
     "cpu-parallel-task-assigner",
     "while-loop-invariant-code-motion",
-    "simplify-while-loops",
     "post_scatter_expansion_simplification",
+    "simplify-while-loops",
 )
-_SMALL = ("xla_disable_hlo_passes", ",".join(_SKIPPED)), ("xla_cpu_parallel_codegen_split_count", 4)
-_UNOPTIMISED = (("xla_backend_optimization_level", 0),)
 _MOST_SMALL = 4e7
 
 
@@ -69,7 +68,13 @@ def full_precision(function: Callable[P, R]) -> Callable[P, R]:
 def _options(work: float) -> Options:
     if work > _MOST_SMALL:
         return _ALWAYS
-    return _ALWAYS + _SMALL + _UNOPTIMISED * is_unoptimised(work)
+    hasty = is_unoptimised(work)
+    return (
+        *_ALWAYS,
+        ("xla_disable_hlo_passes", ",".join(_SKIPPED if hasty else _SKIPPED[:-1])),
+        ("xla_cpu_parallel_codegen_split_count", 4),
+        *[("xla_backend_optimization_level", 0)] * hasty,
+    )
 
 
 def is_unoptimised(work: float) -> bool:
@@ -86,9 +91,16 @@ def compiled(
     def decorate(function: Callable[P, R]) -> Callable[P, R]:
         precise, signature = full_precision(function), inspect.signature(function)
 
-        @functools.cache
-        def jitted(options: Options) -> Any:
-            return jax.jit(precise, static_argnames=static, compiler_options=dict(options) or None)
+        def jit(function: Callable[..., R], options: Options) -> Any:
+            return jax.jit(function, static_argnames=static, compiler_options=dict(options) or None)
+
+        jitted = functools.cache(functools.partial(jit, precise))
+
+        def afresh(options: Options) -> Any:
+            """A new name evades JAX's cache, whose programs lose their code if stored again."""
+            renamed = full_precision(function)
+            renamed.__name__ += f"_{uuid.uuid4().hex}"
+            return jit(renamed, options)
 
         def shelved(options: Options, arguments: dict[str, Any]) -> Callable[..., R] | None:
             assert process.shelf is not None
@@ -96,7 +108,7 @@ def compiled(
             name = function.__module__, function.__qualname__, options, tree
             types = ((x.shape, str(x.dtype)) for x in map(jax.typeof, leaves))
             name += (*(arguments.get(k) for k in static), *types)
-            return process.shelf.program(name, lambda: jitted(options).lower(**arguments))
+            return process.shelf.program(name, lambda: afresh(options).lower(**arguments))
 
         def tuned(options: Options, args: Any, kwargs: Any) -> R:
             if process.shelf is not None and _outside_transformations():
