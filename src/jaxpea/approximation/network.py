@@ -16,6 +16,8 @@ from jaxpea.errors import require_count
 # where tanh has no cubic term, their weights decay, and a gain makes up for their small range.
 _FEW_ARGUMENTS = 8
 _QUADRATIC_POINT, _DECAY, _GAIN = 0.658, 0.05, 100
+# A solve magnifies what the units leave unfitted, which more units can then take up.
+_MOST_STAGES, _LEAST_SHARE = 4, 32
 
 
 class Network(Psi):
@@ -61,10 +63,31 @@ class Network(Psi):
         return jnp.concatenate([jnp.ones(1), x, self._hidden(x)])
 
     def train(self, x: Float[Array, "points d"], y: Float[Array, "points outputs"]) -> Self:
+        return self._trained(x, y, x)
+
+    def _stages(self, dimension: int) -> int:
+        if self.depth > 1 or dimension <= _FEW_ARGUMENTS or type(self).train is not Network.train:
+            return 1
+        return min(_MOST_STAGES, max(1, self.width // _LEAST_SHARE))
+
+    def _train_stage(self, stage: Array, x: Array, y: Array) -> Self:
+        """Each stage trains its own share of the units, on what those before it leave."""
+        if (stages := self._stages(x.shape[1])) == 1:
+            return self.train(x, y)
+        size = -(-self.width // stages)
+        start = jnp.minimum(stage * size, self.width - size)
+        earlier = jax.vmap(self._hidden)(x) * (np.arange(self.width) < start)
+        share = jax.tree.map(lambda w: jax.lax.dynamic_slice_in_dim(w, start, size), self)
+        share = share._trained(x, y, jnp.hstack([x, earlier]))
+        return jax.tree.map(
+            lambda w, new: jax.lax.dynamic_update_slice_in_dim(w, new, start, 0), self, share
+        )
+
+    def _trained(self, x: Array, y: Array, others: Float[Array, "points k"]) -> Self:
         import optax
 
-        # The linear path takes nearly all of y. The hidden units are trained on what it leaves.
-        linear = jnp.linalg.qr(jnp.pad(x, ((0, 0), (1, 0)), constant_values=1))[0]
+        # The other features take nearly all of y. The hidden units are trained on what they leave.
+        linear = jnp.linalg.qr(jnp.pad(others, ((0, 0), (1, 0)), constant_values=1))[0]
 
         def curved(values: Array) -> Array:
             return values - linear @ (linear.T @ values)
@@ -84,7 +107,7 @@ class Network(Psi):
             updates, state = adam.update(jax.grad(loss)(carry[0]), carry[1])
             return optax.apply_updates(carry[0], updates), state
 
-        weights: Any = self, jnp.zeros((self.width, y.shape[1]))
+        weights: Any = self, jnp.zeros((len(self.layers[-1].weight), y.shape[1]))
         return jax.lax.fori_loop(0, self.steps, step, (weights, adam.init(weights)))[0][0]
 
     def _hidden(self, x: Float[Array, " d"]) -> Float[Array, " width"]:

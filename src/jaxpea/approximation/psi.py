@@ -42,6 +42,13 @@ class Psi(eqx.Module):
         """
         return self
 
+    def _stages(self, dimension: int) -> int:
+        """How often the features are trained, with a solve before and after each time."""
+        return 1
+
+    def _train_stage(self, stage: Array, x: Array, y: Array) -> Self:
+        return self.train(x, y)
+
     def _freedom(self, dimension: int) -> int:
         """The number of terms for which to choose the number of points."""
         return self.terms(dimension)

@@ -80,7 +80,7 @@ class Refit(NamedTuple):
                 jax.scipy.sparse.linalg.gmres,
                 lambda v: self.project.pull(v) - self.project(slopes(v)),
                 # The points move after each step, which undoes a share of it as large as this.
-                tol=jnp.clip(10 * self.misfit(), by_precision(1e-8, 1e-4), 1e-4),  # pyright: ignore[reportArgumentType]
+                tol=jnp.clip(40 * self.misfit(), by_precision(1e-8, 1e-4), 3e-4),  # pyright: ignore[reportArgumentType]
                 atol=negligible,
                 restart=80,
                 maxiter=4,

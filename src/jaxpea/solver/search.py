@@ -116,20 +116,21 @@ def _with_training(
 ) -> Search:
     """Solve with the features as they start, train them on that solution, and solve again."""
 
-    def retrained(found: Search) -> tuple[LawOfMotion, LawOfMotion]:
-        targets = jnp.concatenate(list(found.targets), axis=1)
-        law = linear.replace(psi=found.law.psi.train(found.law.frame(found.points), targets))
+    def retrained(stage: Array, found: Search) -> tuple[LawOfMotion, LawOfMotion]:
+        x, y = found.law.frame(found.points), jnp.concatenate(list(found.targets), axis=1)
+        law = linear.replace(psi=found.law.psi._train_stage(stage, x, y))
         again = (
             first_laws(law, pea_map.spread, cloud, None)[0],
             fitted(law, found.points, found.targets),
         )
         return select(found.outcome.status == Status.CONVERGED, again, (linear, first))
 
-    def round_(laws: tuple[LawOfMotion, LawOfMotion], last: Array) -> tuple[Any, Search]:
+    def round_(laws: tuple[LawOfMotion, LawOfMotion], stage: Array) -> tuple[Any, Search]:
         found = find_fixed_point(pea_map, method.iteration, *laws)
-        return jax.lax.cond(last, lambda _: laws, retrained, found), found
+        return jax.lax.cond(stage == stages, lambda *_: laws, retrained, stage, found), found
 
-    rounds = jax.lax.scan(round_, (linear, first), jnp.array([False, True]))[1]
+    stages = linear.psi._stages(linear.structure.arguments.size)
+    rounds = jax.lax.scan(round_, (linear, first), jnp.arange(stages + 1))[1]
     return jax.tree.map(lambda x: x[-1], rounds)
 
 
