@@ -71,6 +71,16 @@ def test_the_gradient_and_the_hessian_of_burnsides_price_match_the_closed_form()
     assert second == approx((high - 2 * middle + low) / 9e-8, rel=1e-5)
 
 
+def test_the_derivative_of_a_poor_fit_includes_the_movement_of_its_points_and_weights():
+    @jax.jit
+    def consumption(values):
+        options = dict(psi=pea.Polynomial(1), regression=pea.LeastSquares())
+        return pea.solve(GROWTH, values, **options).policy({"k": 30.0, "z": 0.1})["c"]
+
+    slope = jax.jit(jax.grad(consumption))({"sigma": 0.04})["sigma"]
+    assert slope == approx(central(consumption, {"sigma": 0.04}, "sigma", 1e-4), rel=1e-5)
+
+
 def test_forward_mode_matches_central_differences_where_a_constraint_binds(irreversible):
     def investment(values):
         solution = pea.solve(pea.models.irreversible_growth(), values)

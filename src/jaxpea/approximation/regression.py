@@ -51,6 +51,7 @@ class Projection(NamedTuple):
 
     fit: Float[Array, "#regimes #m terms points"]
     shrink: Float[Array, "#regimes #m terms terms"]
+    inverse_gram: Float[Array, "#regimes #m terms terms"]
 
     @classmethod
     def onto(
@@ -67,14 +68,15 @@ class Projection(NamedTuple):
         penalty = np.vstack([penalty, 4 * epsilon() * np.eye(terms)])
         penalty = np.asarray(np.linalg.qr(penalty, mode="r"), features.dtype)
 
-        def factor(row: Array) -> tuple[Array, Array]:
+        def factor(row: Array) -> tuple[Array, ...]:
             row = jnp.broadcast_to(row / jnp.sqrt(count * jnp.mean(row**2)), count)
             if normal:
                 return _by_normal_equations(row, features, penalty.T @ penalty)
             # lstsq has NaN gradients at repeated singular values, which whitening produces.
             q, r = jnp.linalg.qr(jnp.vstack([row[:, None] * features, penalty]))
-            inverse = jax.scipy.linalg.solve_triangular(r, jnp.eye(terms)) @ q.T
-            return inverse[:, :count] * row, inverse[:, count:] @ penalty
+            root = jax.scipy.linalg.solve_triangular(r, jnp.eye(terms))
+            inverse = root @ q.T
+            return inverse[:, :count] * row, inverse[:, count:] @ penalty, root @ root.T
 
         return cls(*jax.vmap(jax.vmap(factor, 1))(factors))
 
@@ -87,13 +89,24 @@ class Projection(NamedTuple):
         """What the penalty takes off these coefficients in one refit."""
         return _apply(self.shrink, coefficients)
 
+    def drift(self, features: Array, factors: Array, residual: Array) -> Array:
+        """Zero, with the derivative that moving regressors give to the fit of this residual.
 
-def _by_normal_equations(row: Array, features: Array, ridge: np.ndarray) -> tuple[Array, Array]:
+        It leaves out the change in the Gram matrix, which does not move a fixed point.
+        """
+        weights = factors**2 / (len(features) * jnp.mean(factors**2, axis=1, keepdims=True))
+        fixed_features, fixed_weights = jax.lax.stop_gradient((features, weights))
+        moments = (features - fixed_features).T @ (weights * residual)
+        moments += fixed_features.T @ ((weights - fixed_weights) * residual)
+        return _apply(self.inverse_gram, moments)
+
+
+def _by_normal_equations(row: Array, features: Array, ridge: np.ndarray) -> tuple[Array, ...]:
     weighted, identity = row**2 * features.T, jnp.eye(len(ridge))
     # The lift keeps the factors real. It moves no fixed point, since G regresses residuals.
     gram = weighted @ features + ridge + len(ridge) * epsilon() * identity
     inverse = jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(gram), True), identity)
-    return inverse @ weighted, inverse @ ridge
+    return inverse @ weighted, inverse @ ridge, inverse
 
 
 def _apply(matrices: Array, values: Array) -> Array:

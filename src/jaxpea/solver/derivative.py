@@ -42,7 +42,7 @@ def _jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Guess, Gu
         sample = pea_map.sample(law, stage)
         fixed_map, *fixed = jax.lax.stop_gradient((pea_map, law, sample))
         precondition = fixed_map.refit(*fixed, stage, slopes=True).newton_solver()
-        refit = pea_map.refit(law, sample, stage, slopes=False)
+        refit = pea_map.refit(law, sample, stage, slopes=False, settled=True)
         moved = refit.law.coefficients + precondition(refit.update)
         return ravel_pytree(Guess(refit.law.frame, moved))[0]
 

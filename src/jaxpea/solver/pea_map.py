@@ -114,12 +114,16 @@ class PeaMap(eqx.Module):
         scaled = law.with_shocks_scaled(stage.scale)
         return self.points.sample(scaled, self.spread, self.draws, stage)
 
-    def refit(self, law: LawOfMotion, sample: Sample, stage: Stage, *, slopes: bool) -> Refit:
+    def refit(
+        self, law: LawOfMotion, sample: Sample, stage: Stage, *, slopes: bool, settled: bool = False
+    ) -> Refit:
+        """With `settled`, derivatives are cheaper, and serve only to follow a fixed point."""
         old_features = jax.vmap(law.features)(sample.points)
         features = jax.vmap(law.replace(frame=sample.frame).features)(sample.points)
         factors = self.regression.slope(law.outputs, old_features @ law.coefficients)
         factors *= self._weights(law, sample.points)
-        project = law.projection(features, factors)
+        regressors = features, factors
+        project = law.projection(*(jax.lax.stop_gradient(regressors) if settled else regressors))
         coefficients = law.coefficients + project((old_features - features) @ law.coefficients)
         law = law.replace(frame=sample.frame, coefficients=coefficients)
 
@@ -154,9 +158,10 @@ class PeaMap(eqx.Module):
         fault = jnp.where(
             (fault < 0) & ~valid.all(), law.structure.equations.size + wrong_sign, fault
         )
+        update = project(residual) - project.pull(coefficients)
         return Refit(
             law=law,
-            update=project(residual) - project.pull(coefficients),
+            update=update + project.drift(*regressors, residual) if settled else update,
             points=sample.points,
             features=features,
             old_features=old_features,
