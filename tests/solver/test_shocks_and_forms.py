@@ -161,3 +161,8 @@ def test_a_long_tail_of_bond_prices_has_its_affine_solution():
     slopes = np.cumsum(0.9 ** np.arange(10))
     exact = 0.01**2 / 2 * np.sum(slopes[:-1] ** 2) - slopes[-1] * 0.02
     assert pea.solve(model).policy({}, {"e": 0.02})["p10"] == pytest.approx(exact, rel=1e-9)
+
+
+def test_without_shocks_rounding_is_not_reported_as_an_error():
+    solution = pea.solve(present_value(dict(e=pea.Normal())), {"shock_scale": 0.0})
+    assert solution.accuracy().log10_max < -12

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float, Shaped
 
 from jaxpea.approximation.integration import Integration
-from jaxpea.arrays import epsilon, largest, or_one
+from jaxpea.arrays import by_precision, epsilon, largest, or_one
 from jaxpea.compilation import compiled
 from jaxpea.dynamics.ergodic import thinned
 from jaxpea.dynamics.expectation import true_expectations
@@ -69,7 +69,7 @@ def accuracy_of(
         errors = _in_units(law, path, true, solved, units)
     elif structure.state is not None:
         believed = law.outputs.level(jax.vmap(law.forecast)(path.point, path.regime))
-        sizes = _size(jnp.stack([true, believed], axis=1), solved)
+        sizes = _size(law, jnp.stack([true, believed], axis=1), solved)
         errors = structure.expectations.split(jnp.abs(true - believed) / sizes)
     else:
         errors = _relative_to_terms(law, path, true, solved)
@@ -97,14 +97,17 @@ def _typical(size: Array, solved: Array) -> Array:
 
 
 def _size(
-    terms: Float[Array, "states terms *shape"], solved: Array
+    law: LawOfMotion, terms: Float[Array, "states terms *shape"], solved: Array
 ) -> Float[Array, "states *shape"]:
     """The largest term. Where all terms pass through zero, its average over the states."""
     unsolved, size = ~_along(solved, terms), jnp.abs(terms).max(axis=1)
     keeps_sign = ((terms > 0) | unsolved).all(axis=0) | ((terms < 0) | unsolved).all(axis=0)
     size = jnp.where(keeps_sign.any(axis=0), size, _typical(size, solved))
     # Terms that are all zero but for rounding have no size of their own.
-    return jnp.where(keeps_sign.any(axis=0) | (size > 1e3 * epsilon()), or_one(size), 1)
+    real = keeps_sign.any(axis=0) | (size > 1e3 * epsilon())
+    # Without shocks, rounding settles into a constant, which keeps its sign.
+    real &= law.economy.shocks.autoregression()[1].any() | (size > by_precision(1e-9, 1e-5))
+    return jnp.where(real, or_one(size), 1)
 
 
 def _relative_to_terms(law: LawOfMotion, path: Path, true: Array, solved: Array) -> Values:
@@ -121,7 +124,7 @@ def _relative_to_terms(law: LawOfMotion, path: Path, true: Array, solved: Array)
         return residuals, {n: x if len(x) > 1 else own[n][None] for n, x in terms.items()}
 
     residuals, terms = jax.vmap(at)(path, true)
-    return Values({name: jnp.abs(residuals[name]) / _size(terms[name], solved) for name in names})
+    return Values({n: jnp.abs(residuals[n]) / _size(law, terms[n], solved) for n in names})
 
 
 def equations_in(law: LawOfMotion, units: str) -> list[str]:

@@ -22,9 +22,11 @@ def explain(law: LawOfMotion, outcome: Outcome) -> str:
         return diagnosis.explain(law.economy)
     fault, reached = int(outcome.fault), float(outcome.reached)
     if status == Status.PERIOD_UNSOLVED:
+        share = float(outcome.unsolved)
+        where = f"{share:.0%}" if share >= 0.01 else "under 1%"
         cause = (
             f"A period cannot be solved: {law.structure.describe(fault)} is undefined, or has no "
-            f"root, at {float(outcome.unsolved):.0%} of the simulated states. Check that it can "
+            f"root, at {where} of the simulated states. Check that it can "
             "hold after a large shock, or add the constraint that keeps its variables in range."
         )
     elif status == Status.DIVERGED:

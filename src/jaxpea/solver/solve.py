@@ -113,7 +113,8 @@ def _found(structure: Structure, settings: Settings, method: Method, *more: Any)
     """A brief process runs a solve unoptimised, unless that turns out to be a long one."""
     problem, steps = (structure, settings, method, *more), method.iteration.max_steps
     if process.brief and is_unoptimised(size := work(*problem)):
-        limit = min(steps, max(_LEAST_TRIAL, int(_TRIAL_WORK / size)))
+        limit = max(_LEAST_TRIAL, int(_TRIAL_WORK / size))
+        limit = steps if steps <= 2 * limit else limit
         found = search(*problem, np.int32(limit))
         if limit == steps or int(found.outcome.status) != Status.ITERATION_LIMIT:
             return found
