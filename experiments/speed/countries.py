@@ -3,6 +3,7 @@
 import concurrent.futures
 import multiprocessing
 import resource
+import warnings
 
 import euler
 import jax
@@ -17,6 +18,8 @@ CASES = [(n, None) for n in PUBLISHED] + [(20, pea.Polynomial(1)), (20, pea.Netw
 
 def measure(case):
     jax.config.update("jax_enable_x64", True)
+    # The nodes of the scoring rule lie far beyond the fitted points.
+    warnings.filterwarnings("ignore", "This query leaves")
     countries, psi = CASES[case]
     solve = timing.quiet_solve(pea.models.multicountry(countries), psi=psi)
     (first, _), (second, solution) = timing.once(solve), timing.once(solve)

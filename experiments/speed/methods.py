@@ -51,12 +51,14 @@ def run(arguments):
 def draw(rows):
     figure = Figure(figsize=(7, 4.4), layout="constrained")
     axes = figure.subplots()
-    for name, (seconds, error) in rows.items():
+    # Neighbours in error take turns above and below their points.
+    for place, (name, (seconds, error)) in enumerate(sorted(rows.items(), key=lambda x: x[1][1])):
         point, style = (1000 * seconds, np.log10(error)), "oC0" if name in METHODS else "sC1"
         axes.plot(*point, style)
-        axes.annotate(name, point, xytext=(6, -3), textcoords="offset points", fontsize=9)
+        offset = dict(xytext=(0, 6 if place % 2 else -13), textcoords="offset points")
+        axes.annotate(name, point, ha="center", fontsize=8, **offset)
     axes.set(xscale="log", xlabel="warm time (ms)", ylabel="log10 mean Euler error")
     axes.set_title("The growth model: jaxpea (circles) and its peers (squares)", fontsize=11)
-    axes.set_xlim(right=4 * axes.get_xlim()[1])
+    axes.margins(0.1)
     axes.spines[["top", "right"]].set_visible(False)
     return figure

@@ -1,6 +1,7 @@
 """Progress on standard error."""
 
 import contextlib
+import importlib.util
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -15,7 +16,10 @@ def progress_bar(
     from rich.progress import MofNCompleteColumn, Progress
 
     console = Console(stderr=True)
-    if show is not False and total and (console.is_terminal or console.is_jupyter):
+    # Rich needs ipywidgets to draw in a notebook. Without them, progress is a line now and then.
+    if console.is_jupyter and importlib.util.find_spec("ipywidgets") is None:
+        show = show is not False
+    elif show is not False and total and (console.is_terminal or console.is_jupyter):
         columns = *Progress.get_default_columns(), MofNCompleteColumn()
         with Progress(*columns, console=console, transient=True, redirect_stdout=False) as bar:
             task = bar.add_task(description, total=total)

@@ -26,7 +26,7 @@ def check(
 ) -> None:
     """Find the steady state, test determinacy, and solve to first order.
 
-    Example: jaxpea check new_keynesian --set phi_pi=0.5
+    Example: jaxpea check new_keynesian --set phi_pi=2.5
     """
     with runtime.command() as warned:
         model, values = chosen.open()
