@@ -61,7 +61,7 @@ def search(
     draws: list[Array],
     start: Beliefs | None,
     origin: Settings | None,
-    limit: Array | None = None,
+    limit: Any = None,
 ) -> Found:
     """Solve at `settings`, from the beliefs `start` and by a homotopy from `origin`, if given.
 

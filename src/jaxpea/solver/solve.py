@@ -109,9 +109,17 @@ def solve_structure(
     return second if float(error) < _WORST_RESCUE else solution
 
 
-def _found(structure: Structure, settings: Settings, method: Method, *more: Any) -> Found:
+def _found(
+    structure: Structure,
+    settings: Settings,
+    method: Method,
+    draws: list[jax.Array],
+    start: Beliefs | None,
+    origin: Settings | None,
+) -> Found:
     """A brief process runs a solve unoptimised, unless that turns out to be a long one."""
-    problem, steps = (structure, settings, method, *more), method.iteration.max_steps
+    problem = structure, settings, method, draws, start, origin
+    steps = method.iteration.max_steps
     if process.brief and is_unoptimised(size := work(*problem)):
         limit = max(_LEAST_TRIAL, int(_TRIAL_WORK / size))
         limit = steps if steps <= 2 * limit else limit
