@@ -19,8 +19,10 @@ os.environ.setdefault(
 
 def _options(work, usual=compilation._options):
     """The few programs that run for long are still worth optimising."""
-    level = {"xla_backend_optimization_level": 2 * (work > compilation._MOST_SMALL)}
-    return tuple((dict(usual(work)) | level).items())
+    quick = {"xla_disable_hlo_passes": ",".join(compilation._SKIPPED)}
+    quick |= {"xla_backend_optimization_level": 0}
+    long = {"xla_backend_optimization_level": 2}
+    return tuple((dict(usual(work)) | (long if work > compilation._MOST_SMALL else quick)).items())
 
 
 compilation._options = _options
