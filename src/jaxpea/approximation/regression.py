@@ -62,7 +62,7 @@ class Projection(NamedTuple):
         *,
         normal: bool = False,
     ) -> "Projection":
-        """`normal` uses the normal equations: five times faster, but with half the digits."""
+        """`normal` uses the normal equations: faster than QR, but with half the digits."""
         count, terms = features.shape
         # Rounding would decide any direction that the points and the penalty leave free.
         penalty = np.vstack([penalty, 4 * epsilon() * np.eye(terms)])
