@@ -6,8 +6,8 @@ from pathlib import Path
 import jax
 import numpy as np
 
+from jaxpea.solver.attempts import solve_structure
 from jaxpea.solver.method import Choices
-from jaxpea.solver.solve import solve_structure
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 

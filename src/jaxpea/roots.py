@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxpea.arrays import by_precision, in_lanes_of, largest, or_one
+from jaxpea.arrays import by_precision, in_lanes_of, largest, or_one, select
 from jaxpea.matrices import solve_small
 
 Vector = Float[Array, " n"]
@@ -16,6 +16,7 @@ Matrix = Float[Array, "n n"]
 
 _STEPS = 30
 _PLAIN_STEPS = 6
+_NEAR, _LEAST_STRIDE = 1e-2, 1e-2
 
 
 class Root(NamedTuple):
@@ -141,6 +142,72 @@ def bracketed_newton(
         in_lanes_of(guess, begun),
     )
     return Root(end.trial, end.length < tolerance, end.error)
+
+
+class _Walk(NamedTuple):
+    """`root` holds at t = `reached`, and `trial` is meant for t = `goal`."""
+
+    root: Array
+    reached: Array
+    slope: Array
+    trial: Array
+    goal: Array
+    length: Array
+    sign: Array
+    rows: Array
+    steps: Array
+    error: Array
+
+
+def follow_root(
+    linearised: Callable[[Array, Vector], tuple[Vector, Matrix]],
+    guess: Vector,
+    logged: Bool[Array, " n"],
+    rough: Bool[Array, ""] | bool,
+) -> Root:
+    """The root at t = 1 that continues the root x = 0 at t = 0. The first stride goes to `guess`.
+
+    A stride is halved if Newton's steps grow, or if the determinant changes sign, as it does
+    across a pole or a fold, beyond which lie other roots.
+    """
+    tolerance = _tolerance(rough)
+
+    def advance(s: _Walk) -> _Walk:
+        residual, jacobian = linearised(s.goal, s.trial)
+        step, rows = newton_step(jacobian, residual), _row_sizes(jacobian)
+        length = largest(step / jnp.where(logged, 1, 1 + jnp.abs(s.trial)))
+        sign, first = jnp.sign(jnp.linalg.det(jacobian / rows[:, None])), s.steps == 0
+        lost = ~first & ((length >= s.length) | (sign != s.sign))
+        # Beside a pole the steps are short too, but there the slopes change fast.
+        calm = ~lost & (largest(jnp.log(rows / s.rows)) < 1)
+        arrived = first | (calm & (length < jnp.where(s.goal == 1, tolerance, _NEAR)))
+        onward, stride = jnp.where(first, 0, s.trial + step), s.goal - s.reached
+        root, reached = select(arrived, (onward, s.goal), (s.root, s.reached))
+        slope = jnp.where(arrived & ~first, (onward - s.root) / stride, s.slope)
+        stride = jnp.where(first, 1, stride * jnp.where(lost, 0.5, 1.5))
+        fresh = arrived | lost
+        goal = jnp.where(fresh, jnp.minimum(1, reached + stride), s.goal)
+        return _Walk(
+            root=root,
+            reached=reached,
+            slope=slope,
+            trial=jnp.where(fresh, root + (goal - reached) * slope, onward),
+            goal=goal,
+            length=jnp.where(fresh, 1, length),
+            sign=jnp.where(first, sign, s.sign),
+            rows=rows,
+            steps=s.steps + 1,
+            error=jnp.where(jnp.isfinite(residual), residual / rows, residual),
+        )
+
+    def goes_on(s: _Walk) -> Array:
+        strides = (s.goal - s.reached > _LEAST_STRIDE) | (s.goal == 1) | (s.steps == 0)
+        return (s.reached < 1) & strides & (s.steps < 2 * _STEPS)
+
+    zero, zeros = jnp.zeros(()), jnp.zeros_like(guess)
+    begun = _Walk(zeros, zero, guess, zeros, zero, zero, zero, zeros + 1, jnp.int32(0), zeros)
+    end = jax.lax.while_loop(goes_on, advance, in_lanes_of(guess, begun))
+    return Root(end.trial, end.reached == 1, end.error)
 
 
 def find_root(function: Callable[[Vector], Vector], guess: Vector) -> Vector:

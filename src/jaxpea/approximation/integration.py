@@ -14,6 +14,8 @@ from jaxpea.errors import InputError, require_count
 Nodes = tuple[np.ndarray, np.ndarray]
 """Standard normal nodes, one per row, and their weights."""
 
+_TURNS = 251
+
 
 class Integration(eqx.Module):
     @abc.abstractmethod
@@ -114,6 +116,26 @@ class Monomial(Integration):
         nodes = math.sqrt(n + 2) * np.vstack([np.zeros(n), axes, *(p / 2**0.5 for p in pairs)])
         weights = np.repeat([2 * (n + 2), (4 - n) / 2, 1], [1, 2 * n, len(pairs)]) / (n + 2) ** 2
         return _product([(nodes, weights), *rules])
+
+
+class TurnedAxes(Integration):
+    """The centre and 2n nodes on the axes, turned at random for each point. Normal shocks only.
+
+    It is exact up to degree 3 at each point, and up to degree 5 on average, which the regression
+    takes (Genz and Monahan 1999).
+    """
+
+    def count(self, normal: int, uniform: int) -> int:
+        return 2 * normal + 1
+
+    def rule(self, normal: int, uniform: int) -> Nodes:
+        axes = np.vstack([np.zeros(normal), np.eye(normal), -np.eye(normal)])
+        return math.sqrt(normal + 2) * axes, np.r_[2, np.full(2 * normal, 0.5)] / (normal + 2)
+
+    def turns(self, points: int, normal: int) -> Array:
+        """An orthogonal matrix for each point."""
+        drawn = np.random.default_rng(0).standard_normal((_TURNS, normal, normal))
+        return jnp.asarray(np.linalg.qr(drawn)[0].swapaxes(1, 2))[np.arange(points) % _TURNS]
 
 
 class Sobol(Integration):

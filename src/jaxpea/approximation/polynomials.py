@@ -111,6 +111,18 @@ class BoundedPolynomial(Psi):
         curved = _products(_complete(len(x), self.degree), inside)[1 + len(x) :]
         return jnp.concatenate([jnp.ones(1, x.dtype), x, curved])
 
+    def _has_cheap_slope(self, dimension: int, outputs: int) -> bool:
+        return Polynomial(self.degree)._has_cheap_slope(dimension, outputs)
+
+    def _slope(
+        self, x: Float[Array, " d"], coefficients: Float[Array, "terms m"]
+    ) -> Float[Array, "m d"]:
+        if type(self).features is not BoundedPolynomial.features:
+            return super()._slope(x, coefficients)
+        outside = jnp.abs(x) > 1
+        within = Polynomial(self.degree)._slope(jnp.where(outside, jnp.sign(x), x), coefficients)
+        return jnp.where(outside, coefficients[1 : 1 + len(x)].T, within)
+
 
 class Chebyshev(_Products):
     """The tensor product of Chebyshev polynomials up to `degree` in each argument."""

@@ -15,10 +15,10 @@ from jaxpea.equilibrium.model import Settings
 from jaxpea.equilibrium.names import Layout, Values
 from jaxpea.equilibrium.selection import Selection
 from jaxpea.equilibrium.structure import Structure
+from jaxpea.solver.attempts import solve_structure
 from jaxpea.solver.measures import Measures
 from jaxpea.solver.method import Choices, finer_rule
 from jaxpea.solver.solution import Solution
-from jaxpea.solver.solve import solve_structure
 
 OUTCOMES = "status", "iterations", "log10_mean_error", "log10_max_error"
 

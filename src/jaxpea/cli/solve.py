@@ -12,9 +12,9 @@ from jaxpea.compilation import process
 from jaxpea.equilibrium.diagnosis import ABSURD, percent_hint
 from jaxpea.equilibrium.linearization import raise_failure
 from jaxpea.errors import warn
+from jaxpea.solver.attempts import solve_structure
 from jaxpea.solver.messages import warn_of_errors
 from jaxpea.solver.method import Choices
-from jaxpea.solver.solve import solve_structure
 
 
 @options.on_a_model

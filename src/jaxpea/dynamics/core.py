@@ -13,7 +13,7 @@ from jaxpea.arrays import largest, moving_parts, select, take
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.equilibrium.inversion import Inversion
 from jaxpea.equilibrium.program import Inputs
-from jaxpea.roots import Root, bracketed_newton, newton, newton_step, with_jacobian
+from jaxpea.roots import Root, bracketed_newton, follow_root, newton, newton_step, with_jacobian
 
 
 class Given(NamedTuple):
@@ -98,6 +98,16 @@ def _guess(law: LawOfMotion, given: Given) -> Float[Array, " unknowns"]:
     return jnp.sum(response[unknowns] * v, axis=1) + jnp.sum(on_beliefs * excess, axis=1)
 
 
+def _part_way(law: LawOfMotion, given: Given, t: Array, trial: Array) -> tuple[Array, Array]:
+    """Residuals and slopes of a period that is the steady state at t = 0, and `given` at t = 1."""
+    states, mean = law.chart.take(law.structure.state_index), law.economy.shocks.mean
+    past = states.coordinate(given.lag)
+    lag = jnp.where((t < 1) & jnp.isfinite(past), states.level(t * past), given.lag)
+    risk = law.forecast(jnp.zeros(law.structure.arguments.size), given.regime)
+    part = Given(lag, mean + t * (given.shock - mean), given.regime, given.shift - (1 - t) * risk)
+    return with_jacobian(lambda x: _begun(law, part).at(x).residual(), trial)
+
+
 # One trace then serves the simulations, the integrals and their derivatives.
 @jax.jit
 def solve_core(law: LawOfMotion, given: Given, rough: Array | bool) -> tuple[Core, Int[Array, ""]]:
@@ -106,12 +116,14 @@ def solve_core(law: LawOfMotion, given: Given, rough: Array | bool) -> tuple[Cor
     tearing = structure.tearing
     root = Root(jnp.zeros(0), jnp.array(True), jnp.zeros(0))
     if tearing.unknowns.size:
-        root = (bracketed_newton if structure.kinked and tearing.unknowns.size == 1 else newton)(
-            functools.partial(with_jacobian, lambda trial: begun.at(trial).residual()),
-            _guess(law, given),
-            take(law.chart.logged, structure.variables.index(tearing.unknowns.names)),
-            rough,
-        )
+        logged = take(law.chart.logged, structure.variables.index(tearing.unknowns.names))
+        guess = _guess(law, given)
+        if law.is_careful:
+            root = follow_root(functools.partial(_part_way, law, given), guess, logged, rough)
+        else:
+            solver = bracketed_newton if structure.kinked and len(logged) == 1 else newton
+            linearised = functools.partial(with_jacobian, lambda trial: begun.at(trial).residual())
+            root = solver(linearised, guess, logged, rough)
     sheet = begun.at(root.last)
     core = Core(root.last, overlaid(law, sheet.values), sheet.point)
     fault = _fault(law, root, core)

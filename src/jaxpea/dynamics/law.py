@@ -12,7 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Int
 
 from jaxpea.approximation.coordinates import Chart, Frame
-from jaxpea.approximation.polynomials import Polynomial
+from jaxpea.approximation.polynomials import BoundedPolynomial, Polynomial
 from jaxpea.approximation.psi import Psi
 from jaxpea.approximation.regression import Projection
 from jaxpea.arrays import moving_parts
@@ -40,6 +40,11 @@ class LawOfMotion(eqx.Module):
     def structure(self) -> Structure:
         return self.economy.structure
 
+    @property
+    def is_careful(self) -> bool:
+        """Whether states may lie so far out that a period's root must be followed to them."""
+        return isinstance(self.psi, BoundedPolynomial) and not self.structure.kinked
+
     def replace(self, **changes: Any) -> "LawOfMotion":
         return dataclasses.replace(self, **changes)
 
@@ -58,7 +63,7 @@ class LawOfMotion(eqx.Module):
 
     def penalty(self) -> np.ndarray:
         """Firmer with a kink, which leaves residuals that ψ should not chase."""
-        firmness = 10 if self.structure.kinked else 1
+        firmness = 10 if self.structure.kinked else 0.3 if self.is_careful else 1
         return firmness * self.psi.penalty(self.structure.arguments.size)
 
     def projection(self, features: Float[Array, "points terms"], factors: Array) -> Projection:

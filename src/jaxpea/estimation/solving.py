@@ -10,9 +10,9 @@ from jaxpea.equilibrium.model import Settings
 from jaxpea.equilibrium.selection import Selection
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.estimation.search import Problem
+from jaxpea.solver.attempts import solve_structure
 from jaxpea.solver.method import Choices
 from jaxpea.solver.solution import Solution
-from jaxpea.solver.solve import solve_structure
 from jaxpea.solver.start import Beliefs, beliefs_of
 
 

@@ -31,8 +31,8 @@ from jaxpea.learning.minimal_state import MinimalState, regressions_of
 from jaxpea.learning.nonlinear import nonlinear
 from jaxpea.learning.perceived import BURN_IN, KEPT, Draws, first_order_law, perceived_law
 from jaxpea.learning.rules import RecursiveLeastSquares, Rule
+from jaxpea.solver.attempts import solve_structure
 from jaxpea.solver.method import Choices
-from jaxpea.solver.solve import solve_structure
 
 _MOST_COEFFICIENTS = 2000
 # Users try many gains and starts on one fixed point, which takes longer than a short run.

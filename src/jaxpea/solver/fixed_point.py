@@ -13,12 +13,15 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxpea.approximation.coordinates import Frame
 from jaxpea.arrays import largest, select
 from jaxpea.dynamics.law import LawOfMotion
+from jaxpea.equilibrium.economy import Economy
 from jaxpea.errors import Status
 from jaxpea.solver.iteration import Iteration
 from jaxpea.solver.pea_map import Coefficients, PeaMap, Refit
 from jaxpea.solver.points import Stage
 
-_RUNNING = -1
+RUNNING = -1
+# The share of the shocks at which a model must solve, for its tails to be the likely trouble.
+LEAST_REACHED = 0.25
 _HALVINGS = 3
 _LONGEST_HISTORY = 1000
 _LEAST_STRIDE = 1 / 16
@@ -44,6 +47,30 @@ class Outcome(NamedTuple):
     misfit: Float[Array, ""]
     unsolved: Float[Array, ""]
     wide: Bool[Array, ""]
+
+    @classmethod
+    def before(cls, economy: Economy) -> "Outcome":
+        zero, count, infinite = jnp.zeros(()), jnp.zeros((), jnp.int32), jnp.full((), jnp.inf)
+        status = jnp.where(economy.status == Status.CONVERGED, RUNNING, economy.status)
+        wide = jnp.array(True)
+        return cls(status, economy.fault, count, count, zero, infinite, infinite, zero, wide)
+
+    def after(self, refit: Refit, status: Array, reached: Array) -> "Outcome":
+        """With one more iteration."""
+        values, level = refit.features @ refit.law.coefficients, refit.law.outputs.level
+        gap = level(values + refit.features @ refit.update) - level(values)
+        slowest = jnp.argmax(jnp.append(largest(refit.update, axis=(0, 1)), 0))
+        return Outcome(
+            status=status.astype(jnp.int32),
+            fault=refit.fault,
+            slowest=slowest.astype(jnp.int32),
+            iterations=self.iterations + 1,
+            reached=reached,
+            distance=jnp.mean(jnp.sum(gap**2, axis=-1)),
+            misfit=largest(jnp.mean(jnp.abs(refit.residual), axis=(0, 1))),
+            unsolved=refit.unsolved.astype(self.unsolved.dtype),
+            wide=self.wide,
+        )
 
 
 class Search(NamedTuple):
@@ -104,10 +131,12 @@ def find_fixed_point(
     linear: LawOfMotion,
     first: LawOfMotion,
     limit: Array | None = None,
+    hasty: Array | None = None,
 ) -> Search:
     """Start from `first`. The homotopy starts from `linear`, which is exact without shocks.
 
-    `limit` replaces the iteration's `max_steps`.
+    `limit` replaces the iteration's `max_steps`. A `hasty` search ends if it is stuck again after
+    its points were drawn in from the tails.
     """
     structure, steps = linear.structure, history_length(iteration)
     zero, count, infinite = jnp.zeros(()), jnp.zeros((), jnp.int32), jnp.full((), jnp.inf)
@@ -148,65 +177,46 @@ def find_fixed_point(
         next_scale = jnp.minimum(1, reached + stride * jnp.where(settled, 1.5, 0.5))
         # Far in the tails a model may have no solution, though it has one where it spends its time.
         narrow = stuck & outcome.wide & (refit.fault >= 0) & (reached > 0)
-        next_scale, stuck_for_good = (
-            jnp.where(narrow, 1, next_scale),
-            stuck & ~narrow & (stride <= _LEAST_STRIDE),
-        )
+        next_scale = jnp.where(narrow, 1, next_scale)
+        stuck_for_good = stuck & ~narrow & (stride <= _LEAST_STRIDE)
+        if hasty is not None:
+            stuck_for_good |= stuck & hasty & ~outcome.wide & (reached >= LEAST_REACHED)
         status = jnp.select(
             [
                 settled & last,
                 stuck_for_good,
                 outcome.iterations + 1 >= (iteration.max_steps if limit is None else limit),
             ],
-            [Status.CONVERGED, _cause(refit, pea_map, scale), Status.ITERATION_LIMIT],
-            _RUNNING,
-        ).astype(jnp.int32)
-        restart = (settled | stuck) & (status == _RUNNING)
-        values = refit.features @ refit.law.coefficients
-        gap = refit.law.outputs.level(
-            values + refit.features @ refit.update
-        ) - refit.law.outputs.level(values)
+            [Status.CONVERGED, cause(refit, pea_map, scale), Status.ITERATION_LIMIT],
+            RUNNING,
+        )
+        restart = (settled | stuck) & (status == RUNNING)
         return _Loop(
             attempt=select(restart, fresh(solved), attempt),
             scale=jnp.where(restart, next_scale, scale),
             solved=solved,
-            outcome=Outcome(
-                status=status,
-                fault=refit.fault,
-                slowest=jnp.argmax(jnp.append(largest(refit.update, axis=(0, 1)), 0)).astype(
-                    jnp.int32
-                ),
-                iterations=outcome.iterations + 1,
-                reached=reached,
-                distance=jnp.mean(jnp.sum(gap**2, axis=-1)),
-                misfit=largest(jnp.mean(jnp.abs(refit.residual), axis=(0, 1))),
-                unsolved=refit.unsolved.astype(zero.dtype),
-                wide=outcome.wide & ~narrow,
-            ),
+            outcome=outcome.after(refit, status, reached)._replace(wide=outcome.wide & ~narrow),
             points=refit.points,
-            targets=values + refit.residual,
+            targets=refit.targets(),
             history=jnp.where(np.arange(steps) == outcome.iterations, merit, loop.history),
         )
 
-    economy, points = linear.economy, pea_map.points.count(structure)
-    status = jnp.where(economy.status == Status.CONVERGED, _RUNNING, economy.status)
+    points = pea_map.points.count(structure)
     start = _Loop(
         attempt=fresh(Guess.of(first)),
         scale=jnp.ones(()),
         solved=Guess.of(linear),
-        outcome=Outcome(
-            status, economy.fault, count, count, zero, infinite, infinite, zero, jnp.array(True)
-        ),
+        outcome=Outcome.before(linear.economy),
         points=jnp.zeros((points, structure.arguments.size)),
         targets=jnp.zeros((structure.regimes, points, structure.expectations.size)),
         history=jnp.full(steps, jnp.nan),
     )
-    end = jax.lax.while_loop(lambda loop: loop.outcome.status == _RUNNING, advance, start)
+    end = jax.lax.while_loop(lambda loop: loop.outcome.status == RUNNING, advance, start)
     law = select(end.outcome.status == Status.CONVERGED, end.solved, end.attempt.base).into(linear)
     return Search(law, end.outcome, end.points, end.targets, end.history)
 
 
-def _cause(refit: Refit, pea_map: PeaMap, scale: Array) -> Int[Array, ""]:
+def cause(refit: Refit, pea_map: PeaMap, scale: Array) -> Int[Array, ""]:
     """Periods also fail once a simulation has run away, but then that is the cause to report."""
     far: Bool[Array, ""] = largest(refit.points / (scale * pea_map.spread.std)) > 100
     return jnp.where((refit.fault >= 0) & ~far, Status.PERIOD_UNSOLVED, Status.DIVERGED)

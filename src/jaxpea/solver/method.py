@@ -15,6 +15,7 @@ from jaxpea.approximation.integration import (
     RealisedDraw,
     Sobol,
     Trapezoid,
+    TurnedAxes,
 )
 from jaxpea.approximation.polynomials import BoundedPolynomial, Polynomial
 from jaxpea.approximation.psi import Psi
@@ -24,7 +25,7 @@ from jaxpea.equilibrium.structure import Structure
 from jaxpea.errors import InputError, listing, unknown
 from jaxpea.solver.iteration import Iteration, Newton
 from jaxpea.solver.pea_map import is_dense
-from jaxpea.solver.points import Points, QuickSimulation, Rounds, Simulation
+from jaxpea.solver.points import Ascent, Points, QuickSimulation, Rounds, Simulation
 
 
 class Method(NamedTuple):
@@ -56,7 +57,15 @@ class Choices(NamedTuple):
         if self.integration is not None:
             return self.integration
         terms = (self.psi or default_psi(structure))._freedom(structure.arguments.size)
-        return _default_integration(structure, terms)
+        rule = _default_integration(structure, terms)
+        # Large shocks make the fourth moments matter.
+        if self._ascends(structure) and rule == Monomial(3) and not structure.uniform:
+            return TurnedAxes()
+        return rule
+
+    def _ascends(self, structure: Structure) -> bool:
+        newton = self.iteration is None or type(self.iteration) is Newton
+        return isinstance(self.psi, BoundedPolynomial) and newton and not structure.kinked
 
     def complete(self, structure: Structure) -> Method:
         examples = "Polynomial(3)", "Simulation()", "GaussHermite(5)", "LeastSquares()", "Newton()"
@@ -75,7 +84,7 @@ class Choices(NamedTuple):
         terms, noisy = psi.terms(structure.arguments.size), isinstance(integration, RealisedDraw)
         method = Method(
             psi,
-            self.points or _default_points(structure, psi, noisy),
+            self.points or _default_points(structure, psi, noisy, self._ascends(structure)),
             integration,
             # The log of a realised φ is a biased estimate of the log of its expectation.
             self.regression or LeastSquares(logs=not noisy),
@@ -104,14 +113,29 @@ def default_psi(structure: Structure) -> Polynomial:
     return Polynomial(next(fits, 1))
 
 
+def bounded_ladder(structure: Structure) -> list[BoundedPolynomial]:
+    """The families of a second attempt, in the order in which to solve with them."""
+    default = default_psi(structure).degree
+    if structure.kinked:
+        return [BoundedPolynomial(min(default, 6))]
+    if default < 2:
+        return []
+    d, m = structure.arguments.size, structure.expectations.size
+    fits = [n for n in range(3, 7) if Polynomial(n).terms(d) <= min(350, 5000 / max(m, 1))]
+    return [BoundedPolynomial(n) for n in (2, *fits[-1:])]
+
+
 def _point_count(terms: int) -> int:
     return max(320, min(16 * terms, 2000 + 4 * terms))
 
 
-def _default_points(structure: Structure, psi: Psi, noisy: bool) -> Simulation:
+def _default_points(structure: Structure, psi: Psi, noisy: bool, ascends: bool) -> Simulation:
     terms = psi.terms(structure.arguments.size)
     if noisy:
         return Simulation(chains=64, periods=max(320, terms), burn_in=100)
+    if ascends:
+        chains = max(128, _point_count(terms) // 8)
+        return Ascent(chains=chains, periods=64, thin=8, burn_in=64, jitter=0.05, widen=1.3)
     if isinstance(psi, BoundedPolynomial):
         return Rounds(
             chains=_point_count(terms) // 2, periods=32, thin=8, burn_in=64, jitter=0.05, widen=1.2

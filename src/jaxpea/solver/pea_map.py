@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxpea.approximation.integration import Integration, MirroredDraw, RealisedDraw
+from jaxpea.approximation.integration import Integration, MirroredDraw, RealisedDraw, TurnedAxes
 from jaxpea.approximation.regression import LeastSquares, Projection
-from jaxpea.arrays import by_precision, map_in_chunks, over_regimes
+from jaxpea.arrays import by_precision, map_in_chunks, or_one, over_regimes
 from jaxpea.dynamics.expectation import Expectation, Nodes, chunk_size, integrate
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.equilibrium.names import Namespace
@@ -55,6 +55,7 @@ class Refit(NamedTuple):
     slopes: Slopes | Callable[[Coefficients], Array] | None
     unsolved: Float[Array, ""]
     fault: Int[Array, ""]
+    discount: Float[Array, "points 1"] | float
 
     def size(self, change: Coefficients) -> Float[Array, ""]:
         """The root mean square change in ψ over the points."""
@@ -67,20 +68,33 @@ class Refit(NamedTuple):
 
     def misfit(self) -> Float[Array, ""]:
         """The root mean square residual that no change in the coefficients can remove."""
-        left = self.residual - self.features @ self.update
+        left = self.discount * (self.residual - self.features @ self.update)
         return jnp.sqrt(jnp.sum(left**2) / max(left.size, 1))
 
-    def newton_solver(self, negligible: Any = 0.0) -> Callable[[Coefficients], Coefficients]:
+    def targets(self) -> Float[Array, "regimes points m"]:
+        """The values that ψ is fitted to."""
+        return self.features @ self.law.coefficients + self.residual
+
+    def newton_solver(
+        self, negligible: Any = 0.0, damping: tuple[Array, Array] | None = None
+    ) -> Callable[[Coefficients], Coefficients]:
         """Multiplication by (I - ∂G/∂β)⁻¹, with the points held fixed.
 
-        GMRES stops early if its residual is `negligible`.
+        GMRES stops early if its residual is `negligible`. `damping` adds multiples of the identity
+        and of the penalty's pull to the matrix, which shortens the steps.
         """
+
+        def damped(product: Array, v: Array) -> Array:
+            if damping is None:
+                return product
+            return product + damping[0] * v + damping[1] * self.project.pull(v)
+
         slopes, update = self.slopes, self.update
         assert slopes is not None
         if not isinstance(slopes, Slopes):
             solver = functools.partial(
                 jax.scipy.sparse.linalg.gmres,
-                lambda v: self.project.pull(v) - self.project(slopes(v)),
+                lambda v: damped(self.project.pull(v) - self.project(slopes(v)), v),
                 # The points move after each step, which undoes a share of it as large as this.
                 tol=jnp.clip(40 * self.misfit(), by_precision(1e-8, 1e-4), 3e-4),  # pyright: ignore[reportArgumentType]
                 atol=negligible,
@@ -94,19 +108,21 @@ class Refit(NamedTuple):
         own = today[:, :, :, None, None, :] * self.features[:, None, None, :, None]
         slope = jnp.einsum("sirjab,sirjk->siarkb", tomorrow, later)
         slope += own * jnp.eye(regimes)[:, None, None, :, None, None]
-        matrix = jnp.eye(update.size) - self.project(slope).reshape(update.size, update.size)
-        factors = jax.scipy.linalg.lu_factor(matrix)
+        identity = jnp.eye(update.size).reshape(*update.shape, update.size)
+        matrix = damped(identity - self.project(slope).reshape(identity.shape), identity)
+        factors = jax.scipy.linalg.lu_factor(matrix.reshape(update.size, update.size))
         return lambda v: jax.scipy.linalg.lu_solve(factors, v.ravel()).reshape(v.shape)
 
 
 class PeaMap(eqx.Module):
-    """G, with its shocks drawn once and held fixed."""
+    """G, with its shocks drawn once and held fixed. A `robust` fit discounts outliers."""
 
     points: Points
     integration: Integration
     regression: LeastSquares
     spread: Spread
     draws: list[Array]
+    robust: bool = eqx.field(static=True, default=False)
 
     def __call__(self, law: LawOfMotion, stage: Stage, *, slopes: bool) -> Refit:
         """Apply G at a stage of the homotopy. `slopes` prepares a Newton step."""
@@ -125,7 +141,11 @@ class PeaMap(eqx.Module):
         factors = self.regression.slope(law.outputs, old_features @ law.coefficients)
         factors *= self._weights(law, sample.points)
         regressors = features, factors
-        project = law.projection(*(jax.lax.stop_gradient(regressors) if settled else regressors))
+
+        def projection(regressors: tuple[Array, Array]) -> Projection:
+            return law.projection(*(jax.lax.stop_gradient(regressors) if settled else regressors))
+
+        project = projection(regressors)
         coefficients = law.coefficients + project((old_features - features) @ law.coefficients)
         law = law.replace(frame=sample.frame, coefficients=coefficients)
 
@@ -160,6 +180,10 @@ class PeaMap(eqx.Module):
         fault = jnp.where(
             (fault < 0) & ~valid.all(), law.structure.equations.size + wrong_sign, fault
         )
+        discount = jax.lax.stop_gradient(_huber(residual)) if self.robust else 1.0
+        if self.robust:
+            regressors = features, factors * discount
+            project = projection(regressors)
         update = project(residual) - project.pull(coefficients)
         return Refit(
             law=law,
@@ -174,6 +198,7 @@ class PeaMap(eqx.Module):
             else product and (lambda v: jnp.where(valid[..., None], product(v), 0)),
             unsolved=jnp.maximum(sample.unsolved, jnp.mean(~valid)),
             fault=fault.astype(jnp.int32),
+            discount=discount,
         )
 
     def _weights(self, law: LawOfMotion, points: Array) -> Array | float:
@@ -195,7 +220,7 @@ class PeaMap(eqx.Module):
         process = law.economy.shocks
         draws, weights = self.integration.arrays(law.structure.draws_by_kind)
 
-        def at(point: Array, next_draw: Array, regime: Array) -> Expectation:
+        def at(point: Array, next_draw: Array, turn: Array | None, regime: Array) -> Expectation:
             nodes = Nodes(draws, weights, process.transition[regime])
             if isinstance(self.integration, RealisedDraw):
                 next_regime = process.regime(nodes.regime_weights, next_draw)
@@ -204,13 +229,19 @@ class PeaMap(eqx.Module):
                 )
             elif isinstance(self.integration, MirroredDraw):
                 nodes = nodes._replace(draws=jnp.stack([next_draw, -next_draw]))
+            elif turn is not None:
+                nodes = nodes._replace(draws=draws @ turn)
             return integrate(law, point, regime, nodes, slopes=slopes)
 
+        turns = None
+        if isinstance(self.integration, TurnedAxes):
+            turns = self.integration.turns(len(sample.points), draws.shape[1])
         by_point = map_in_chunks(
-            lambda point, draw: over_regimes(functools.partial(at, point, draw), process.regimes),
+            lambda *row: over_regimes(functools.partial(at, *row), process.regimes),
             chunk,
             sample.points,
             sample.next_draws,
+            turns,
         )
         return jax.tree.map(lambda x: jnp.swapaxes(x, 0, 1), by_point)
 
@@ -241,3 +272,9 @@ class PeaMap(eqx.Module):
             jnp.where(valid[:, :, None, None, None, None], tomorrow, 0),
             features,
         )
+
+
+def _huber(residual: Float[Array, "regimes points m"]) -> Float[Array, "points 1"]:
+    """Factors by which a residual far above the usual one counts as its size, not as its square."""
+    size = jnp.sqrt(jnp.sum(residual**2, axis=(0, 2)))
+    return (1 + (size / or_one(size.mean()))[:, None] ** 2) ** -0.25

@@ -166,7 +166,8 @@ class _Chains(Points):
         points += self.jitter * width * (noise @ spread.shape)
         following = later[:, (dropped + 1) * self.thin :: self.thin].swapaxes(0, 1)
         following = following.reshape(len(points), process.draws)
-        return Sample(points, Frame.of(points), following, jnp.mean(faults >= 0), faults.max())
+        unsolved = jnp.mean(faults >= 0, dtype=points.dtype)
+        return Sample(points, Frame.of(points), following, unsolved, faults.max())
 
 
 class Simulation(_Chains):
@@ -245,6 +246,10 @@ class Rounds(Simulation):
         mixed[:] = np.random.default_rng(0).permuted(mixed, axis=0)
         points = jnp.take_along_axis(sample.points, rows, axis=0)
         return sample._replace(points=points, frame=Frame.of(points))
+
+
+class Ascent(Simulation):
+    """Points for `ascend`, which holds them for a few steps and weighs them by their fit."""
 
 
 class Held(Points):

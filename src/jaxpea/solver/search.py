@@ -16,12 +16,14 @@ from jaxpea.equilibrium.economy import build_economy, resolve_parameters
 from jaxpea.equilibrium.model import Settings
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.errors import Status
+from jaxpea.solver.ascent import ascend
 from jaxpea.solver.coordinates import blank_law
 from jaxpea.solver.derivative import differentiable
 from jaxpea.solver.fixed_point import Guess, Outcome, Search, find_fixed_point
+from jaxpea.solver.iteration import Iteration
 from jaxpea.solver.method import Method
 from jaxpea.solver.pea_map import PeaMap
-from jaxpea.solver.points import Held, Rounds, Stage
+from jaxpea.solver.points import Ascent, Held, Rounds, Stage
 from jaxpea.solver.start import Beliefs, beliefs_of, first_laws, fitted
 from jaxpea.solver.streaming import can_stream, stream_to_fixed_point
 
@@ -46,7 +48,7 @@ def draw_shapes(structure: Structure, method: Method) -> Shapes:
     return cloud, *method.points.draw_shapes(structure)
 
 
-def work(structure: Structure, _: Settings, method: Method, draws: list[Array], *__: Any) -> float:
+def work(structure: Structure, _: Any, method: Method, draws: list[Any], *__: Any) -> float:
     """Read from the draws, since a call of an option's method takes a tenth of a small solve."""
     points, terms = len(draws[-1]), len(draws[0]) // _CLOUD_PER_TERM
     rule, steps = method.integration, 12 if structure.kinked else 4
@@ -64,10 +66,11 @@ def search(
     start: Beliefs | None,
     origin: Settings | None,
     limit: Any = None,
+    hasty: Any = None,
 ) -> Found:
     """Solve at `settings`, from the beliefs `start` and by a homotopy from `origin`, if given.
 
-    `limit` replaces the iteration's `max_steps`.
+    `limit` and `hasty` are those of `find_fixed_point`.
     """
     spent = 0
     if origin is not None:
@@ -76,17 +79,20 @@ def search(
     economy = build_economy(structure, settings)
     psi = method.psi.init(structure.arguments.size, jax.random.key(0))
     blank, spread = blank_law(economy, psi, draws[0])
-    pea_map = PeaMap(method.points, method.integration, method.regression, spread, draws[1:])
+    ascends = isinstance(method.points, Ascent)
+    pea_map = PeaMap(
+        method.points, method.integration, method.regression, spread, draws[1:], robust=ascends
+    )
 
     fixed_map, fixed_blank, start = jax.lax.stop_gradient((pea_map, blank, start))
     linear, first = first_laws(fixed_blank, fixed_map.spread, draws[0], start)
-    if isinstance(method.points, Rounds):
-        end, held = _in_rounds(fixed_map, method, linear, first)
+    if ascends or isinstance(method.points, Rounds):
+        end, held = (ascend if ascends else _in_rounds)(fixed_map, method.iteration, linear, first)
         pea_map = dataclasses.replace(pea_map, points=held)
     elif can_stream(structure, method):
         end = stream_to_fixed_point(fixed_map, method.iteration, linear, first, limit)
     elif type(psi).train is Psi.train:
-        end = find_fixed_point(fixed_map, method.iteration, linear, first, limit)
+        end = find_fixed_point(fixed_map, method.iteration, linear, first, limit, hasty)
     else:
         end = _with_training(fixed_map, method, linear, first, draws[0])
     blank, outcome = blank.replace(psi=end.law.psi), end.outcome
@@ -96,7 +102,7 @@ def search(
 
 
 def _in_rounds(
-    pea_map: PeaMap, method: Method, linear: LawOfMotion, first: LawOfMotion
+    pea_map: PeaMap, iteration: Iteration, linear: LawOfMotion, first: LawOfMotion
 ) -> tuple[Search, Held]:
     """Simulate under the last ψ, solve on those points, and repeat."""
 
@@ -104,11 +110,11 @@ def _in_rounds(
         law = guess.into(linear)
         held = Held(pea_map.sample(law, Stage(jnp.ones(()), jnp.array(True))))
         on_held = dataclasses.replace(pea_map, points=held)
-        found = find_fixed_point(on_held, method.iteration, linear, law, steps)
+        found = find_fixed_point(on_held, iteration, linear, law, steps)
         return Guess.of(found.law), (found, held)
 
     # Until the points have spread as far as they will, there is no use in solving exactly.
-    steps = [method.iteration.patience // 2] * (Rounds.rounds - 1) + [method.iteration.max_steps]
+    steps = [iteration.patience // 2] * (Rounds.rounds - 1) + [iteration.max_steps]
     rounds = jax.lax.scan(round_, Guess.of(first), jnp.array(steps))[1]
     end, held = jax.tree.map(lambda x: x[-1], rounds)
     spent = rounds[0].outcome.iterations.sum(dtype=jnp.int32)

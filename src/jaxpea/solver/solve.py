@@ -1,37 +1,24 @@
 """The entry points: solve a model, or load a solution of it."""
 
-import functools
 import os
 from collections.abc import Mapping
 from typing import Any
 
-import jax
-import numpy as np
-
 from jaxpea.approximation.integration import Integration
-from jaxpea.approximation.polynomials import BoundedPolynomial
 from jaxpea.approximation.psi import Psi
 from jaxpea.approximation.regression import LeastSquares
 from jaxpea.arrays import is_traced
-from jaxpea.compilation import is_unoptimised, process
-from jaxpea.dynamics.draws import Shapes, Use, normal_draws
 from jaxpea.equilibrium.linearization import check_model, raise_failure
-from jaxpea.equilibrium.model import Model, Settings
+from jaxpea.equilibrium.model import Model
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.errors import InputError, Status
 from jaxpea.solver import storage
+from jaxpea.solver.attempts import solve_structure
 from jaxpea.solver.iteration import Iteration
 from jaxpea.solver.messages import warn_of_errors
-from jaxpea.solver.method import Choices, Method, default_psi
+from jaxpea.solver.method import Choices
 from jaxpea.solver.points import Points
-from jaxpea.solver.search import Found, draw_shapes, search, work
 from jaxpea.solver.solution import Solution
-from jaxpea.solver.start import Beliefs, beliefs_of
-from jaxpea.tables.labels import Labels
-
-_WORST_RESCUE = -2
-_LEAST_TRIAL, _TRIAL_WORK = 6, 1e8
-_UNLABELLED = Labels()
 
 
 def solve(
@@ -76,70 +63,6 @@ def solve(
         raise_failure(solution)
     warn_if_inaccurate(solution)
     return solution
-
-
-def solve_structure(
-    structure: Structure,
-    settings: Settings,
-    choices: Choices,
-    start: Solution | Beliefs | None,
-    origin: Settings | None,
-    seed: Any,
-    labels: Labels = _UNLABELLED,
-) -> Solution:
-    try:
-        hash(choices)
-    except TypeError:
-        method, shapes = _plan.__wrapped__(structure, choices)
-    else:
-        method, shapes = _plan(structure, choices)
-    if isinstance(start, Solution):
-        start = beliefs_of(start._found.law, start._found.points, least=shapes[0][0])
-    draws = normal_draws(seed, Use.SOLVE, shapes)
-    solution = Solution(_found(structure, settings, method, draws, start, origin), choices, labels)
-    if not (structure.kinked and all(x is None for x in choices) and _ran_away(solution)):
-        return solution
-    process.brief = False
-    # Beside a constraint a state often has a long tail, where a plain polynomial turns back.
-    bounded = Choices(psi=BoundedPolynomial(min(default_psi(structure).degree, 6)))
-    second = solve_structure(structure, settings, bounded, start, origin, seed, labels)
-    if not second._surely_converged:
-        return solution
-    error = jax.lax.stop_gradient(second).accuracy().log10_mean
-    return second if float(error) < _WORST_RESCUE else solution
-
-
-def _found(
-    structure: Structure,
-    settings: Settings,
-    method: Method,
-    draws: list[jax.Array],
-    start: Beliefs | None,
-    origin: Settings | None,
-) -> Found:
-    """A brief process runs a solve unoptimised, unless that turns out to be a long one."""
-    problem = structure, settings, method, draws, start, origin
-    steps = method.iteration.max_steps
-    if process.brief and is_unoptimised(size := work(*problem)):
-        limit = max(_LEAST_TRIAL, int(_TRIAL_WORK / size))
-        limit = steps if steps <= 2 * limit else limit
-        found = search(*problem, np.int32(limit))
-        if limit == steps or int(found.outcome.status) != Status.ITERATION_LIMIT:
-            return found
-        process.brief = False
-    return search(*problem, np.int32(steps))
-
-
-def _ran_away(solution: Solution) -> bool:
-    causes = Status.DIVERGED, Status.PERIOD_UNSOLVED, Status.ITERATION_LIMIT
-    return not is_traced(solution.status) and int(solution.status) in causes
-
-
-@functools.lru_cache(maxsize=64)
-def _plan(structure: Structure, choices: Choices) -> tuple[Method, Shapes]:
-    """Cached, since building the options takes as long as a small solve."""
-    method = choices.complete(structure)
-    return method, draw_shapes(structure, method)
 
 
 def load_solution(
