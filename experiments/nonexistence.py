@@ -1,10 +1,11 @@
-"""Evidence, without jaxpea, that two public models have no global solution at their shock sizes.
+"""Evidence, without jaxpea, that three public models have no usable solution at their shock sizes.
 
 python experiments/nonexistence.py
 """
 
 import numpy as np
 from scipy.optimize import brentq
+from scipy.special import log_ndtr, logsumexp
 
 
 def rouwenhorst(states, rho):
@@ -60,6 +61,33 @@ def shock_that_leads_to(land):
     return user_cost(land) * land / steady - 0.7 - (price - 70)
 
 
+def monthly_rates(chains=20_000, periods=1_000):
+    """Born and Pfeifer's (2014) country spread for Argentina, in its stationary distribution."""
+    random = np.random.default_rng(0)
+    volatility, spread, kept = np.zeros(chains), np.zeros(chains), []
+    for _ in range(periods):
+        volatility = 0.94 * volatility + 0.46 * random.standard_normal(chains)
+        spread = 0.97 * spread + np.exp(volatility - 5.71) * random.standard_normal(chains)
+        kept.append(0.02 + spread)
+    return np.array(kept[300:])
+
+
+def least_log_expected_multiplier(debt=4, rate=50):
+    """A lower bound on log E λ' at their steady state, from next month's rate exceeding `rate`.
+
+    New debt then raises little, so output must repay the old, and hours are nearly inelastic.
+    """
+    capital, alpha, eta, cost = 3.29328, 0.32, 1000, 0.001
+    output = debt - 4 / (1 + rate) - 1 / (2 * cost * (1 + rate) ** 2)
+    hours = (np.log(output) - alpha * capital) / (1 - alpha)
+    multiplier = (1 + eta) * hours - np.log((1 - alpha) * output)
+    u, step = np.linspace(0, 40, 4001, retstep=True)
+    tail = log_ndtr(-rate / np.exp(0.46 * u - 5.71))
+    probability = logsumexp(tail - u**2 / 2) + np.log(step / np.sqrt(2 * np.pi))
+    # In a quarter of these cases productivity is not above its mean, nor the world rate below it.
+    return multiplier + probability + np.log(1 / 4)
+
+
 with np.errstate(all="ignore"):
     for sigma in (0.005, 0.006, 0.007, 0.01):
         outcome = "converges" if zero_lower_bound_converges(sigma) else "diverges"
@@ -68,3 +96,9 @@ worst = min(
     map(shock_that_leads_to, np.r_[np.linspace(0.02, 0.98, 97), np.linspace(0.84, 0.845, 101)])
 )
 print(f"Kiyotaki-Moore: the worst shock with an equilibrium is {worst:.1e}. The file's is 1.1e-03.")
+rates = np.abs(monthly_rates())
+print(
+    f"Born-Pfeifer: the monthly rate is beyond ±20% in {np.mean(rates > 0.2):.1%} of periods, and "
+    f"beyond ±100% in {np.mean(rates > 1):.2%}. At the steady state, where log λ is -4.4, log E λ' "
+    f"is at least {least_log_expected_multiplier():.0f} in any equilibrium."
+)

@@ -58,6 +58,7 @@ def test_impossible_sizes_are_refused(build):
         pea.Polynomial(5),
         pea.Polynomial(7),
         pea.Chebyshev(6),
+        pea.BoundedPolynomial(6),
         pea.Polynomial(3, powers=((0, 0), (1, 0), (0, 1), (1, 2))),
     ],
 )

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy.special import ndtr
 
 import jaxpea as pea
-from jaxpea.approximation.integration import Trapezoid
+from jaxpea.approximation.integration import Trapezoid, TurnedAxes
 
 
 def normal_moment(power):
@@ -23,6 +23,7 @@ def normal_moment(power):
         (pea.Monomial(5), 5),
         (pea.Sobol(32), 3),
         (Trapezoid(9), 3),
+        (TurnedAxes(), 3),
     ],
 )
 @given(n=st.integers(1, 4))
@@ -49,3 +50,10 @@ def test_even_nodes_follow_a_kink_better_than_gauss_hermite():
         return np.abs(w @ np.maximum(x - kinks, 0) - exact).max()
 
     assert worst(Trapezoid(21)) < worst(pea.GaussHermite(21))
+
+
+def test_turned_axes_have_the_normal_fourth_moments_on_average():
+    x, w = TurnedAxes().rule(5, 0)
+    squares = (x @ np.asarray(TurnedAxes().turns(1000, 5))) ** 2
+    fourth = np.einsum("n,pni,pnj->ij", w, squares, squares) / 1000
+    np.testing.assert_allclose(fourth, 1 + 2 * np.eye(5), rtol=0.1)

@@ -16,6 +16,12 @@ def test_a_hard_calibration_solves_unaided():
     assert euler_errors(solution)[0] < -3
 
 
+def test_shocks_too_large_for_the_default_method_are_met_by_the_second_attempt():
+    solution = pea.solve(GROWTH, {"sigma": 0.7, "gamma": 2.0})
+    assert solution.psi == pea.BoundedPolynomial(6)
+    assert euler_errors(solution)[0] < -3
+
+
 def test_the_homotopy_from_full_depreciation_arrives(growth):
     solution = pea.solve(GROWTH, homotopy={"delta": 1.0})
     assert solution.iterations > growth.iterations + 5
@@ -77,6 +83,9 @@ def test_a_price_with_no_finite_value_is_not_called_converged():
     # Risk takes the discount factor above 1, though the steady state exists.
     with pytest.raises(pea.SolveError, match=r"diverges|cannot be solved"):
         pea.solve(pea.models.burnside(gamma=11, sigma=0.1))
+    # Here Burnside's series diverges too, but the Euler equation has a negative solution.
+    with pytest.warns(pea.AccuracyWarning, match="may be spurious.*'payoff'"):
+        pea.solve(pea.models.burnside(gamma=6, rho=0.7))
 
 
 def test_shocks_in_percent_get_the_remedy():

@@ -13,7 +13,7 @@ from jaxpea.equilibrium.diagnosis import ABSURD, percent_hint
 from jaxpea.equilibrium.linearization import raise_failure
 from jaxpea.errors import warn
 from jaxpea.solver.attempts import solve_structure
-from jaxpea.solver.messages import warn_of_errors
+from jaxpea.solver.messages import warn_of_errors, warn_of_reversal
 from jaxpea.solver.method import Choices
 
 
@@ -57,6 +57,7 @@ def solve(
             raise_failure(solution)
         with runtime.stage("Measuring the error and the moments"):
             accuracy = solution.accuracy(seed=seed)
+            warn_of_reversal(solution._law, solution._found.points)
             warn_of_errors(solution._law, accuracy)
             summary = summarise(model, solution, solution.moments(seed=seed, lags=1), accuracy)
         if as_json:

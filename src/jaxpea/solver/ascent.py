@@ -12,19 +12,22 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxpea.approximation.coordinates import Frame
-from jaxpea.arrays import or_one, select
+from jaxpea.arrays import largest, select
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.errors import Status
 from jaxpea.solver.fixed_point import RUNNING, Guess, Outcome, Search, cause, history_length
 from jaxpea.solver.iteration import Iteration
-from jaxpea.solver.pea_map import Coefficients, PeaMap
+from jaxpea.solver.pea_map import Coefficients, PeaMap, Refit
 from jaxpea.solver.points import Held, Sample, Stage
 
 _STRIDE = 0.25
 _STEPS_PER_ROUND, _MOST_ROUNDS, _HALVINGS = 3, 8, 3
 _MOST_UNSOLVED = 0.05
-# About the longest step, as a root mean square change in ψ.
-_LONGEST = 0.1
+_MOST_GROWTH = 1.3
+# Within this distance of the fixed point, the damping fades however well ψ fits.
+_CLOSE = 1e-3
+# About the longest step, as a change in ψ at any point.
+_LONGEST = 0.3
 
 
 class _Round(NamedTuple):
@@ -34,7 +37,7 @@ class _Round(NamedTuple):
     base: Guess
     step: Coefficients
     sample: Sample
-    merit: Array
+    error: Array
     age: Array
     number: Array
     last: Array
@@ -61,12 +64,12 @@ def ascend(
         sample = jax.lax.cond(fresh, lambda: pea_map.sample(law, stage), lambda: old.sample)
         refit = pea_map.refit(law, sample, stage, slopes=True)
         merit, misfit = refit.size(refit.update), refit.misfit()
-        # Few points bear on the high terms, and a full step in them is mostly noise.
-        caution = 3 * jnp.minimum(1, 30 * merit / or_one(misfit))
-        step = refit.newton_solver(damping=(merit / _LONGEST, caution))(refit.update)
+        step = _damped_step(refit, merit / jnp.maximum(misfit, _CLOSE))
+        error = jnp.abs(refit.residual).sum()
         size, target = refit.size(step), iteration.target(refit)
         accept = jnp.isfinite(merit + size) & (refit.unsolved <= _MOST_UNSOLVED)
-        accept &= fresh | (merit < 2 * old.merit + misfit)
+        # A jump that halving does not undo comes from a node that gained or lost its root.
+        accept &= fresh | (error <= _MOST_GROWTH * old.error) | (loop.halvings >= _HALVINGS - 1)
 
         settled = (size < jnp.maximum(misfit, target)) | (old.number >= _MOST_ROUNDS)
         last = old.last | (full & fresh & settled)
@@ -75,7 +78,7 @@ def ascend(
             base=Guess.of(refit.law),
             step=step,
             sample=sample,
-            merit=merit,
+            error=error,
             age=jnp.where(ends, 0, old.age + 1),
             number=old.number + (full & ends),
             last=last,
@@ -83,7 +86,9 @@ def ascend(
         rises = accept & ends & ~full
         reached = jnp.where(rises, loop.scale, loop.outcome.reached)
         scale = jnp.where(rises, jnp.minimum(1, loop.scale + _STRIDE), loop.scale)
-        converged = accept & last & (size <= target)
+        # A node on the edge of having a root keeps the steps in a cycle, though G hardly moves ψ.
+        remaining = jnp.where(old.age < _STEPS_PER_ROUND, size, jnp.minimum(size, merit))
+        converged = accept & last & (remaining <= target)
         status = jnp.select(
             [
                 converged,
@@ -96,7 +101,7 @@ def ascend(
         return _Loop(
             round=select(accept, moved, old._replace(step=old.step / 2)),
             scale=jnp.where(~accept & fresh & (old.number == 0), (reached + scale) / 2, scale),
-            halvings=jnp.where(rises | (accept & full & ends), 0, loop.halvings + ~accept),
+            halvings=jnp.where(rises | (accept & full), 0, loop.halvings + ~accept),
             outcome=loop.outcome.after(refit, status, jnp.where(converged, 1, reached)),
             targets=refit.targets(),
             history=jnp.where(np.arange(steps) == loop.outcome.iterations, merit, loop.history),
@@ -118,6 +123,15 @@ def ascend(
     end = jax.lax.while_loop(lambda loop: loop.outcome.status == RUNNING, advance, start)
     law, sample = _guess(end.round).into(linear), end.round.sample
     return Search(law, end.outcome, sample.points, end.targets, end.history), Held(sample)
+
+
+def _damped_step(refit: Refit, distance: Array) -> Coefficients:
+    """Newton's step, shortened where G moves ψ most. `distance` is that move over the misfit."""
+    moves = largest(refit.features @ refit.update, axis=(0, 2))
+    # Few points bear on the high terms, and a full step in them is mostly noise.
+    caution = 10 * jnp.minimum(1, 3 * distance)
+    step = refit.newton_solver(damping=(moves / _LONGEST, caution))(refit.update)
+    return step / jnp.maximum(1, largest(refit.features @ step) / (3 * _LONGEST))
 
 
 def _guess(round_: _Round) -> Guess:

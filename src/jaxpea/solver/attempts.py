@@ -11,6 +11,7 @@ from jaxpea.approximation.polynomials import BoundedPolynomial
 from jaxpea.arrays import is_traced
 from jaxpea.compilation import is_unoptimised, process
 from jaxpea.dynamics.draws import Shapes, Use, normal_draws
+from jaxpea.equilibrium.diagnosis import ABSURD, percent_hint
 from jaxpea.equilibrium.model import Settings
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.errors import InputError, Status
@@ -25,6 +26,7 @@ from jaxpea.tables.labels import Labels
 Start = Solution | Beliefs | None
 
 _WORST_RESCUE = -2
+_HOPELESS_MISFIT = 0.05
 _LEAST_TRIAL, _TRIAL_WORK = 6, 1e8
 _HEAVY_WORK = 2e7
 _UNLABELLED = Labels()
@@ -57,12 +59,20 @@ def solve_structure(
     if not _may_be_rescued(first):
         return first
     process.brief = False
-    second, error = _climb(attempt, bounded_ladder(structure), start, origin)
+    second, error = _climb(attempt, _ladder(first), start, origin)
     if hasty and not first._found.outcome.wide and error > INACCURATE:
         first = attempt(choices, start, origin, False)
     if second is None or error >= _WORST_RESCUE or first._surely_converged:
         return first
     return second
+
+
+def _ladder(failed: Solution) -> list[BoundedPolynomial]:
+    """Shocks that seem typed in percent call for the message, and not for a longer attempt."""
+    economy = jax.lax.stop_gradient(failed._economy)
+    if not economy.structure.kinked and percent_hint(economy, ABSURD):
+        return []
+    return bounded_ladder(economy.structure)
 
 
 def _climb(
@@ -81,6 +91,8 @@ def _climb(
         if not solution._surely_converged:
             break
         last, start, origin = solution, jax.lax.stop_gradient(solution), None
+        if start._found.outcome.misfit > _HOPELESS_MISFIT:
+            break
     if last is None:
         return None, np.inf
     return last, float(np.nan_to_num(jax.lax.stop_gradient(last).accuracy().log10_mean))

@@ -43,6 +43,7 @@ class Refit(NamedTuple):
     """One application of G. `law` is the ψ that went in, written in the frame of the new points.
 
     In a large model, `slopes` is the linear map from a change in coefficients to that in residuals.
+    `discount` is the factor on each point in a robust fit.
     """
 
     law: LawOfMotion
@@ -59,7 +60,7 @@ class Refit(NamedTuple):
 
     def size(self, change: Coefficients) -> Float[Array, ""]:
         """The root mean square change in ψ over the points."""
-        values = self.features @ change
+        values = self.discount * (self.features @ change)
         return jnp.sqrt(jnp.sum(values**2) / max(values.size, 1))
 
     def reframed(self, coefficients: Coefficients) -> Coefficients:
@@ -80,14 +81,15 @@ class Refit(NamedTuple):
     ) -> Callable[[Coefficients], Coefficients]:
         """Multiplication by (I - ∂G/∂β)⁻¹, with the points held fixed.
 
-        GMRES stops early if its residual is `negligible`. `damping` adds multiples of the identity
-        and of the penalty's pull to the matrix, which shortens the steps.
+        GMRES stops early if its residual is `negligible`. `damping` shortens the steps: it holds a
+        cost of changing ψ at each point, and a multiple of the penalty to put on the change.
         """
 
         def damped(product: Array, v: Array) -> Array:
             if damping is None:
                 return product
-            return product + damping[0] * v + damping[1] * self.project.pull(v)
+            held_back = self.project(jnp.einsum("n,nk,sk...->sn...", damping[0], self.features, v))
+            return product + held_back + damping[1] * self.project.pull(v)
 
         slopes, update = self.slopes, self.update
         assert slopes is not None

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxpea.approximation.coordinates import Frame
-from jaxpea.arrays import in_any_lane, largest, select, take
+from jaxpea.arrays import in_any_lane, largest, or_one, select, take
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.dynamics.period import recomputed
 from jaxpea.dynamics.simulation import states_from, step
@@ -21,6 +21,9 @@ from jaxpea.equilibrium.queries import read_states
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.errors import InputError, require_count
 from jaxpea.kernels.lanewise import lanewise
+
+# In standard deviations.
+_FARTHEST = 5
 
 
 class Spread(NamedTuple):
@@ -249,7 +252,14 @@ class Rounds(Simulation):
 
 
 class Ascent(Simulation):
-    """Points for `ascend`, which holds them for a few steps and weighs them by their fit."""
+    """Points for `ascend`. Strays are drawn in, since a single one would stretch the frame."""
+
+    def sample(self, law: LawOfMotion, spread: Spread, draws: list[Array], stage: Stage) -> Sample:
+        sample = super().sample(law, spread, draws, stage)
+        mean, white = sample.points.mean(axis=0), sample.frame(sample.points)
+        far = largest((white - white.mean(axis=0)) / or_one(white.std(axis=0)), axis=1)
+        points = mean + (sample.points - mean) / jnp.maximum(1, far / _FARTHEST)[:, None]
+        return sample._replace(points=points, frame=Frame.of(points))
 
 
 class Held(Points):

@@ -15,7 +15,7 @@ from jaxpea.errors import InputError, Status
 from jaxpea.solver import storage
 from jaxpea.solver.attempts import solve_structure
 from jaxpea.solver.iteration import Iteration
-from jaxpea.solver.messages import warn_of_errors
+from jaxpea.solver.messages import warn_of_errors, warn_of_reversal
 from jaxpea.solver.method import Choices
 from jaxpea.solver.points import Points
 from jaxpea.solver.solution import Solution
@@ -87,6 +87,7 @@ def warn_if_inaccurate(solution: Solution) -> None:
         or int(outcome.status) != Status.CONVERGED
     ):
         return
+    warn_of_reversal(solution._found.law, solution._found.points)
     # On the default points and nodes, a close fit vouches for the solution at no cost.
     standard = choices.points is None and choices.integration is None
     if standard and float(outcome.misfit) < 1e-4 and float(outcome.unsolved) == 0:
