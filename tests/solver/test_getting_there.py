@@ -17,9 +17,9 @@ def test_a_hard_calibration_solves_unaided():
 
 
 def test_shocks_too_large_for_the_default_method_are_met_by_the_second_attempt():
-    solution = pea.solve(GROWTH, {"sigma": 0.7, "gamma": 2.0})
+    solution = pea.solve(GROWTH, {"sigma": 0.4, "rho": 0.99})
     assert solution.psi == pea.BoundedPolynomial(6)
-    assert euler_errors(solution)[0] < -3
+    assert euler_errors(solution)[0] < -3.5
 
 
 def test_the_homotopy_from_full_depreciation_arrives(growth):

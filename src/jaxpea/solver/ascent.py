@@ -20,6 +20,7 @@ from jaxpea.solver.iteration import Iteration
 from jaxpea.solver.pea_map import Coefficients, PeaMap, Refit
 from jaxpea.solver.points import Held, Sample, Stage
 
+HOPELESS_MISFIT = 0.05
 _STRIDE = 0.25
 _STEPS_PER_ROUND, _MOST_ROUNDS, _HALVINGS = 3, 8, 3
 _MOST_UNSOLVED = 0.05
@@ -89,10 +90,11 @@ def ascend(
         # A node on the edge of having a root keeps the steps in a cycle, though G hardly moves ψ.
         remaining = jnp.where(old.age < _STEPS_PER_ROUND, size, jnp.minimum(size, merit))
         converged = accept & last & (remaining <= target)
+        hopeless = (old.age >= _STEPS_PER_ROUND) & (misfit > 2 * HOPELESS_MISFIT)
         status = jnp.select(
             [
                 converged,
-                ~accept & (loop.halvings >= _HALVINGS),
+                hopeless | (~accept & (loop.halvings >= _HALVINGS)),
                 loop.outcome.iterations + 1 >= iteration.max_steps,
             ],
             [Status.CONVERGED, cause(refit, pea_map, loop.scale), Status.ITERATION_LIMIT],

@@ -15,6 +15,7 @@ from jaxpea.equilibrium.diagnosis import ABSURD, percent_hint
 from jaxpea.equilibrium.model import Settings
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.errors import InputError, Status
+from jaxpea.solver.ascent import HOPELESS_MISFIT
 from jaxpea.solver.fixed_point import LEAST_REACHED
 from jaxpea.solver.messages import INACCURATE
 from jaxpea.solver.method import Choices, Method, bounded_ladder
@@ -26,7 +27,6 @@ from jaxpea.tables.labels import Labels
 Start = Solution | Beliefs | None
 
 _WORST_RESCUE = -2
-_HOPELESS_MISFIT = 0.05
 _LEAST_TRIAL, _TRIAL_WORK = 6, 1e8
 _HEAVY_WORK = 2e7
 _UNLABELLED = Labels()
@@ -91,7 +91,7 @@ def _climb(
         if not solution._surely_converged:
             break
         last, start, origin = solution, jax.lax.stop_gradient(solution), None
-        if start._found.outcome.misfit > _HOPELESS_MISFIT:
+        if start._found.outcome.misfit > HOPELESS_MISFIT:
             break
     if last is None:
         return None, np.inf
