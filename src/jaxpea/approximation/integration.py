@@ -122,7 +122,7 @@ class TurnedAxes(Integration):
     """The centre and 2n nodes on the axes, turned at random for each point. Normal shocks only.
 
     It is exact up to degree 3 at each point, and up to degree 5 on average, which the regression
-    takes (Genz and Monahan 1999).
+    takes.
     """
 
     def count(self, normal: int, uniform: int) -> int:

@@ -1,4 +1,4 @@
-"""A slow, sure way to the fixed point of a smooth model whose shocks are large.
+"""A cautious way to the fixed point of a smooth model whose shocks are large.
 
 The shocks grow in stages. Each round simulates once, and takes a few damped Newton steps on those
 points. Points that ψ cannot fit, such as those beside a pole, count for less.
