@@ -7,8 +7,9 @@ BIN := $(VENV)/bin
 demo: $(VENV)/.installed
 	$(BIN)/jaxpea solve examples/investment_floor.mod
 
+# Without bytecode, each process that a test starts would compile JAX and SciPy from source.
 test: $(VENV)/.dev
-	PATH="$(abspath $(BIN)):$$PATH" OPENBLAS_NUM_THREADS=1 JAXPEA_SMALL=1 \
+	PATH="$(abspath $(BIN)):$$PATH" OPENBLAS_NUM_THREADS=1 JAXPEA_SMALL=1 PYTHONDONTWRITEBYTECODE= \
 		pytest -q -n 2 --dist loadfile --nbmake tests notebooks
 
 lint: $(VENV)/.dev

@@ -35,6 +35,11 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+def pytest_sessionfinish():
+    """Collecting every traced program on the way out would take over ten seconds."""
+    gc.freeze()
+
+
 @pytest.fixture(scope="session")
 def growth():
     return pea.solve(pea.models.growth())
