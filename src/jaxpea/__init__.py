@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from jaxpea import models
 from jaxpea.approximation.integration import GaussHermite, Monomial, RealisedDraw, Sobol
 from jaxpea.approximation.network import Network
+from jaxpea.approximation.piecewise import Piecewise
 from jaxpea.approximation.polynomials import BoundedPolynomial, Chebyshev, Polynomial
 from jaxpea.approximation.psi import Psi
 from jaxpea.approximation.regression import LeastSquares
@@ -43,6 +44,7 @@ __all__ = [
     "Network",
     "Newton",
     "Normal",
+    "Piecewise",
     "Polynomial",
     "Psi",
     "RealisedDraw",

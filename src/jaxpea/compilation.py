@@ -39,10 +39,10 @@ _MOST_SMALL = 4e7
 
 @dataclasses.dataclass
 class Process:
-    """What the command line knows of its process. In a `brief` one, programs run about once."""
+    """What the command line knows of its process. In a `one_shot` one, programs run about once."""
 
     shelf: "Shelf | None" = None
-    brief: bool = False
+    one_shot: bool = False
 
 
 process = Process()
@@ -97,7 +97,7 @@ def _offered(options: Options) -> Options:
 
 def is_unoptimised(work: float) -> bool:
     """Optimising a small program takes far longer than one run of it saves."""
-    return process.brief and work <= _MOST_SMALL
+    return process.one_shot and work <= _MOST_SMALL
 
 
 def compiled(

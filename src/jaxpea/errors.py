@@ -29,6 +29,8 @@ class Status(enum.IntEnum):
     ITERATION_LIMIT = 8
     TARGET_MISSED = 9
     STALLED = 10
+    SPURIOUS = 11
+    RUNS_AWAY = 12
 
 
 class InputError(ValueError):

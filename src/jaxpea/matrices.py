@@ -33,6 +33,18 @@ def solve_small(matrix: Square, vector: Float[Array, " n"]) -> Float[Array, " n"
     return jnp.stack([own for _, own in rows]) if rows else vector
 
 
+def solve_positive(matrix: Square, vector: Float[Array, " n"]) -> Float[Array, " n"]:
+    """For a positive definite matrix, which needs no pivoting."""
+    n = len(vector)
+    if n > _LARGEST_INVERTED:
+        return jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(matrix), True), vector)
+    rows = jnp.hstack([matrix, vector[:, None]])
+    for i in range(n):
+        pivot = rows[i, 1:] / rows[i, 0]
+        rows = jnp.where(jnp.arange(n)[:, None] == i, pivot, rows[:, 1:] - rows[:, :1] * pivot)
+    return rows[:, 0]
+
+
 @jax.custom_jvp
 def _inverse(matrix: Square) -> Square:
     return jax.lax.platform_dependent(matrix, cpu=_by_elimination, default=jnp.linalg.inv)

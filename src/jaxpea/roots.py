@@ -42,7 +42,7 @@ class _Newton(NamedTuple):
 
 
 def with_jacobian(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
-    return jax.vmap(lambda v: jax.jvp(function, (x,), (v,)), out_axes=(None, 1))(jnp.eye(len(x)))
+    return jax.vmap(lambda v: jax.jvp(function, (x,), (v,)), out_axes=(None, -1))(jnp.eye(len(x)))
 
 
 def _row_sizes(jacobian: Matrix) -> Vector:
@@ -54,7 +54,7 @@ def newton_step(jacobian: Matrix, residual: Vector) -> Vector:
     return -solve_small(jacobian / rows[:, None], residual / rows)
 
 
-def _tolerance(rough: Bool[Array, ""] | bool) -> Array:
+def step_tolerance(rough: Bool[Array, ""] | bool) -> Array:
     """A `rough` root has half the digits, and takes one step fewer."""
     return jnp.where(rough, by_precision(1e-4, 1e-3), by_precision(1e-8, 1e-4))
 
@@ -66,7 +66,7 @@ def newton(
     rough: Bool[Array, ""] | bool = False,
 ) -> Root:
     """Back off where a step does not shrink. Steps in `logged` entries are already relative."""
-    tolerance = _tolerance(rough)
+    tolerance = step_tolerance(rough)
 
     def advance(s: _Newton) -> _Newton:
         residual, jacobian = linearised(s.trial)
@@ -114,7 +114,7 @@ def bracketed_newton(
     rough: Bool[Array, ""] | bool,
 ) -> Root:
     """For one unknown. Where steps cycle around a kink, find a change of sign and bisect."""
-    tolerance = _tolerance(rough)
+    tolerance = step_tolerance(rough)
 
     def advance(s: _Bracket) -> _Bracket:
         residual, ((slope,),) = linearised(s.trial)
@@ -170,7 +170,7 @@ def follow_root(
     A stride is halved if Newton's steps grow, or if the determinant changes sign, as it does
     across a pole or a fold, beyond which lie other roots.
     """
-    tolerance = _tolerance(rough)
+    tolerance = step_tolerance(rough)
 
     def advance(s: _Walk) -> _Walk:
         residual, jacobian = linearised(s.goal, s.trial)

@@ -25,5 +25,5 @@ for _command in (solve, check, sweep, calibrate, estimate, learn, models):
 
 @app.callback()
 def _before(context: typer.Context) -> None:
-    process.brief = context.invoked_subcommand in ("solve", "check")
+    process.one_shot = context.invoked_subcommand in ("solve", "check")
     context.call_on_close(lambda: setattr(process, "brief", False))

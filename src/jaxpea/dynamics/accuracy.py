@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Shaped
 from jaxpea.approximation.integration import Integration
 from jaxpea.arrays import by_precision, epsilon, largest, or_one
 from jaxpea.compilation import compiled
-from jaxpea.dynamics.ergodic import thinned
+from jaxpea.dynamics.ergodic import measuring_cost, thinned
 from jaxpea.dynamics.expectation import true_expectations
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.dynamics.simulation import Path
@@ -55,7 +55,7 @@ class Accuracy(Shown, eqx.Module):
 
 def _work(law: LawOfMotion, _: Path, rule: Integration, *, count: int, **__: object) -> float:
     structure = law.structure
-    return count * rule.count(*structure.draws_by_kind) * structure.regimes * law.measuring_cost()
+    return count * rule.count(*structure.draws_by_kind) * structure.regimes * measuring_cost(law)
 
 
 @compiled("count", "units", work=_work)

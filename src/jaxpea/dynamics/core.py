@@ -9,11 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxpea.arrays import largest, moving_parts, select, take
+from jaxpea.approximation.piecewise import Piecewise
+from jaxpea.arrays import by_precision, largest, moving_parts, select, take
+from jaxpea.complementarity import complementary_newton
 from jaxpea.dynamics.law import LawOfMotion
+from jaxpea.equilibrium.conditions import past_a_pole, side_sizes, side_values
 from jaxpea.equilibrium.inversion import Inversion
 from jaxpea.equilibrium.program import Inputs
 from jaxpea.roots import Root, bracketed_newton, follow_root, newton, newton_step, with_jacobian
+
+# A logged unknown that has vanished has no slope left on which to come back, so no guess is lower.
+_LOWEST_GUESS = -12
 
 
 class Given(NamedTuple):
@@ -55,6 +61,22 @@ class _Sheet:
         names = self.law.structure.tearing.residuals.names
         return self.law.structure.g.flat(self._inputs(names), names)
 
+    def sides(self) -> Float[Array, "2 unknowns"]:
+        """The residuals as conditions min(a, b) = 0, undefined beyond a pole of the model."""
+        structure = self.law.structure
+        inputs = self._inputs(structure.core_equations.names)
+        sides = side_values(structure.g, inputs, structure.tearing.residuals.names)
+        outside = past_a_pole(structure.g, inputs, structure.core_equations.names)
+        return jnp.where(outside, jnp.nan, sides)
+
+    def errors(self) -> Float[Array, " unknowns"]:
+        """Each residual over the size of its own terms, which no slope can make look small."""
+        g, names = self.law.structure.g, self.law.structure.tearing.residuals.names
+        inputs = self._inputs(names)
+        # Terms that are all zero but for rounding have no size of their own.
+        sizes = side_sizes(g, inputs, names) + _side_units(self.law) / 100
+        return jnp.min(side_values(g, inputs, names) / sizes, axis=0)
+
     @functools.cached_property
     def point(self) -> Float[Array, " d"]:
         return self.law.inputs.coordinate(self.law.structure.arguments.join(self.values))
@@ -82,7 +104,24 @@ def _begun(law: LawOfMotion, given: Given) -> _Sheet:
     return _Sheet(law, given, {}).follow(law.structure.tearing.head)
 
 
-def _guess(law: LawOfMotion, given: Given) -> Float[Array, " unknowns"]:
+def _side_units(law: LawOfMotion) -> Float[Array, "2 unknowns"]:
+    structure = law.structure
+    return take(law.economy.side_units, structure.equations.index(structure.tearing.residuals.names))
+
+
+def _guided_guess(law: LawOfMotion, given: Given) -> Float[Array, " unknowns"]:
+    """The roots that the solve found after the nearest knots, at the nearest node."""
+    structure, process, guide = law.structure, law.economy.shocks, law.guide
+    assert guide is not None
+    assert isinstance(law.psi, Piecewise)
+    lag, centre = structure.states.view(given.lag), structure.arguments.view(law.inputs.centre)
+    before = structure.arguments.join({name: lag.get(name, x) for name, x in centre.items()})
+    x = jnp.nan_to_num(law.frame(law.inputs.coordinate(before)))
+    node = guide.nearest_node(given.shock - process.mean - process.offsets[given.regime])
+    return guide.root(law.psi, x, given.regime, node)
+
+
+def _linear_guess(law: LawOfMotion, given: Given) -> Float[Array, " unknowns"]:
     """The first-order rule, corrected for what ψ adds to it there. Risk can shift ψ a long way."""
     structure, economy = law.structure, law.economy
     unknowns, arguments = (
@@ -108,23 +147,37 @@ def _part_way(law: LawOfMotion, given: Given, t: Array, trial: Array) -> tuple[A
     return with_jacobian(lambda x: _begun(law, part).at(x).residual(), trial)
 
 
+def _root(law: LawOfMotion, given: Given, begun: _Sheet, rough: Array | bool) -> Root:
+    structure = law.structure
+    logged = take(law.chart.logged, structure.variables.index(structure.tearing.unknowns.names))
+    guess = _linear_guess(law, given) if law.guide is None else _guided_guess(law, given)
+    if law.guide is not None or structure.vanishing.any():
+
+        def sides(trial: Array) -> tuple[Array, Array]:
+            return with_jacobian(lambda x: begun.at(x).sides(), trial)
+
+        guess = jnp.where(logged, jnp.maximum(guess, _LOWEST_GUESS), guess)
+        guesses = jnp.stack([guess, jnp.zeros_like(guess)])
+        return complementary_newton(sides, guesses, logged, _side_units(law), rough)
+    if law.far_states:
+        return follow_root(functools.partial(_part_way, law, given), guess, logged, rough)
+    solver = bracketed_newton if structure.kinked and len(logged) == 1 else newton
+    linearised = functools.partial(with_jacobian, lambda trial: begun.at(trial).residual())
+    return solver(linearised, guess, logged, rough)
+
+
 # One trace then serves the simulations, the integrals and their derivatives.
 @jax.jit
 def solve_core(law: LawOfMotion, given: Given, rough: Array | bool) -> tuple[Core, Int[Array, ""]]:
     """The core and -1, or the steady state and the entry of the equations that is not met."""
-    structure, begun = law.structure, _begun(law, given)
-    tearing = structure.tearing
-    root = Root(jnp.zeros(0), jnp.array(True), jnp.zeros(0))
-    if tearing.unknowns.size:
-        logged = take(law.chart.logged, structure.variables.index(tearing.unknowns.names))
-        guess = _guess(law, given)
-        if law.is_careful:
-            root = follow_root(functools.partial(_part_way, law, given), guess, logged, rough)
-        else:
-            solver = bracketed_newton if structure.kinked and len(logged) == 1 else newton
-            linearised = functools.partial(with_jacobian, lambda trial: begun.at(trial).residual())
-            root = solver(linearised, guess, logged, rough)
+    begun, root = _begun(law, given), Root(jnp.zeros(0), jnp.array(True), jnp.zeros(0))
+    if law.structure.tearing.unknowns.size:
+        root = _root(law, given, begun, rough)
     sheet = begun.at(root.last)
+    if law.structure.tearing.unknowns.size:
+        errors = sheet.errors()
+        holds = largest(errors) <= jnp.where(rough, 0.1, by_precision(1e-6, 1e-2))
+        root = Root(root.last, root.found & holds, jnp.where(root.found, errors, root.error))
     core = Core(root.last, overlaid(law, sheet.values), sheet.point)
     fault = _fault(law, root, core)
     calm = Core(jnp.zeros_like(core.root), law.economy.steady, jnp.zeros_like(core.point))
@@ -139,7 +192,7 @@ def _fault(law: LawOfMotion, root: Root, core: Core) -> Int[Array, ""]:
     places = variables.index(formula.variable for formula in formulas)
     rank = np.full(variables.size, len(places), np.int32)
     rank[places] = np.arange(len(places))
-    arguments = np.isin(np.arange(variables.size), variables.index(structure.arguments.names))
+    arguments = variables.mask(structure.arguments.names) & ~structure.vanishing
     wrong_sign = arguments & law.chart.logged & (core.now <= 0)
     first = jnp.min(jnp.where(jnp.isfinite(core.now) & ~wrong_sign, len(places), rank))
     errors = largest(root.error[None], axis=0)

@@ -31,6 +31,7 @@ class Use(enum.IntEnum):
     ERGODIC = 2
     RESPONSE = 3
     MEASUREMENT = 4
+    VERDICT = 5
 
 
 def check_seed(seed: Any) -> int:

@@ -5,14 +5,17 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from jaxpea.arrays import is_traced
-from jaxpea.compilation import compiled
-from jaxpea.dynamics.draws import Use, normal_draws
+from jaxpea.arrays import is_traced, take
+from jaxpea.compilation import compiled, process
+from jaxpea.dynamics.draws import Shapes, Use, normal_draws
 from jaxpea.dynamics.law import LawOfMotion
+from jaxpea.dynamics.period import variables_at
 from jaxpea.dynamics.simulation import Path, linear_root, panel, states_from
 from jaxpea.equilibrium.economy import Economy
+from jaxpea.equilibrium.structure import Structure
 from jaxpea.errors import require_count
 from jaxpea.matrices import product
 
@@ -35,12 +38,7 @@ def ergodic_sample(
 ) -> Ergodic:
     require_count("periods", periods, 2)
     require_count("chains", chains)
-    structure = law.structure
-    shapes = (
-        (chains, structure.states.size + structure.shocks.size),
-        (chains, burn_in + periods, structure.draws),
-    )
-    draws = normal_draws(seed, Use.ERGODIC, shapes)
+    draws = normal_draws(seed, Use.ERGODIC, draw_shapes(law.structure, chains, burn_in + periods))
     if is_traced((law, draws)):
         return _sample(law, *draws, burn_in=burn_in)
     key = id(law), id(draws), burn_in
@@ -53,21 +51,50 @@ def ergodic_sample(
     return _last[key][2]
 
 
-def _work(law: LawOfMotion, _: Array, later: Array, **__: int) -> float:
-    return later.shape[0] * later.shape[1] * law.measuring_cost()
+def draw_shapes(structure: Structure, chains: int, periods: int) -> Shapes:
+    """For the chains' starts, and for their shocks."""
+    first = chains, structure.states.size + structure.shocks.size
+    return first, (chains, periods, structure.draws)
 
 
-@compiled("burn_in", work=_work)
-def _sample(law: LawOfMotion, first: Array, later: Array, *, burn_in: int) -> Ergodic:
+def chain_starts(law: LawOfMotion, draws: Float[Array, "chains v"]) -> tuple[Array, Array]:
+    """States near the stationary distribution, and the first-order deviations that go with them."""
     economy, structure = law.economy, law.structure
     # With a unit root there is no distribution to start from, so chains start at the steady state.
     core = structure.states.mask(structure.core_states.names)
     wanders = (economy.linear_covariance()[1][structure.state_index] & core).any()
     drawn = jnp.pad(core, (0, structure.shocks.size)) & ~wanders
-    deviations = drawn * (first @ linear_root(economy).T)
+    deviations = drawn * (draws @ linear_root(economy).T)
+    if law.guide is None:
+        return states_from(law, deviations), deviations
+    # The first half of a guide's chains had shocks of their true size.
+    ends = law.guide.chains[np.arange(len(draws)) % (len(law.guide.chains) // 2)]
+    now = jax.vmap(variables_at, (None, 0, None))(law, ends, np.int32(0))
+    starts = take(jnp.where(jnp.isfinite(now), now, economy.steady), structure.state_index)
+    exogenous = structure.states.mask(
+        name for name, _ in structure.exogenous if name in structure.states.names
+    )
+    own = (starts - economy.steady[structure.state_index]) * exogenous
+    return starts, jnp.pad(own, ((0, 0), (0, structure.shocks.size)))
 
+
+def measuring_cost(law: LawOfMotion) -> int:
+    """A period's cost in the errors and the moments. A one-shot process compiles those beside its
+    solve, so it pays to optimise them sooner if Newton's steps repeat the period."""
+    repeats = process.one_shot and law.structure.period is None
+    return law.period_cost() * (4 if repeats else 1)
+
+
+def _work(law: LawOfMotion, _: Array, later: Array, **__: int) -> float:
+    return later.shape[0] * later.shape[1] * measuring_cost(law)
+
+
+@compiled("burn_in", work=_work)
+def _sample(law: LawOfMotion, first: Array, later: Array, *, burn_in: int) -> Ergodic:
+    economy, structure = law.economy, law.structure
+    starts, deviations = chain_starts(law, first)
     shocks, regimes = jax.vmap(economy.shocks.path, out_axes=1)(later)
-    path = panel(law, states_from(law, deviations), shocks, regimes)
+    path = panel(law, starts, shocks, regimes)
     linear = _first_order(economy, deviations[:, : structure.states.size], path.shock, burn_in)
     sample = Ergodic(jax.tree.map(lambda x: x[burn_in:], path), linear)
     return jax.tree.map(lambda x: x.swapaxes(0, 1), sample)

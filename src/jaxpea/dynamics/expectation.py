@@ -1,7 +1,7 @@
 """The expectation of φ that a law of motion implies, at one argument of ψ."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +28,8 @@ class Expectation(NamedTuple):
     """E φ, and how it moves with ψ at this point and at each of next period's `points`.
 
     Far nodes at which next period has no solution are left out, and `lost` is their probability.
-    If it is more than a sliver, `fault` names the cause.
+    If it is more than a sliver, `fault` names the cause. For a law with a guide, `roots` are the
+    unknowns of next period. Both they and `points` are NaN where it has no solution.
     """
 
     value: Float[Array, " m"]
@@ -37,6 +38,7 @@ class Expectation(NamedTuple):
     today: Float[Array, "m m"] | None = None
     tomorrow: Float[Array, "regimes nodes m m"] | None = None
     points: Float[Array, "regimes nodes d"] | None = None
+    roots: Float[Array, "regimes nodes unknowns"] | None = None
 
 
 def integrate(
@@ -46,24 +48,27 @@ def integrate(
     m, closed = structure.expectations.size, structure.state is not None
 
     def at_node(point: Array, regime: Array, draw: Array, next_regime: Array) -> tuple[Array, ...]:
-        def integrand(shifts: Array) -> tuple[Array, tuple[Array, Array, Array]]:
+        def integrand(shifts: Array) -> tuple[Array, tuple[Any, ...]]:
             now = variables_at(law, point, regime, shifts[0])
             shock = economy.shocks.value(draw, next_regime)
             given = Given(take(now, structure.state_index), shock, next_regime, shifts[-1])
             lead, next_point, fault = solve_period(law, given)
+            root = None if law.guide is None else _unknowns(law, lead)
             lead = jnp.where(fault < 0, lead, economy.steady)
             phi = structure.phi.flat(economy.inputs(now=now, lead=lead))
             undefined = first_undefined(phi)
             own = jnp.where(undefined < 0, -1, undefined + structure.equations.size)
-            return phi, (phi, next_point, jnp.where(fault < 0, own, fault))
+            return phi, (phi, next_point, root, jnp.where(fault < 0, own, fault))
 
         # In general form today's variables are the point itself, so only tomorrow's ψ matters.
         shifts = jnp.zeros((1 + closed, m))
         derivative, rest = (jax.jacfwd(integrand, has_aux=True) if slopes else integrand)(shifts)
         return derivative, *rest
 
-    by_node = jax.vmap(functools.partial(lanewise, at_node, point, regime), (0, None))
-    derivative, phi, points, faults = over_regimes(
+    # A kernel cannot look up a table.
+    one_node = functools.partial(lanewise, at_node) if law.guide is None else at_node
+    by_node = jax.vmap(functools.partial(one_node, point, regime), (0, None))
+    derivative, phi, points, roots, faults = over_regimes(
         functools.partial(by_node, nodes.draws), structure.regimes
     )
     weights = nodes.regime_weights[:, None] * nodes.weights
@@ -78,10 +83,18 @@ def integrate(
 
     value = weighted(phi).sum(axis=(0, 1))
     if not slopes:
-        return Expectation(value, fault, lost)
+        return Expectation(value, fault, lost, points=points, roots=roots)
     derivative = weighted(derivative)
     today = derivative[..., 0, :].sum(axis=(0, 1)) if closed else jnp.zeros((m, m))
-    return Expectation(value, fault, lost, today, derivative[..., -1, :], points)
+    return Expectation(value, fault, lost, today, derivative[..., -1, :], points, roots)
+
+
+def _unknowns(law: LawOfMotion, now: Float[Array, " n"]) -> Float[Array, " unknowns"]:
+    structure = law.structure
+    if structure.state is not None:
+        return jnp.zeros(0)
+    index = structure.variables.index(structure.tearing.unknowns.names)
+    return law.chart.take(index).coordinate(take(now, index))
 
 
 def true_expectations(

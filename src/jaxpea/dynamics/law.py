@@ -12,11 +12,12 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Int
 
 from jaxpea.approximation.coordinates import Chart, Frame
-from jaxpea.approximation.polynomials import BoundedPolynomial, Polynomial
+from jaxpea.approximation.piecewise import Piecewise, cubic
+from jaxpea.approximation.polynomials import Polynomial
 from jaxpea.approximation.psi import Psi
 from jaxpea.approximation.regression import Projection
 from jaxpea.arrays import moving_parts
-from jaxpea.compilation import process
+from jaxpea.dynamics.guide import Guide
 from jaxpea.equilibrium.economy import Economy
 from jaxpea.equilibrium.structure import Structure
 
@@ -26,6 +27,9 @@ class LawOfMotion(eqx.Module):
 
     A `point` is an argument x of ψ in the coordinates of `inputs`. In general form, `inputs` is
     the part of `chart` that belongs to the arguments.
+
+    A local ψ has a `guide`. With `far_states`, they may lie so far out that a period's root must be
+    followed to them from the steady state.
     """
 
     economy: Economy
@@ -35,15 +39,12 @@ class LawOfMotion(eqx.Module):
     psi: Psi
     frame: Frame
     coefficients: Float[Array, "regimes terms m"]
+    guide: Guide | None = eqx.field(default=None, kw_only=True)
+    far_states: bool = eqx.field(static=True, default=False, kw_only=True)
 
     @property
     def structure(self) -> Structure:
         return self.economy.structure
-
-    @property
-    def is_careful(self) -> bool:
-        """Whether states may lie so far out that a period's root must be followed to them."""
-        return isinstance(self.psi, BoundedPolynomial) and not self.structure.kinked
 
     def replace(self, **changes: Any) -> "LawOfMotion":
         return dataclasses.replace(self, **changes)
@@ -53,17 +54,11 @@ class LawOfMotion(eqx.Module):
         return self.replace(economy=economy)
 
     def period_cost(self) -> int:
-        return period_cost(self.structure, self.coefficients.shape[-2])
-
-    def measuring_cost(self) -> int:
-        """A period's cost in the errors and the moments. A brief process compiles those beside its
-        solve, so it pays to optimise them sooner if Newton's steps repeat the period."""
-        repeats = process.brief and self.structure.period is None
-        return self.period_cost() * (4 if repeats else 1)
+        return period_cost(self.structure, self.psi, self.coefficients.shape[-2])
 
     def penalty(self) -> np.ndarray:
         """Firmer with a kink, which leaves residuals that ψ should not chase."""
-        firmness = 10 if self.structure.kinked else 0.3 if self.is_careful else 1
+        firmness = 10 if self.structure.kinked else 0.3 if self.far_states else 1
         return firmness * self.psi.penalty(self.structure.arguments.size)
 
     def projection(self, features: Float[Array, "points terms"], factors: Array) -> Projection:
@@ -78,6 +73,9 @@ class LawOfMotion(eqx.Module):
 
     def forecast(self, point: Float[Array, " d"], regime: Int[Array, ""]) -> Float[Array, " m"]:
         """ψ in the coordinates of `outputs`."""
+        if isinstance(self.psi, Piecewise):
+            stencils = self.psi.stencils(self.frame(point), cubic)
+            return self.psi.read(self.coefficients, regime, stencils)
         coefficients = self.coefficients[regime if len(self.coefficients) > 1 else 0]
         combine = (
             _with_slope
@@ -87,8 +85,11 @@ class LawOfMotion(eqx.Module):
         return combine(self.psi, self.frame(point), coefficients)
 
 
-def period_cost(structure: Structure, terms: int) -> int:
+def period_cost(structure: Structure, psi: Psi, terms: int) -> int:
     """About how many numbers a period computes, in each of its Newton steps."""
+    if isinstance(psi, Piecewise):
+        d, m = structure.arguments.size, structure.expectations.size
+        return 4 * structure.period_size + 100 * d + 3 * m * 4**d
     return structure.period_size + 3 * terms
 
 

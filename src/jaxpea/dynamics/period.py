@@ -5,10 +5,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Float, Int
 
 from jaxpea.arrays import first_undefined, take
+from jaxpea.complementarity import vanished
 from jaxpea.dynamics.core import Given, implicit, overlaid, solve_core
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.dynamics.recursive import Known, fill_in
@@ -53,6 +55,10 @@ def solve_period(law: LawOfMotion, given: Given, *, rough: bool = False) -> Peri
 
 
 def report(law: LawOfMotion, given: Given, period: Period) -> Period:
+    if (vanishing := law.structure.vanishing).any():
+        least = np.exp(vanished()) * law.chart.centre
+        at_zero = vanishing & law.chart.logged & (jnp.abs(period.now) < least)
+        period = period._replace(now=jnp.where(at_zero, 0, period.now))
     return _completed(law.structure.reporting, law, given, period)
 
 

@@ -34,7 +34,7 @@ def explain(economy: Economy) -> str:
         return _singular(economy)
     stable, states = int(np.sum(roots(economy) < stable_radius())), structure.states.size
     count = f"{stable} stable root{'s' * (stable != 1)} for {states} state{'s' * (states != 1)}"
-    place = _equations(economy, _unbalanced_block(economy, status))
+    place = _equations(economy, unbalanced_block(economy, status)[0])
     if status == Status.INDETERMINATE:
         return (
             f"Indeterminate: {count}, so many stable solutions exist. Look at {place}: a policy "
@@ -92,8 +92,9 @@ def _roots(economy: Economy, rows: np.ndarray, columns: np.ndarray) -> tuple[np.
     return np.sort(moduli[moduli < 1e10]), k
 
 
-def _unbalanced_block(economy: Economy, status: Status) -> np.ndarray:
-    """The smallest set of simultaneous equations whose own roots do not match its states."""
+def unbalanced_block(economy: Economy, status: Status) -> tuple[np.ndarray, np.ndarray, int]:
+    """The smallest set of simultaneous equations whose roots do not match its states, with those
+    roots and the number of states."""
     from scipy.sparse import csgraph, csr_array
 
     pattern = sum(map(np.abs, _matrices(economy)), np.zeros(())) > 0
@@ -103,23 +104,36 @@ def _unbalanced_block(economy: Economy, status: Status) -> np.ndarray:
         moduli, states = _roots(economy, rows, own[rows])
         excess = np.sum(moduli < stable_radius()) - states
         if excess > 0 if status == Status.INDETERMINATE else excess < 0:
-            return rows
-    return np.arange(len(pattern))
+            return rows, moduli, states
+    everything = np.arange(len(pattern))
+    return everything, *_roots(economy, everything, everything)
+
+
+def _pencil(economy: Economy) -> np.ndarray:
+    """The system at a rate of growth that is unlikely to be a root."""
+    lead, now, lag = _matrices(economy)
+    return 0.7 * lead + now + lag / 0.7
+
+
+def dependent_equations(economy: Economy) -> np.ndarray:
+    """Those of a singular system that imply one another. None if a derivative is not finite."""
+    if not np.isfinite(matrix := _pencil(economy)).all():
+        return np.zeros(0, int)
+    return np.flatnonzero(np.abs(np.linalg.svd(matrix)[0][:, -1]) > 1e-6)
 
 
 def _singular(economy: Economy) -> str:
-    lead, now, lag = _matrices(economy)
-    matrix = 0.7 * lead + now + lag / 0.7
+    matrix = _pencil(economy)
     if not np.isfinite(matrix).all():
         place = _equations(economy, np.flatnonzero(~np.isfinite(matrix).all(axis=1)))
         return (
             f"The derivative of {place} is not finite at the steady state. "
             "Rewrite a root or a power of something that is zero there."
         )
-    left, _, right = np.linalg.svd(matrix)
+    right = np.linalg.svd(matrix)[2]
     labels = economy.structure.variables.labels
     free = [labels[i] for i in np.flatnonzero(np.abs(right[-1]) > 1e-6)]
-    place = _equations(economy, np.flatnonzero(np.abs(left[:, -1]) > 1e-6))
+    place = _equations(economy, dependent_equations(economy))
     return (
         f"The equations do not determine {listing(free)} near the steady state: there is no "
         f"independent condition in {place}. Replace an equation that the others imply."

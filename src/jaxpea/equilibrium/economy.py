@@ -1,5 +1,6 @@
 """A model at given parameter values, with its steady state and first-order solution."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -9,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxpea.arrays import by_precision, largest
+from jaxpea.equilibrium.conditions import side_values
 from jaxpea.equilibrium.first_order import (
     LinearSystem,
     accumulated_covariance,
@@ -27,6 +29,7 @@ class Economy(eqx.Module):
     """To first order, z_t = steady + transition · Δs_{t-1} + impact · Δu_t.
 
     If E φ departs from its first-order value, z_t moves by `on_beliefs` times the difference.
+    `side_units` are the usual sizes of the two sides of each equation.
     """
 
     structure: Structure = eqx.field(static=True)
@@ -35,6 +38,7 @@ class Economy(eqx.Module):
     shocks: ShockProcess
     steady: Float[Array, " n"]
     unit: Float[Array, " n"]
+    side_units: Float[Array, "2 n"]
     system: LinearSystem
     phi_now: Float[Array, "m n"]
     phi_lead: Float[Array, "m n"]
@@ -104,13 +108,23 @@ def resolve_parameters(structure: Structure, settings: Settings) -> Float[Array,
     return structure.derive.flat({"p": chosen, "set": chosen, "given": given})
 
 
-def build_economy(structure: Structure, settings: Settings, guess: Array | None = None) -> Economy:
+def build_economy(
+    structure: Structure,
+    settings: Settings,
+    guess: Array | None = None,
+    *,
+    first_order: bool = True,
+) -> Economy:
+    """Without `first_order`, the guess replaces a missing steady state, and a stand-in the
+    first-order solution. `status` tells of the true ones in either case."""
     parameters = resolve_parameters(structure, settings)
     p = structure.parameters.view(parameters)
     arrays: dict[str, Any] = structure.process({"p": p})
     shocks = ShockProcess(**arrays | {"faults": arrays["faults"] > 0}, uniform=structure.uniform)
     guess = structure.guess.flat({"p": p}) if guess is None else guess
     steady, fault = find_steady_state(structure, Problem(parameters, shocks.mean, guess))
+    if not first_order:
+        steady = jnp.where(fault < 0, steady, guess)
 
     states = structure.state_index
     system, phi_now, phi_lead = _linear_system(structure, parameters, steady, shocks.mean)
@@ -141,13 +155,15 @@ def build_economy(structure: Structure, settings: Settings, guess: Array | None 
         | (largest(leak) > by_precision(1e-6, 1e-2) * size),
     }
     status = jnp.select(list(checks.values()), list(map(np.int32, checks)), np.int32(0))
-    return Economy(
+    side_units = jnp.stack([system.row_sizes(unit, states)] * 2)
+    economy = Economy(
         structure=structure,
         settings=settings,
         parameters=parameters,
         shocks=shocks,
         steady=steady,
         unit=unit,
+        side_units=side_units,
         system=scaled,
         phi_now=phi_now,
         phi_lead=phi_lead,
@@ -156,6 +172,47 @@ def build_economy(structure: Structure, settings: Settings, guess: Array | None 
         on_beliefs=unit[:, None] * impact[:, structure.shocks.size :],
         status=status,
         fault=fault.astype(jnp.int32),
+    )
+    if structure.g.complementarities:
+        economy = dataclasses.replace(economy, side_units=_side_units(economy))
+    return economy if first_order else _with_stand_in(economy)
+
+
+def _side_units(economy: Economy) -> Float[Array, "2 n"]:
+    """The first-order system knows only the side of a constraint that holds at the steady state."""
+    economy = jax.lax.stop_gradient(economy)
+    structure, steady = economy.structure, economy.steady
+    expected = structure.phi.flat(economy.inputs(now=steady, lead=steady))
+    known = {"lag": steady[structure.state_index], "shock": economy.shocks.mean, "E": expected}
+
+    def sides(now: Array) -> Array:
+        return side_values(structure.g, economy.inputs(now=now, **known), structure.equations.names)
+
+    sizes = largest(jax.jacfwd(sides)(steady) * economy.unit, axis=2)
+    own = structure.equations.mask(structure.g.complementarities) & (sizes > 0)
+    return jnp.where(own & jnp.isfinite(sizes), sizes, economy.side_units)
+
+
+def _with_stand_in(economy: Economy) -> Economy:
+    """Exogenous and reporting variables keep their linear equations. Any other one is the sum of
+    the shocks and the exogenous states, so that it has a unit root only if they have one."""
+    structure, unit, states = economy.structure, economy.unit, economy.structure.state_index
+    pairs = structure.exogenous
+    driving = structure.states.mask(name for name, _ in pairs if name in structure.states.names)
+    pairs += structure.reporting
+    places = structure.variables.index(name for name, _ in pairs)
+    rows = structure.equations.index(name for _, name in pairs)
+    causes = jnp.hstack([economy.system.lag, economy.system.shock[:, : structure.shocks.size]])
+    sums = np.tile(np.r_[driving, np.ones(structure.shocks.size)], (len(unit), 1))
+    rule = unit[:, None] * jnp.linalg.solve(
+        jnp.eye(len(unit)).at[places].set(economy.system.now[rows]),
+        jnp.asarray(sums).at[places].set(-causes[rows]),
+    )
+    return dataclasses.replace(
+        economy,
+        transition=rule[:, : len(states)] / unit[states],
+        impact=rule[:, len(states) :],
+        on_beliefs=jnp.zeros(economy.on_beliefs.shape),
     )
 
 

@@ -27,8 +27,13 @@ class LinearSystem(NamedTuple):
     def scaled(self, unit: Float[Array, " n"], states: np.ndarray) -> "LinearSystem":
         """The system with each variable in its `unit`, and rows of size one."""
         parts = self.lead * unit, self.now * unit, self.lag * unit[states]
-        rows = jax.lax.stop_gradient(or_one(largest(jnp.hstack(parts), axis=1)))[:, None]
+        rows = self.row_sizes(unit, states)[:, None]
         return LinearSystem(*(part / rows for part in (*parts, self.shock)))
+
+    def row_sizes(self, unit: Float[Array, " n"], states: np.ndarray) -> Float[Array, " n"]:
+        """The most that one `unit` of a variable does to each equation."""
+        parts = self.lead * unit, self.now * unit, self.lag * unit[states]
+        return jax.lax.stop_gradient(or_one(largest(jnp.hstack(parts), axis=1)))
 
     def closed(self, transition: Float[Array, "n states"], states: np.ndarray) -> Array:
         """The matrix on z_t once E z_{t+1} is replaced by its forecast."""

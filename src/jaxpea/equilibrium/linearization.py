@@ -47,7 +47,7 @@ class AtParameters(eqx.Module):
         economy = self._economy
         columns = {
             name: labels.declared(economy.structure.variables.split(flat))
-            for name, flat in {"steady state": np.asarray(economy.steady), **slopes}.items()
+            for name, flat in {"steady state": np.asarray(self._steady), **slopes}.items()
         }
         batch = np.shape(economy.status)
         if not batch and (values := self._own(np.asarray(economy.parameters))):
@@ -56,7 +56,14 @@ class AtParameters(eqx.Module):
 
     @property
     def steady_state(self) -> Values:
-        return self._economy.structure.variables.split(self._economy.steady)
+        return self._economy.structure.variables.split(self._steady)
+
+    @property
+    def _steady(self) -> Any:
+        """NaN where there is none, though a local solution has the guess in its place."""
+        steady, fault = self._economy.steady, self._economy.fault
+        library = jnp if is_traced((steady, fault)) else np
+        return jax.device_put(library.where(library.asarray(fault)[..., None] < 0, steady, np.nan))
 
     @property
     def states(self) -> tuple[str, ...]:
@@ -191,7 +198,7 @@ def raise_failure(result: Any) -> None:
     raise SolveError(message, status, result)
 
 
-compiled_economy = compiled("structure")(build_economy)
+compiled_economy = compiled("structure", "first_order")(build_economy)
 
 
 def linearize(

@@ -174,6 +174,10 @@ class Program:
                 found[name if len(steps) == 1 else f"{name} ({count})"] = step.outvars[0], bound
         return found
 
+    def has_kink(self, name: str) -> bool:
+        steps = self._steps([self.output[name]])[0]
+        return any(x.primitive.name in _KINKS and self.varies(x.outvars[0]) for x in steps)
+
     def sides(self, inputs: Inputs) -> dict[str, tuple[Array, Array]]:
         """The two arguments of each output that is itself a `max` or a `min`."""
         names = self.complementarities
@@ -211,17 +215,28 @@ class Program:
         return step.primitive.name if step else None
 
     def _terms(self, output: Any) -> list[Any]:
-        pending, terms = [output], []
+        parts = [output]
         if self.operation(output) in _KINKS:
             sides = self.maker[output].invars
-            pending = [side for side in sides if self._reads("E", [side])] or list(sides)
+            parts = [side for side in sides if self._reads("E", [side])] or list(sides)
+        return self.summands(parts) or [output]
+
+    def summands(self, values: Sequence[Any]) -> list[Any]:
+        """The terms, other than zero, of which these values are sums."""
+        pending, terms = list(values), []
         while pending:
             var = pending.pop()
             if self.operation(var) in _SUMS:
                 pending.extend(self.maker[var].invars)
             elif not isinstance(var, Literal) or np.any(var.val):
                 terms.append(var)
-        return terms or [output]
+        return terms
+
+    def powers(self, names: Iterable[str]) -> list[tuple[Any, Any]]:
+        """The base and the exponent of each real power, in these outputs, whose base varies."""
+        steps = self._steps([self.output[name] for name in names])[0]
+        found = (tuple(step.invars) for step in steps if step.primitive.name == "pow")
+        return [(base, exponent) for base, exponent in found if self.varies(base)]
 
     def _reads(self, group: str, outputs: Sequence[Any]) -> set[str]:
         reads = (read for var in outputs for read in self.inputs_of(var))

@@ -152,11 +152,12 @@ def _steady_state_jvp(
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     """The least change that keeps the equations true, so that a unit root follows the guess."""
     (problem,), (change,) = primals, tangents
-    z, fault = find_steady_state(structure, problem)
+    found, fault = find_steady_state(structure, problem)
+    z = jnp.where(fault < 0, found, problem.guess)
     residuals = functools.partial(_residuals, structure)
     jacobian, size = jax.jacfwd(residuals, argnums=1, has_aux=True)(problem, z)
     unit = jax.lax.stop_gradient(jnp.where(structure.positive & (z > 0), z, jnp.maximum(abs(z), 1)))
     rows = jax.lax.stop_gradient(or_one(size + largest(jacobian * unit, axis=1)))
     push = jax.jvp(residuals, (problem, z), (change, change.guess))[1][0]
     step = _least_squares(jacobian * unit / rows[:, None], push / rows, by_precision(1e-10, 1e-6))
-    return (z, fault), (change.guess - unit * step, jnp.zeros_like(fault))
+    return (found, fault), (change.guess - unit * step, jnp.zeros_like(fault))

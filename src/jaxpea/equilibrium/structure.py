@@ -6,6 +6,7 @@ import hashlib
 
 import numpy as np
 
+from jaxpea.equilibrium import conditions
 from jaxpea.equilibrium.names import Layout
 from jaxpea.equilibrium.ordering import Pairs
 from jaxpea.equilibrium.program import Program, Read
@@ -158,6 +159,29 @@ class Structure:
         }:
             known |= found
         return self.variables.mask({name for group, name in known if group == "now"})
+
+    @functools.cached_property
+    def vanishing(self) -> np.ndarray:
+        """Those of the `positive` variables that a constraint can send to zero."""
+        return self.positive & self.variables.mask(conditions.vanishing(self.g))
+
+    @functools.cached_property
+    def exogenous(self) -> Pairs:
+        """The variables that follow by formula from the shocks and from each other alone."""
+        if self.period is not None:
+            return ()
+        pairs = [(formula.variable, formula.equation) for formula in self.tearing.head]
+        while True:
+            names = {name for name, _ in pairs}
+            kept = [
+                (name, equation)
+                for name, equation in pairs
+                if self.g.reads("now", [equation]) | self.g.reads("lag", [equation]) <= names
+                and equation not in self.forward_equations.names
+            ]
+            if kept == pairs:
+                return tuple(pairs)
+            pairs = kept
 
     @functools.cached_property
     def linear(self) -> bool:

@@ -3,7 +3,7 @@
 `vmap` leaves a point's few numbers on the last axis, where a CPU cannot vectorise, and makes a
 kernel of nearly every operation. Here each of those numbers becomes a vector over a block of
 points, and all blocks run in one kernel. Other devices, derivatives and large functions get `vmap`.
-So does a brief process, which would spend longer on compiling a kernel than it saves.
+So does a one-shot process, which would spend longer on compiling a kernel than it saves.
 """
 
 import math
@@ -40,7 +40,7 @@ _lanewise.multiple_results = True
 
 def lanewise(function: Callable[..., Any], *arguments: Any) -> Any:
     """`function(*arguments)`. What differs between points must be an argument, not closed over."""
-    if process.brief or not SUPPORTED:
+    if process.one_shot or not SUPPORTED:
         return function(*arguments)
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
     jaxpr, pairs = closed.jaxpr, list(zip(closed.jaxpr.constvars, closed.consts, strict=True))

@@ -13,17 +13,20 @@ from jaxpea.equilibrium.economy import Economy
 from jaxpea.solver.points import Spread
 
 
-def blank_law(economy: Economy, psi: Psi, noise: Array) -> tuple[LawOfMotion, Spread]:
+def blank_law(
+    economy: Economy, psi: Psi, noise: Array, *, far_states: bool = False
+) -> tuple[LawOfMotion, Spread]:
     """A law with its coordinates chosen, and no ψ yet."""
     structure, steady = economy.structure, economy.steady
     chart = Chart.around(steady, economy.unit, economy.logged)
-    inputs = _inputs(economy, chart)
+    inputs = input_chart(economy, chart)
     spread = spread_of(economy, inputs)
     outputs = _outputs(economy, chart, spread.root, noise)
     d = structure.arguments.size
     coefficients = jnp.zeros((structure.regimes, psi.terms(d), structure.expectations.size))
     frame = Frame(jnp.zeros(d), jnp.eye(d))
-    return LawOfMotion(economy, chart, inputs, outputs, psi, frame, coefficients), spread
+    parts = economy, chart, inputs, outputs, psi, frame, coefficients
+    return LawOfMotion(*parts, far_states=far_states), spread
 
 
 def spread_of(economy: Economy, inputs: Chart) -> Spread:
@@ -72,7 +75,7 @@ def _outputs(economy: Economy, chart: Chart, root: Array, noise: Array) -> Chart
     return Chart.around(centre, jax.lax.stop_gradient(unit), logged & (not structure.linear))
 
 
-def _inputs(economy: Economy, chart: Chart) -> Chart:
+def input_chart(economy: Economy, chart: Chart) -> Chart:
     structure = economy.structure
     if structure.period is None:
         return chart.take(structure.variables.index(structure.arguments.names))

@@ -13,15 +13,15 @@ from jaxpea.arrays import by_precision, largest, moving_parts
 from jaxpea.compilation import full_precision
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.errors import Status
+from jaxpea.solver.collocation import Collocation
 from jaxpea.solver.fixed_point import Guess, Outcome
 from jaxpea.solver.pea_map import PeaMap
-from jaxpea.solver.points import Stage
 
 _STEPS = 200
 
 
 @jax.custom_jvp
-def differentiable(pea_map: PeaMap, law: LawOfMotion, found: Guess, outcome: Outcome) -> Guess:
+def differentiable(g: PeaMap | Collocation, law: LawOfMotion, found: Guess, outcome: Outcome) -> Guess:
     """`found`, as a function of the map and the economy of which it is the fixed point."""
     return found
 
@@ -32,19 +32,13 @@ def _jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Guess, Gu
     """The solver's own step N has the same fixed point as G and a small Jacobian, so the series
     (I - N')⁻¹ = I + N' + N'² + ... is short. It includes the movement of the simulated points."""
     outcome, found = primals[3], differentiable(*primals)
-    stage, converged = Stage(jnp.ones(()), outcome.wide), outcome.status == Status.CONVERGED
+    converged = outcome.status == Status.CONVERGED
     causes, changes, rebuild = moving_parts(primals[:2], tangents[:2])
     flat, unflatten = ravel_pytree(found)
 
     def newton(causes: list[Array], flat: Array) -> Array:
-        pea_map, law = rebuild(causes)
-        law = unflatten(flat).into(law)
-        sample = pea_map.sample(law, stage)
-        fixed_map, *fixed = jax.lax.stop_gradient((pea_map, law, sample))
-        precondition = fixed_map.refit(*fixed, stage, slopes=True).newton_solver()
-        refit = pea_map.refit(law, sample, stage, slopes=False, settled=True)
-        moved = refit.law.coefficients + precondition(refit.update)
-        return ravel_pytree(Guess(refit.law.frame, moved))[0]
+        g, law = rebuild(causes)
+        return ravel_pytree(Guess.of(g.newton_map(unflatten(flat).into(law), outcome.wide)))[0]
 
     # With the causes among the unknowns, the program holds one copy of N' and not two.
     slope, size = jax.linearize(newton, causes, flat)[1], len(flat)

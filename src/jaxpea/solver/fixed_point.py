@@ -1,8 +1,6 @@
-"""Iterate G to its fixed point, with step control and a homotopy in the size of the shocks.
+"""The one loop that iterates G to its fixed point. It holds a single copy of G."""
 
-One loop does all three, so that the program holds a single copy of G.
-"""
-
+import abc
 from typing import Any, NamedTuple
 
 import jax
@@ -15,19 +13,11 @@ from jaxpea.arrays import largest, select
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.equilibrium.economy import Economy
 from jaxpea.errors import Status
-from jaxpea.solver.iteration import Iteration
-from jaxpea.solver.pea_map import Coefficients, PeaMap, Refit
-from jaxpea.solver.points import Stage
+from jaxpea.solver.iteration import Image, Iteration
+from jaxpea.solver.pea_map import Coefficients
 
 RUNNING = -1
-# The share of the shocks at which a model must solve, for its tails to be the likely trouble.
-LEAST_REACHED = 0.25
-_HALVINGS = 3
 _LONGEST_HISTORY = 1000
-_LEAST_STRIDE = 1 / 16
-_STAGE_TOLERANCE = 1e-3
-# The share of points that may go unsolved, with the chains widened and without.
-_MOST_UNSOLVED = 0.02, 0.05
 
 
 class Outcome(NamedTuple):
@@ -49,28 +39,98 @@ class Outcome(NamedTuple):
     wide: Bool[Array, ""]
 
     @classmethod
-    def before(cls, economy: Economy) -> "Outcome":
+    def before(cls, economy: Economy, refused: Bool[Array, ""]) -> "Outcome":
+        """A solve that is `refused` ends at once, with the status of the first order."""
         zero, count, infinite = jnp.zeros(()), jnp.zeros((), jnp.int32), jnp.full((), jnp.inf)
-        status = jnp.where(economy.status == Status.CONVERGED, RUNNING, economy.status)
-        wide = jnp.array(True)
-        return cls(status, economy.fault, count, count, zero, infinite, infinite, zero, wide)
+        return cls(
+            status=jnp.where(refused, economy.status, RUNNING),
+            fault=economy.fault,
+            slowest=count,
+            iterations=count,
+            reached=zero,
+            distance=infinite,
+            misfit=infinite,
+            unsolved=zero,
+            wide=jnp.array(True),
+        )
 
-    def after(self, refit: Refit, status: Array, reached: Array) -> "Outcome":
-        """With one more iteration."""
-        values, level = refit.features @ refit.law.coefficients, refit.law.outputs.level
-        gap = level(values + refit.features @ refit.update) - level(values)
-        slowest = jnp.argmax(jnp.append(largest(refit.update, axis=(0, 1)), 0))
-        return Outcome(
-            status=status.astype(jnp.int32),
-            fault=refit.fault,
+    def after(self, image: Image) -> "Outcome":
+        """With one more application of G."""
+        level, psi = image.law.outputs.level, image.values(image.law.coefficients)
+        gap = level(psi + image.values(image.update)) - level(psi)
+        slowest = jnp.argmax(jnp.append(largest(image.update, axis=(0, 1)), 0))
+        return self._replace(
+            fault=image.fault,
             slowest=slowest.astype(jnp.int32),
             iterations=self.iterations + 1,
-            reached=reached,
-            distance=jnp.mean(jnp.sum(gap**2, axis=-1)),
-            misfit=largest(jnp.mean(jnp.abs(refit.residual), axis=(0, 1))),
-            unsolved=refit.unsolved.astype(self.unsolved.dtype),
-            wide=self.wide,
+            distance=image.mean(jnp.sum(gap**2, axis=-1)),
+            misfit=image.worst_misfit(),
+            unsolved=image.unsolved.astype(self.unsolved.dtype),
         )
+
+    def ended(self, *endings: tuple[Bool[Array, ""], Any]) -> "Outcome":
+        """With the status of the first of the endings whose condition holds, if any does."""
+        conditions, statuses = zip(*endings, strict=True)
+        return self._replace(status=jnp.select(conditions, statuses, self.status).astype(jnp.int32))
+
+
+class Guess(NamedTuple):
+    frame: Frame
+    coefficients: Coefficients
+
+    @classmethod
+    def of(cls, law: LawOfMotion) -> "Guess":
+        return cls(law.frame, law.coefficients)
+
+    def into(self, law: LawOfMotion) -> LawOfMotion:
+        return law.replace(frame=self.frame, coefficients=self.coefficients)
+
+
+class Trial(NamedTuple):
+    """The last guess that was accepted, and the step from it.
+
+    `merit` is the root mean square change that G makes to `base`, and `size` that of the step.
+    `memory` is the iteration's own.
+    """
+
+    base: Guess
+    step: Coefficients
+    memory: Any
+    merit: Float[Array, ""]
+    size: Float[Array, ""]
+    halvings: Int[Array, ""]
+
+    @classmethod
+    def at(cls, guess: Guess, iteration: Iteration) -> "Trial":
+        return cls(
+            base=guess,
+            step=jnp.zeros_like(guess.coefficients),
+            memory=iteration.init(guess.coefficients),
+            merit=jnp.full((), jnp.inf),
+            size=jnp.zeros(()),
+            halvings=jnp.zeros((), jnp.int32),
+        )
+
+    @property
+    def guess(self) -> Guess:
+        return Guess(self.base.frame, self.base.coefficients + self.step)
+
+
+class Position(NamedTuple):
+    """Where the loop stands. `state` is the schedule's own."""
+
+    trial: Trial
+    state: Any
+    outcome: Outcome
+
+
+class Turn(NamedTuple):
+    """What one pass of the loop did: G gave `image`, which would lead from `old` to `proposed`."""
+
+    image: Any
+    old: Trial
+    proposed: Trial
+    accepted: Bool[Array, ""]
 
 
 class Search(NamedTuple):
@@ -86,137 +146,62 @@ class Search(NamedTuple):
     history: Float[Array, " steps"]
 
 
-class Guess(NamedTuple):
-    frame: Frame
-    coefficients: Coefficients
+class Schedule(abc.ABC):
+    """When the points are drawn again, how the shocks grow, how the box moves, and when to stop."""
 
-    @classmethod
-    def of(cls, law: LawOfMotion) -> "Guess":
-        return cls(law.frame, law.coefficients)
+    iteration: Iteration
 
-    def into(self, law: LawOfMotion) -> LawOfMotion:
-        return law.replace(frame=self.frame, coefficients=self.coefficients)
+    @abc.abstractmethod
+    def begin(self) -> Position: ...
 
+    @abc.abstractmethod
+    def apply(self, position: Position) -> tuple[Image, Any]:
+        """G at the trial's guess, and the schedule's state with any new points."""
 
-class _Attempt(NamedTuple):
-    """The search at one size of the shocks. The next guess is `base` plus `step`."""
+    def step(self, image: Any, position: Position) -> tuple[Coefficients, Any]:
+        return self.iteration.step(image, position.trial.memory)
 
-    base: Guess
-    step: Coefficients
-    state: Any
-    size: Array
-    merit: Array
-    least: Array
-    idle: Array
-    halvings: Array
+    @abc.abstractmethod
+    def accepts(self, image: Any, proposed: Trial, position: Position) -> Bool[Array, ""]:
+        """Whether the guess is better than the one before, or at least not much worse."""
 
+    @abc.abstractmethod
+    def advance(self, turn: Turn, position: Position) -> Position:
+        """Go on, begin the next stage, or give the outcome its final status."""
 
-class _Loop(NamedTuple):
-    attempt: _Attempt
-    scale: Array
-    solved: Guess
-    outcome: Outcome
-    points: Array
-    targets: Array
-    history: Array
+    @abc.abstractmethod
+    def finish(self, position: Position, history: Array) -> Search: ...
 
 
-def history_length(iteration: Iteration) -> int:
-    return min(iteration.max_steps, _LONGEST_HISTORY)
+def find_fixed_point(schedule: Schedule, limit: Array | int) -> tuple[Search, Any]:
+    """The search after at most `limit` applications of G, and the schedule's last state."""
+    length = min(schedule.iteration.max_steps, _LONGEST_HISTORY)
 
-
-def find_fixed_point(
-    pea_map: PeaMap,
-    iteration: Iteration,
-    linear: LawOfMotion,
-    first: LawOfMotion,
-    limit: Array | None = None,
-    hasty: Array | None = None,
-) -> Search:
-    """Start from `first`. The homotopy starts from `linear`, which is exact without shocks.
-
-    `limit` replaces the iteration's `max_steps`. A `hasty` search ends if it is stuck again after
-    its points were drawn in from the tails.
-    """
-    structure, steps = linear.structure, history_length(iteration)
-    zero, count, infinite = jnp.zeros(()), jnp.zeros((), jnp.int32), jnp.full((), jnp.inf)
-
-    def fresh(guess: Guess) -> _Attempt:
-        step, state = jnp.zeros_like(guess.coefficients), iteration.init(guess.coefficients)
-        return _Attempt(guess, step, state, zero, infinite, infinite, count, count)
-
-    def advance(loop: _Loop) -> _Loop:
-        old, scale, outcome = loop.attempt, loop.scale, loop.outcome
-        law = Guess(old.base.frame, old.base.coefficients + old.step).into(linear)
-        refit = pea_map(law, Stage(scale, outcome.wide), slopes=iteration.uses_slopes)
-        step, state = iteration.step(refit, old.state)
-        merit, size = refit.size(refit.update), refit.size(step)
-        sound = jnp.isfinite(merit + size) & (
-            refit.unsolved <= jnp.where(outcome.wide, *_MOST_UNSOLVED)
-        )
-        accept = sound & (merit < 2 * old.merit)
-        progress = accept & (merit < 0.9 * old.least)
-        least, idle = jnp.where(progress, merit, old.least), jnp.where(progress, 0, old.idle + 1)
-        moved = _Attempt(Guess.of(refit.law), step, state, size, merit, least, idle, count)
-        halved = old._replace(step=old.step / 2, halvings=old.halvings + 1, size=zero)
-        attempt = select(accept, moved, halved)
-
-        last = scale == 1
-        target = iteration.target(refit)
-        remaining = iteration.remaining(refit, step, old.size)
-        settled = accept & (
-            remaining <= jnp.where(last, target, jnp.maximum(target, _STAGE_TOLERANCE))
-        )
-        stuck = ~settled & (
-            (~accept & (jnp.isinf(old.merit) | (old.halvings >= _HALVINGS)))
-            | (idle > iteration.patience)
-        )
-        arrived = Guess(attempt.base.frame, attempt.base.coefficients + attempt.step)
-        solved, stride = select(settled, arrived, loop.solved), scale - outcome.reached
-        reached = jnp.where(settled, scale, outcome.reached)
-        next_scale = jnp.minimum(1, reached + stride * jnp.where(settled, 1.5, 0.5))
-        # Far in the tails a model may have no solution, though it has one where it spends its time.
-        narrow = stuck & outcome.wide & (refit.fault >= 0) & (reached > 0)
-        next_scale = jnp.where(narrow, 1, next_scale)
-        stuck_for_good = stuck & ~narrow & (stride <= _LEAST_STRIDE)
-        if hasty is not None:
-            stuck_for_good |= stuck & hasty & ~outcome.wide & (reached >= LEAST_REACHED)
-        status = jnp.select(
-            [
-                settled & last,
-                stuck_for_good,
-                outcome.iterations + 1 >= (iteration.max_steps if limit is None else limit),
-            ],
-            [Status.CONVERGED, cause(refit, pea_map, scale), Status.ITERATION_LIMIT],
-            RUNNING,
-        )
-        restart = (settled | stuck) & (status == RUNNING)
-        return _Loop(
-            attempt=select(restart, fresh(solved), attempt),
-            scale=jnp.where(restart, next_scale, scale),
-            solved=solved,
-            outcome=outcome.after(refit, status, reached)._replace(wide=outcome.wide & ~narrow),
-            points=refit.points,
-            targets=refit.targets(),
-            history=jnp.where(np.arange(steps) == outcome.iterations, merit, loop.history),
+    def advance(carry: tuple[Position, Array]) -> tuple[Position, Array]:
+        position, history = carry
+        old, outcome = position.trial, position.outcome
+        # 1. Apply G.
+        image, state = schedule.apply(position)
+        position = position._replace(state=state)
+        # 2. Propose a step from this guess.
+        step, memory = schedule.step(image, position)
+        merit, size = image.size(image.update), image.size(step)
+        proposed = Trial(Guess.of(image.law), step, memory, merit, size, jnp.zeros((), jnp.int32))
+        # 3. Accept the guess, or halve the step that led to it.
+        accepted = jnp.isfinite(merit + size) & schedule.accepts(image, proposed, position)
+        halved = old._replace(step=old.step / 2, halvings=old.halvings + 1, size=jnp.zeros(()))
+        position = Position(select(accepted, proposed, halved), state, outcome.after(image))
+        # 4. Ask the schedule what comes next.
+        position = schedule.advance(Turn(image, old, proposed, accepted), position)
+        spent = (position.outcome.status == RUNNING) & (position.outcome.iterations >= limit)
+        return (
+            position._replace(outcome=position.outcome.ended((spent, Status.ITERATION_LIMIT))),
+            jnp.where(np.arange(length) == outcome.iterations, merit, history),
         )
 
-    points = pea_map.points.count(structure)
-    start = _Loop(
-        attempt=fresh(Guess.of(first)),
-        scale=jnp.ones(()),
-        solved=Guess.of(linear),
-        outcome=Outcome.before(linear.economy),
-        points=jnp.zeros((points, structure.arguments.size)),
-        targets=jnp.zeros((structure.regimes, points, structure.expectations.size)),
-        history=jnp.full(steps, jnp.nan),
+    position, history = jax.lax.while_loop(
+        lambda carry: carry[0].outcome.status == RUNNING,
+        advance,
+        (schedule.begin(), jnp.full(length, jnp.nan)),
     )
-    end = jax.lax.while_loop(lambda loop: loop.outcome.status == RUNNING, advance, start)
-    law = select(end.outcome.status == Status.CONVERGED, end.solved, end.attempt.base).into(linear)
-    return Search(law, end.outcome, end.points, end.targets, end.history)
-
-
-def cause(refit: Refit, pea_map: PeaMap, scale: Array) -> Int[Array, ""]:
-    """Periods also fail once a simulation has run away, but then that is the cause to report."""
-    far: Bool[Array, ""] = largest(refit.points / (scale * pea_map.spread.std)) > 100
-    return jnp.where((refit.fault >= 0) & ~far, Status.PERIOD_UNSOLVED, Status.DIVERGED)
+    return schedule.finish(position, history), position.state

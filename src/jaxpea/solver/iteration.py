@@ -12,7 +12,11 @@ from jaxpea.approximation.polynomials import BoundedPolynomial
 from jaxpea.arrays import by_precision, or_one
 from jaxpea.errors import InputError, require_count
 from jaxpea.matrices import solve_small
+from jaxpea.solver.collocation import AtKnots
 from jaxpea.solver.pea_map import Coefficients, Refit
+
+Image = Refit | AtKnots
+"""What one application of G returns."""
 
 
 class Iteration(eqx.Module):
@@ -31,10 +35,10 @@ class Iteration(eqx.Module):
         return ()
 
     @abc.abstractmethod
-    def step(self, refit: Refit, state: Any) -> tuple[Coefficients, Any]:
+    def step(self, refit: Image, state: Any) -> tuple[Coefficients, Any]:
         """The change to make to `refit.law.coefficients`."""
 
-    def remaining(self, refit: Refit, step: Coefficients, last_size: Array) -> Array:
+    def remaining(self, refit: Image, step: Coefficients, last_size: Array) -> Array:
         """The measure of convergence, once this step is taken."""
         return refit.size(refit.update)
 
@@ -42,7 +46,7 @@ class Iteration(eqx.Module):
     def _fixed_target(self) -> float:
         return by_precision(1e-10, 1e-6) if self.tolerance is None else self.tolerance
 
-    def target(self, refit: Refit) -> Array | float:
+    def target(self, refit: Image) -> Array | float:
         return self._fixed_target
 
     def __check_init__(self) -> None:
@@ -66,7 +70,7 @@ class Damped(Iteration):
         if not 0 < self.damping <= 1:
             raise InputError(f"`damping` must lie in (0, 1], not {self.damping!r}.")
 
-    def step(self, refit: Refit, state: Any) -> tuple[Coefficients, Any]:
+    def step(self, refit: Image, state: Any) -> tuple[Coefficients, Any]:
         return self.damping * refit.update, state
 
 
@@ -82,15 +86,15 @@ class _History(NamedTuple):
         zeros = jnp.zeros((memory, *coefficients.shape))
         return cls(zeros, zeros, jnp.zeros(memory, bool))
 
-    def mixed(self, refit: Refit, step: Coefficients) -> tuple[Coefficients, "_History"]:
+    def mixed(self, refit: Image, step: Coefficients) -> tuple[Coefficients, "_History"]:
         """Anderson's step: the mix of past images whose steps come closest to cancelling."""
         steps, images = jax.vmap(jax.vmap(refit.reframed))(jnp.stack([self.steps, self.images]))
         image, memory = refit.law.coefficients + step, len(steps)
-        columns = (refit.features @ (step - steps)).reshape(memory, -1) * self.known[:, None]
+        columns = refit.values(step - steps).reshape(memory, -1) * self.known[:, None]
         norms = or_one(jnp.linalg.norm(columns, axis=1))
         columns /= norms[:, None]
         gram = columns @ columns.T + by_precision(1e-10, 1e-5) * jnp.eye(memory)
-        mix = solve_small(gram, columns @ (refit.features @ step).ravel()) / norms
+        mix = solve_small(gram, columns @ refit.values(step).ravel()) / norms
         newest = _History(step[None], image[None], jnp.ones(1, bool))
         kept = jax.tree.map(
             lambda a, b: jnp.concatenate([a, b[:-1]]), newest, _History(steps, images, self.known)
@@ -115,7 +119,7 @@ class Anderson(Iteration):
     def init(self, coefficients: Coefficients) -> Any:
         return _History.empty(self.memory, coefficients)
 
-    def step(self, refit: Refit, state: Any) -> tuple[Coefficients, Any]:
+    def step(self, refit: Image, state: Any) -> tuple[Coefficients, Any]:
         return state.mixed(refit, refit.update)
 
 
@@ -134,18 +138,18 @@ class Newton(Iteration):
     def patience(self) -> int:
         return 4
 
-    def step(self, refit: Refit, state: Any) -> tuple[Coefficients, Any]:
+    def step(self, refit: Image, state: Any) -> tuple[Coefficients, Any]:
         # A slow direction magnifies what GMRES leaves, a hundredfold at β = 0.99.
         return refit.newton_solver(self.target(refit) / 100)(refit.update), state
 
-    def remaining(self, refit: Refit, step: Coefficients, last_size: Array) -> Array:
+    def remaining(self, refit: Image, step: Coefficients, last_size: Array) -> Array:
         size = refit.size(step)
         ratio = jnp.where(size < last_size, size / last_size, 1)
         # Steps shrink quadratically, but for the moving points, which act through the misfit.
         shrink = jnp.minimum(ratio, 10 * ratio**2 + 1e4 * refit.misfit())
         return size * jnp.where(size < by_precision(1e-5 * _slack(refit), 1e-3), shrink, 1)
 
-    def target(self, refit: Refit) -> Array | float:
+    def target(self, refit: Image) -> Array | float:
         if self.tolerance is not None:
             return self.tolerance
         misfit = refit.misfit()
@@ -161,6 +165,6 @@ class Newton(Iteration):
         return jnp.where(rough, jnp.maximum(wanted, misfit / 10), wanted)
 
 
-def _slack(refit: Refit) -> int:
+def _slack(refit: Image) -> int:
     """With a kink the fit is never close enough for the last digit to matter."""
     return 10 if refit.law.structure.kinked else 1

@@ -1,22 +1,17 @@
 """What to tell a user about a solve that failed, or a result that deserves doubt."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
 
 from jaxpea.arrays import is_traced
-from jaxpea.compilation import compiled
 from jaxpea.dynamics.accuracy import Accuracy
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.dynamics.responses import Trouble
-from jaxpea.dynamics.simulation import linear_root
 from jaxpea.equilibrium import diagnosis
 from jaxpea.errors import Status, listing, warn
 from jaxpea.solver.fixed_point import Outcome
+from jaxpea.solver.plan import INACCURATE
 
 FARTHEST = 1.75
-INACCURATE = -3
 
 
 def explain(law: LawOfMotion, outcome: Outcome) -> str:
@@ -98,32 +93,3 @@ def warn_of_errors(law: LawOfMotion, accuracy: Accuracy) -> None:
         + advice
         + diagnosis.percent_hint(law.economy)
     )
-
-
-def warn_of_reversal(law: LawOfMotion, points: Float[Array, "points d"]) -> None:
-    """A present value that risk has made infinite still has a finite root, of the other sign."""
-    logged = np.asarray(law.outputs.logged)
-    if logged.all() or law.structure.linear:
-        return
-    # This bound spares most models the time that the full check takes to compile.
-    distance = np.abs(np.asarray(law.outputs.centre) / np.asarray(law.outputs.unit))
-    reach = np.abs(np.asarray(law.coefficients)).sum(axis=1).max(axis=0)
-    if not (~logged & (distance > 1e-6) & (distance < reach)).any():
-        return
-    for i in np.flatnonzero(_reversed(law, points))[:1]:
-        warn(
-            "The solution converged but may be spurious: at most states "
-            f"{law.structure.describe(law.structure.equations.size + int(i))} has the opposite "
-            "sign of its steady state. If it is a present value, risk may have made the true one "
-            "infinite. Solve with smaller shocks, and see whether it grows without bound."
-        )
-
-
-@compiled()
-def _reversed(law: LawOfMotion, points: Array) -> Bool[Array, " m"]:
-    """The expectations that change sign at most points, though they seldom do at first order."""
-    centre, economy = law.outputs.centre, law.economy
-    values = law.outputs.level(jax.vmap(law.features)(points) @ law.coefficients)
-    std = jnp.linalg.norm(economy.linear_forecast() @ linear_root(economy), axis=1)
-    clear = jnp.abs(centre) > jnp.maximum(std, 1e-6 * law.outputs.unit)
-    return clear & (jnp.mean(values * centre < 0, axis=(0, 1)) > 0.5)

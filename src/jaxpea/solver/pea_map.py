@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxpea.approximation.integration import Integration, MirroredDraw, RealisedDraw, TurnedAxes
 from jaxpea.approximation.regression import LeastSquares, Projection
-from jaxpea.arrays import by_precision, map_in_chunks, or_one, over_regimes
+from jaxpea.arrays import by_precision, largest, map_in_chunks, or_one, over_regimes
 from jaxpea.dynamics.expectation import Expectation, Nodes, chunk_size, integrate
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.equilibrium.names import Namespace
@@ -58,6 +58,12 @@ class Refit(NamedTuple):
     fault: Int[Array, ""]
     discount: Float[Array, "points 1"] | float
 
+    def values(self, coefficients: Coefficients) -> Float[Array, "regimes points m"]:
+        return self.features @ coefficients
+
+    def mean(self, values: Float[Array, "regimes points"]) -> Float[Array, ""]:
+        return jnp.mean(values)
+
     def size(self, change: Coefficients) -> Float[Array, ""]:
         """The root mean square change in ψ over the points."""
         values = self.discount * (self.features @ change)
@@ -71,6 +77,10 @@ class Refit(NamedTuple):
         """The root mean square residual that no change in the coefficients can remove."""
         left = self.discount * (self.residual - self.features @ self.update)
         return jnp.sqrt(jnp.sum(left**2) / max(left.size, 1))
+
+    def worst_misfit(self) -> Float[Array, ""]:
+        """The mean residual of the expectation that ψ fits worst."""
+        return largest(jnp.mean(jnp.abs(self.residual), axis=(0, 1)))
 
     def targets(self) -> Float[Array, "regimes points m"]:
         """The values that ψ is fitted to."""
@@ -129,6 +139,15 @@ class PeaMap(eqx.Module):
     def __call__(self, law: LawOfMotion, stage: Stage, *, slopes: bool) -> Refit:
         """Apply G at a stage of the homotopy. `slopes` prepares a Newton step."""
         return self.refit(law, self.sample(law, stage), stage, slopes=slopes)
+
+    def newton_map(self, law: LawOfMotion, wide: Array) -> LawOfMotion:
+        """The law after a Newton step. It has G's fixed point and a Jacobian near zero there."""
+        stage = Stage(jnp.ones(()), wide)
+        sample = self.sample(law, stage)
+        fixed_map, *fixed = jax.lax.stop_gradient((self, law, sample))
+        precondition = fixed_map.refit(*fixed, stage, slopes=True).newton_solver()
+        refit = self.refit(law, sample, stage, slopes=False, settled=True)
+        return refit.law.replace(coefficients=refit.law.coefficients + precondition(refit.update))
 
     def sample(self, law: LawOfMotion, stage: Stage) -> Sample:
         scaled = law.with_shocks_scaled(stage.scale)

@@ -73,6 +73,10 @@ class Points(eqx.Module):
     def check(self, structure: Structure) -> None:
         """Refuse settings that do not suit the model."""
 
+    def required(self, law: LawOfMotion) -> Float[Array, "points d"]:
+        """Points that the box of a local ψ must cover. NaN leaves an argument free."""
+        return jnp.full((1, law.structure.arguments.size), jnp.nan)
+
 
 class _End(NamedTuple):
     lag: Float[Array, " states"]
@@ -232,15 +236,9 @@ class QuickSimulation(Simulation):
         return jnp.maximum(largest(spread.std), largest(curvature)) > 0.15
 
 
-class Rounds(Simulation):
-    """Points that are held while ψ is solved on them, and then simulated again, `rounds` times.
-
-    Where ψ fits only roughly, points that move with every step keep the iteration from settling.
-    A third of the points take each argument from a different period, to fill the corners that a
-    constraint leaves empty.
-    """
-
-    rounds: ClassVar[int] = 16
+class MixedSimulation(Simulation):
+    """A third of the points take each argument from a different period, to fill the corners that a
+    constraint leaves empty."""
 
     def sample(self, law: LawOfMotion, spread: Spread, draws: list[Array], stage: Stage) -> Sample:
         sample = super().sample(law, spread, draws, stage)
@@ -251,8 +249,8 @@ class Rounds(Simulation):
         return sample._replace(points=points, frame=Frame.of(points))
 
 
-class Ascent(Simulation):
-    """Points for `ascend`. Strays are drawn in, since a single one would stretch the frame."""
+class TrimmedSimulation(Simulation):
+    """Strays are drawn in, since a single one would stretch the frame."""
 
     def sample(self, law: LawOfMotion, spread: Spread, draws: list[Array], stage: Stage) -> Sample:
         sample = super().sample(law, spread, draws, stage)
@@ -310,6 +308,19 @@ class ShortRuns(_Chains):
     def check(self, structure: Structure) -> None:
         structure.states.check("state", self.start)
 
+    def required(self, law: LawOfMotion) -> Float[Array, "points d"]:
+        structure = law.structure
+        given = jnp.atleast_2d(read_states(law.economy, self.start))
+
+        def point(lag: Array) -> Array:
+            if structure.state is not None:
+                inputs = law.economy.inputs(lag=lag, shock=law.economy.shocks.mean)
+                return structure.state.flat(inputs)
+            states = structure.states.view(lag)
+            return structure.arguments.join({n: states.get(n, jnp.nan) for n in structure.arguments.names})
+
+        return law.inputs.coordinate(jax.vmap(point)(given.reshape(-1, given.shape[-1])))
+
     def _starts(self, law: LawOfMotion, deviations: Array, scale: Array) -> Array:
         chart = law.chart.take(law.structure.state_index)
         given = jnp.atleast_2d(read_states(law.economy, self.start))
@@ -352,6 +363,12 @@ class Grid(Points):
 
     def check(self, structure: Structure) -> None:
         structure.arguments.check("argument of ψ", self.bounds)
+
+    def required(self, law: LawOfMotion) -> Float[Array, "points d"]:
+        layout = law.structure.arguments
+        bounds = {name: self.bounds.get(name, (jnp.nan, jnp.nan)) for name in layout.names}
+        ends = [layout.join({name: pair[side] for name, pair in bounds.items()}) for side in (0, 1)]
+        return law.inputs.coordinate(jnp.stack(ends))
 
     def count(self, structure: Structure) -> int:
         return self.nodes**structure.arguments.size

@@ -16,8 +16,7 @@ from jaxpea.dynamics.ergodic import CHAINS, PERIODS, ergodic_sample, thinned
 from jaxpea.dynamics.expectation import true_expectations
 from jaxpea.equilibrium.linearization import raise_failure
 from jaxpea.errors import InputError, require_count, warn
-from jaxpea.solver.attempts import solve_structure
-from jaxpea.solver.method import finer_rule
+from jaxpea.solver.defaults import finer_rule
 from jaxpea.solver.solution import Solution
 
 # A term is kept if it explains this share of what the present ψ leaves unexplained.

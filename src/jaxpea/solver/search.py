@@ -1,33 +1,39 @@
-"""The whole solve as one pure function of the parameters."""
+"""One attempt, as one pure function of the parameters."""
 
 import dataclasses
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float
 
+from jaxpea.approximation.piecewise import Piecewise
 from jaxpea.approximation.psi import Psi
 from jaxpea.arrays import select
 from jaxpea.compilation import compiled
 from jaxpea.dynamics.draws import Shapes
 from jaxpea.dynamics.law import LawOfMotion, period_cost
-from jaxpea.equilibrium.economy import build_economy, resolve_parameters
+from jaxpea.equilibrium.economy import Economy, build_economy, resolve_parameters
 from jaxpea.equilibrium.model import Settings
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.errors import Status
-from jaxpea.solver.ascent import ascend
+from jaxpea.solver.collocation import Collocation
 from jaxpea.solver.coordinates import blank_law
+from jaxpea.solver.defaults import placing_chains
 from jaxpea.solver.derivative import differentiable
 from jaxpea.solver.fixed_point import Guess, Outcome, Search, find_fixed_point
-from jaxpea.solver.iteration import Iteration
-from jaxpea.solver.method import Method
+from jaxpea.solver.local_start import constant_law, law_from
+from jaxpea.solver.method import Method, Route
 from jaxpea.solver.pea_map import PeaMap
-from jaxpea.solver.points import Ascent, Held, Rounds, Stage
+from jaxpea.solver.placement import Box
+from jaxpea.solver.points import Held
+from jaxpea.solver.schedules.continuation import Continuation
+from jaxpea.solver.schedules.moving_box import KEPT_POINTS, MovingBox
+from jaxpea.solver.schedules.rounds import Rounds
 from jaxpea.solver.start import Beliefs, beliefs_of, first_laws, fitted
-from jaxpea.solver.streaming import can_stream, stream_to_fixed_point
 
-_HOMOTOPY_STEPS = 100
+_HOMOTOPY_STEPS, _FIRST_STRIDE, _LEAST_STRIDE = 100, 0.08, 1e-3
 _CLOUD_PER_TERM = 3
 
 
@@ -38,8 +44,28 @@ class Found(NamedTuple):
     history: Float[Array, " steps"]
 
 
+class Known(NamedTuple):
+    """A law and its points, as the start of a local solve."""
+
+    law: LawOfMotion
+    points: Float[Array, "points d"]
+
+
+Start = Beliefs | Known
+
+
+class Effort(NamedTuple):
+    """The most applications of G, and whether to leave a hard homotopy to a later attempt."""
+
+    limit: Any
+    gives_up_early: Any = np.False_
+
+
 def draw_shapes(structure: Structure, method: Method) -> Shapes:
     """A Gaussian cloud for the first ψ, then the draws of the points."""
+    if method.route is Route.LOCAL:
+        chains = placing_chains(method.points)
+        return ((chains.chains, chains.periods, structure.draws),)
     d = structure.arguments.size
     cloud = (
         max(128, _CLOUD_PER_TERM * method.psi.terms(d)),
@@ -50,11 +76,28 @@ def draw_shapes(structure: Structure, method: Method) -> Shapes:
 
 def work(structure: Structure, _: Any, method: Method, draws: list[Any], *__: Any) -> float:
     """Read from the draws, since a call of an option's method takes a tenth of a small solve."""
+    if method.route is Route.LOCAL:
+        return np.inf
     points, terms = len(draws[-1]), len(draws[0]) // _CLOUD_PER_TERM
     rule, steps = method.integration, 12 if structure.kinked else 4
-    steps *= 50 if can_stream(structure, method) else 1
+    steps *= 1 if method.iteration.uses_slopes else 10
     nodes = type(rule).count(rule, *structure.draws_by_kind) * structure.regimes**2
-    return steps * points * (nodes + 4) * period_cost(structure, terms)
+    return steps * points * (nodes + 4) * period_cost(structure, method.psi, terms)
+
+
+def start_from(found: Found, method: Method, least: int = 0) -> Start:
+    """What a search by this method takes from an earlier one, on at `least` so many points."""
+    if method.route is Route.LOCAL:
+        return Known(found.law, found.points)
+    return beliefs_of(found.law, found.points, least=least)
+
+
+def cold_start(structure: Structure, settings: Settings, method: Method) -> Start:
+    """No start, in the shape of one that `start_from` gives, for a loop of searches."""
+    if method.route is not Route.LOCAL:
+        return Beliefs.first_order(structure, method.points.count(structure))
+    law = _constant_law(build_economy(structure, settings, first_order=False), method)
+    return Known(law, jnp.zeros((KEPT_POINTS, structure.arguments.size)))
 
 
 @compiled("structure", work=work)
@@ -63,68 +106,92 @@ def search(
     settings: Settings,
     method: Method,
     draws: list[Array],
-    start: Beliefs | None,
+    start: Start | None,
     origin: Settings | None,
-    limit: Any = None,
-    hasty: Any = None,
-) -> Found:
-    """Solve at `settings`, from the beliefs `start` and by a homotopy from `origin`, if given.
+    effort: Effort,
+) -> tuple[Found, Bool[Array, " m"]]:
+    """Solve at `settings`, from `start` and by a homotopy from `origin`, if given.
 
-    `limit` and `hasty` are those of `find_fixed_point`.
+    Also returns which expectations have lost the sign that they have at the steady state.
     """
     spent = 0
     if origin is not None:
         frozen = jax.lax.stop_gradient((origin, settings, method, draws, start))
         start, spent = _follow(structure, *frozen)
-    economy = build_economy(structure, settings)
+    economy = build_economy(structure, settings, first_order=method.route is not Route.LOCAL)
+    by_route = _on_knots if method.route is Route.LOCAL else _on_points
+    g, law, end = by_route(economy, method, draws, jax.lax.stop_gradient(start), effort)
+    law = differentiable(g, law, Guess.of(end.law), end.outcome).into(law)
+    outcome = end.outcome._replace(iterations=end.outcome.iterations + spent)
+    return Found(law, outcome, end.points, end.history), _reversed(end)
+
+
+def _reversed(end: Search) -> Bool[Array, " m"]:
+    outputs = end.law.outputs
+    opposite = outputs.level(end.targets) * outputs.centre < 0
+    clear = jnp.abs(outputs.centre) > 1e-6 * jnp.abs(outputs.unit)
+    return clear & (jnp.mean(opposite, axis=(0, 1)) > 0.9)
+
+
+def _constant_law(economy: Economy, method: Method) -> LawOfMotion:
+    assert isinstance(method.psi, Piecewise)
+    chains = placing_chains(method.points).chains
+    return constant_law(economy, method.psi, method.integration, chains)
+
+
+def _on_knots(
+    economy: Economy, method: Method, draws: list[Array], start: Any, effort: Effort
+) -> tuple[Collocation, LawOfMotion, Search]:
+    """G, the law through which the parameters reach it, and its fixed point, for a local ψ."""
+    first = _constant_law(jax.lax.stop_gradient(economy), method)
+    if start is not None:
+        first = law_from(*start, first, method.integration)
+    chains, collocation = placing_chains(method.points), Collocation(method.integration)
+    wide = (np.arange(chains.chains) >= chains.chains // 2)[:, None, None]
+    wide = wide & (np.arange(economy.shocks.draws) < economy.shocks.innovations)
+    required = Box.around(jax.lax.stop_gradient(method.points).required(first))
+    widened = jnp.where(wide, chains.widen, 1) * draws[0]
+    schedule = MovingBox(collocation, method.iteration, first, widened, required)
+    end = find_fixed_point(schedule, effort.limit)[0]
+    return collocation, end.law.replace(economy=economy), end
+
+
+def _on_points(
+    economy: Economy, method: Method, draws: list[Array], start: Any, effort: Effort
+) -> tuple[PeaMap, LawOfMotion, Search]:
+    """G, the law through which the parameters reach it, and its fixed point, by regression."""
+    structure, cautious = economy.structure, method.route is Route.CAUTIOUS
     psi = method.psi.init(structure.arguments.size, jax.random.key(0))
-    blank, spread = blank_law(economy, psi, draws[0])
-    ascends = isinstance(method.points, Ascent)
+    far_states = cautious and not structure.kinked
+    blank, spread = blank_law(economy, psi, draws[0], far_states=far_states)
     pea_map = PeaMap(
-        method.points, method.integration, method.regression, spread, draws[1:], robust=ascends
+        method.points, method.integration, method.regression, spread, draws[1:], robust=far_states
     )
+    fixed_map, fixed_blank = jax.lax.stop_gradient((pea_map, blank))
 
-    fixed_map, fixed_blank, start = jax.lax.stop_gradient((pea_map, blank, start))
-    linear, first = first_laws(fixed_blank, fixed_map.spread, draws[0], start)
-    if ascends or isinstance(method.points, Rounds):
-        end, held = (ascend if ascends else _in_rounds)(fixed_map, method.iteration, linear, first)
-        pea_map = dataclasses.replace(pea_map, points=held)
-    elif can_stream(structure, method):
-        end = stream_to_fixed_point(fixed_map, method.iteration, linear, first, limit)
-    elif type(psi).train is Psi.train:
-        end = find_fixed_point(fixed_map, method.iteration, linear, first, limit, hasty)
+    def solved(linear: LawOfMotion, first: LawOfMotion) -> tuple[Search, Held | None]:
+        if cautious:
+            schedule = Rounds(fixed_map, method.iteration, linear, first)
+            end, state = find_fixed_point(schedule, effort.limit)
+            return end, Held(state.round.sample)
+        schedule = Continuation(fixed_map, method.iteration, linear, first, effort.gives_up_early)
+        return find_fixed_point(schedule, effort.limit)[0], None
+
+    laws = first_laws(fixed_blank, fixed_map.spread, draws[0], start)
+    if type(psi).train is Psi.train:
+        end, held = solved(*laws)
     else:
-        end = _with_training(fixed_map, method, linear, first, draws[0])
-    blank, outcome = blank.replace(psi=end.law.psi), end.outcome
-    guess = differentiable(pea_map, blank, Guess.of(end.law), outcome)
-    outcome = outcome._replace(iterations=outcome.iterations + spent)
-    return Found(guess.into(blank), outcome, end.points, end.history)
-
-
-def _in_rounds(
-    pea_map: PeaMap, iteration: Iteration, linear: LawOfMotion, first: LawOfMotion
-) -> tuple[Search, Held]:
-    """Simulate under the last ψ, solve on those points, and repeat."""
-
-    def round_(guess: Guess, steps: Array) -> tuple[Guess, tuple[Search, Held]]:
-        law = guess.into(linear)
-        held = Held(pea_map.sample(law, Stage(jnp.ones(()), jnp.array(True))))
-        on_held = dataclasses.replace(pea_map, points=held)
-        found = find_fixed_point(on_held, iteration, linear, law, steps)
-        return Guess.of(found.law), (found, held)
-
-    # Until the points have spread as far as they will, there is no use in solving exactly.
-    steps = [iteration.patience // 2] * (Rounds.rounds - 1) + [iteration.max_steps]
-    rounds = jax.lax.scan(round_, Guess.of(first), jnp.array(steps))[1]
-    end, held = jax.tree.map(lambda x: x[-1], rounds)
-    spent = rounds[0].outcome.iterations.sum(dtype=jnp.int32)
-    return end._replace(outcome=end.outcome._replace(iterations=spent)), held
+        end, held = _with_training(solved, fixed_map, laws, draws[0])
+    if held is not None:
+        pea_map = dataclasses.replace(pea_map, points=held)
+    return pea_map, blank.replace(psi=end.law.psi), end
 
 
 def _with_training(
-    pea_map: PeaMap, method: Method, linear: LawOfMotion, first: LawOfMotion, cloud: Array
-) -> Search:
+    solved: Any, pea_map: PeaMap, laws: tuple[LawOfMotion, LawOfMotion], cloud: Array
+) -> tuple[Search, Held | None]:
     """Solve with the features as they start, train them on that solution, and solve again."""
+    linear = laws[0]
 
     def retrained(stage: Array, found: Search) -> tuple[LawOfMotion, LawOfMotion]:
         x, y = found.law.frame(found.points), jnp.concatenate(list(found.targets), axis=1)
@@ -133,19 +200,19 @@ def _with_training(
             first_laws(law, pea_map.spread, cloud, None)[0],
             fitted(law, found.points, found.targets),
         )
-        return select(found.outcome.status == Status.CONVERGED, again, (linear, first))
+        return select(found.outcome.status == Status.CONVERGED, again, laws)
 
-    def round_(laws: tuple[LawOfMotion, LawOfMotion], stage: Array) -> tuple[Any, Search]:
-        found = find_fixed_point(pea_map, method.iteration, *laws)
-        return jax.lax.cond(stage == stages, lambda *_: laws, retrained, stage, found), found
+    def round_(laws: tuple[LawOfMotion, LawOfMotion], stage: Array) -> tuple[Any, Any]:
+        found = solved(*laws)
+        return jax.lax.cond(stage == stages, lambda *_: laws, retrained, stage, found[0]), found
 
     stages = linear.psi._stages(linear.structure.arguments.size)
-    rounds = jax.lax.scan(round_, (linear, first), jnp.arange(stages + 1))[1]
+    rounds = jax.lax.scan(round_, laws, jnp.arange(stages + 1))[1]
     return jax.tree.map(lambda x: x[-1], rounds)
 
 
 class _Walk(NamedTuple):
-    beliefs: Beliefs
+    start: Start
     reached: Array
     stride: Array
     solves: Array
@@ -158,32 +225,33 @@ def _follow(
     goal: Settings,
     method: Method,
     draws: list[Array],
-    start: Beliefs | None,
-) -> tuple[Beliefs, Array]:
+    start: Start | None,
+) -> tuple[Start, Array]:
     """Walk the parameters from `origin` towards `goal` (Marcet and Marshall 1994, §5.2)."""
-    end = resolve_parameters(structure, goal)
-    count = method.points.count(structure)
-    if start is None:
-        start = Beliefs.first_order(structure, count)
-    start = start.resized(count)
+    end, effort = resolve_parameters(structure, goal), Effort(method.iteration.max_steps)
+    cold = cold_start(structure, origin, method)
+    if isinstance(start, Beliefs):
+        start = start.resized(len(cold.points))
+    elif isinstance(start, Known) and isinstance(cold, Known):
+        start = cold._replace(law=law_from(*start, cold.law, method.integration))
 
     def advance(walk: _Walk) -> _Walk:
         share = jnp.where(walk.solves == 0, 0, jnp.minimum(1, walk.reached + walk.stride))
         settings = origin._replace(values=origin.values + share * (end - origin.values))
-        law, outcome, points, _ = search(structure, settings, method, draws, walk.beliefs, None)
-        solved = outcome.status == Status.CONVERGED
+        found, _ = search(structure, settings, method, draws, walk.start, None, effort)
+        solved = found.outcome.status == Status.CONVERGED
         return _Walk(
-            beliefs=select(solved, beliefs_of(law, points), walk.beliefs),
+            start=select(solved, start_from(found, method), walk.start),
             reached=jnp.where(solved, share, walk.reached),
             stride=walk.stride * jnp.where(solved, 1.25, 0.5),
             solves=walk.solves + 1,
-            iterations=walk.iterations + outcome.iterations,
+            iterations=walk.iterations + found.outcome.iterations,
         )
 
-    zero = jnp.zeros((), jnp.int32)
-    walk = jax.lax.while_loop(
-        lambda walk: (walk.solves < _HOMOTOPY_STEPS) & (walk.stride > 1e-3) & (walk.reached < 1),
-        advance,
-        _Walk(start, jnp.zeros(()), jnp.full((), 0.08), zero, zero),
-    )
-    return walk.beliefs, walk.iterations
+    def goes_on(walk: _Walk) -> Array:
+        return (walk.solves < _HOMOTOPY_STEPS) & (walk.stride > _LEAST_STRIDE) & (walk.reached < 1)
+
+    none, stride = jnp.zeros((), jnp.int32), jnp.full((), _FIRST_STRIDE)
+    begun = _Walk(start or cold, reached=jnp.zeros(()), stride=stride, solves=none, iterations=none)
+    walk = jax.lax.while_loop(goes_on, advance, begun)
+    return walk.start, walk.iterations

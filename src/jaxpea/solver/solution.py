@@ -28,6 +28,7 @@ from jaxpea.dynamics.formula_text import read_statistic
 from jaxpea.dynamics.formulas import Formula
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.dynamics.moments import Moments, moments_of
+from jaxpea.dynamics.simulation import Path
 from jaxpea.dynamics.statistics import needs_simulation, statistics_of
 from jaxpea.equilibrium import queries
 from jaxpea.equilibrium.economy import Economy
@@ -35,7 +36,8 @@ from jaxpea.equilibrium.linearization import AtParameters
 from jaxpea.equilibrium.names import Values
 from jaxpea.errors import InputError, Status, listing, require_count
 from jaxpea.solver import messages, storage
-from jaxpea.solver.method import Choices, finer_rule
+from jaxpea.solver.defaults import finer_rule, rule_of
+from jaxpea.solver.method import Choices
 from jaxpea.solver.search import Found
 from jaxpea.tables.display import Display, Shown, brief_status, status_of
 from jaxpea.tables.labels import Labels
@@ -211,12 +213,15 @@ class Solution(Shown, AtParameters):
             structure.variables.check("variable", [units])
             if not equations_in(law, units):
                 raise InputError(f"No equation holds both an expectation and today's '{units}'.")
-        rule = integration or finer_rule(structure, self._choices.rule(structure))
+        return self._accuracy_on(ergodic_sample(law, PERIODS, CHAINS, seed).path, units, integration)
+
+    def _accuracy_on(self, path: Path, units: str | None, rule: Integration | None) -> Accuracy:
+        law, structure = self._law, self._economy.structure
+        rule = rule or finer_rule(structure, rule_of(structure, self._choices))
         work = (
             rule.count(*structure.draws_by_kind) * structure.regimes * (10 + structure.core.size**2)
         )
         count = int(np.clip(5e7 // work, 256, 6000))
-        path = ergodic_sample(law, PERIODS, CHAINS, seed).path
         return self._or_nan(accuracy_of(law, path, rule, count=count, units=units))
 
     def den_haan_marcet(

@@ -13,11 +13,12 @@ from jaxpea.equilibrium.model import Model
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.errors import InputError, Status
 from jaxpea.solver import storage
-from jaxpea.solver.attempts import solve_structure
+from jaxpea.solver.comparison import measured_accuracy, vouched_for
 from jaxpea.solver.iteration import Iteration
-from jaxpea.solver.messages import warn_of_errors, warn_of_reversal
+from jaxpea.solver.messages import warn_of_errors
 from jaxpea.solver.method import Choices
 from jaxpea.solver.points import Points
+from jaxpea.solver.run import Task, run
 from jaxpea.solver.solution import Solution
 
 
@@ -40,12 +41,14 @@ def solve(
     Args:
         parameters: values that replace the model's defaults. `stderr.NAME` sets a shock's standard
             deviation, and `shock_scale` multiplies all shocks.
-        psi: `Polynomial`, `BoundedPolynomial`, `Chebyshev`, `Spline`, `Network`, or your own `Psi`.
+        psi: `Polynomial`, `BoundedPolynomial`, `Chebyshev`, `Spline`, `Piecewise`, `Network`, or
+            your own `Psi`.
         points: `Simulation`, `ShortRuns` or `Grid`.
         integration: `GaussHermite`, `Monomial`, `Sobol` or `RealisedDraw`.
         regression: `LeastSquares`.
         iteration: `Newton`, `Anderson` or `Damped`.
-        start: another solution to start from, in place of the first-order one.
+        start: another solution to start from, in place of the first-order one. Its method is
+            taken over too, except for the options that are given.
         homotopy: parameter values at which to solve first, and from which to walk to those wanted.
         seed: of the shocks, which are drawn once and held fixed.
         throw: outside `jit` and `vmap` a failed solve raises `SolveError`. With False, read
@@ -57,8 +60,7 @@ def solve(
     if start is not None:
         _check_start(model._structure, start)
     origin = settings.updated(model._structure.parameters, homotopy) if homotopy else None
-    structure = model._structure
-    solution = solve_structure(structure, settings, choices, start, origin, seed, model._labels)
+    solution = run(Task(model._structure, settings, choices, start, origin, seed, model._labels))
     if throw:
         raise_failure(solution)
     warn_if_inaccurate(solution)
@@ -81,15 +83,11 @@ def _check_start(structure: Structure, start: object) -> None:
 
 
 def warn_if_inaccurate(solution: Solution) -> None:
-    outcome, choices = solution._found.outcome, solution._choices
+    outcome = solution._found.outcome
     if (
         is_traced((outcome.status, solution.coefficients))
         or int(outcome.status) != Status.CONVERGED
     ):
         return
-    warn_of_reversal(solution._found.law, solution._found.points)
-    # On the default points and nodes, a close fit vouches for the solution at no cost.
-    standard = choices.points is None and choices.integration is None
-    if standard and float(outcome.misfit) < 1e-4 and float(outcome.unsolved) == 0:
-        return
-    warn_of_errors(solution._found.law, solution.accuracy())
+    if not vouched_for(solution):
+        warn_of_errors(solution._found.law, measured_accuracy(solution))

@@ -1,0 +1,128 @@
+"""Newton's method for conditions min(a, b) = 0, from guesses that may be far off."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxpea.arrays import by_precision, in_lanes_of, largest, or_one, select
+from jaxpea.matrices import solve_positive
+from jaxpea.roots import Root, Vector, step_tolerance
+
+Sides = Float[Array, "2 n"]
+
+_STEPS_PER_GUESS = 40
+# After so many halvings a step is taken although the residual grows, which leaves a narrow valley.
+_PATIENCE = 4
+_MOST_HALVINGS = 10
+_DAMPING = 1e-4
+
+
+def vanished() -> float:
+    """The log of the ratio to its centre below which a variable stands for zero."""
+    return by_precision(-55, -23)
+
+
+class _Search(NamedTuple):
+    """`last` is the last trial that was accepted, and `merit` its residual in the `scales`."""
+
+    trial: Vector
+    last: Vector
+    merit: Array
+    scales: Sides
+    halvings: Array
+    steps: Array
+    guess: Array
+    done: Array
+    error: Vector
+
+
+def complementary_newton(
+    linearised: Callable[[Vector], tuple[Sides, Float[Array, "2 n n"]]],
+    guesses: Float[Array, "guesses n"],
+    logged: Bool[Array, " n"],
+    units: Sides,
+    rough: Bool[Array, ""] | bool,
+) -> Root:
+    """Damped steps on the Fischer-Burmeister form, from one guess after another.
+
+    `linearised` gives both sides of each condition, and their slopes. An equation has two equal
+    sides. `units` are the sides' usual sizes.
+    """
+    tolerance = step_tolerance(rough)
+
+    def advance(s: _Search) -> _Search:
+        sides, slopes = linearised(s.trial)
+        # Over its slope, a side is a distance. One that vanishes in logs loses its slope too.
+        scales = or_one(jnp.maximum(largest(slopes, axis=2), by_precision(1e-20, 1e-8) * units))
+        residual, on_sides = _fischer_burmeister(sides / scales)
+        jacobian = jnp.sum((on_sides / scales)[..., None] * slopes, axis=0)
+        merit = jnp.sum(residual**2)
+        step = _damped_step(jacobian, residual, merit)
+        length = largest(step / jnp.where(logged, 1, 1 + jnp.abs(s.trial)))
+
+        done = (length < tolerance) & (merit < tolerance)
+        better = jnp.sum(_fischer_burmeister(sides / s.scales)[0] ** 2) < s.merit
+        accept = jnp.isfinite(length) & (done | better | (s.halvings >= _PATIENCE))
+        onward = s._replace(
+            trial=_moved(s.trial, step, logged),
+            last=s.trial,
+            merit=merit,
+            scales=scales,
+            halvings=jnp.zeros_like(s.halvings),
+        )
+        back = s._replace(trial=(s.last + s.trial) / 2, halvings=s.halvings + 1)
+        new = select(accept, onward, back)._replace(steps=s.steps + 1, done=done)
+        lost = jnp.isinf(new.merit) | (new.halvings > _MOST_HALVINGS)
+        again = ~done & (lost | (new.steps >= _STEPS_PER_GUESS))
+        error = jnp.where(accept | (s.steps == 0), residual, s.error)
+        return select(again, begun(s.guess + 1), new)._replace(error=error)
+
+    def begun(guess: Array) -> _Search:
+        start = guesses[0]
+        for i in range(1, len(guesses)):
+            start = jnp.where(guess == i, guesses[i], start)
+        return _Search(
+            trial=start,
+            last=start,
+            merit=jnp.full((), jnp.inf, start.dtype),
+            scales=jnp.ones_like(units),
+            halvings=jnp.int32(0),
+            steps=jnp.int32(0),
+            guess=guess,
+            done=jnp.array(False),
+            error=jnp.zeros_like(start),
+        )
+
+    end = jax.lax.while_loop(
+        lambda s: ~s.done & (s.guess < len(guesses)),
+        advance,
+        in_lanes_of(guesses, begun(jnp.int32(0))),
+    )
+    return Root(end.trial, end.done, end.error)
+
+
+def _fischer_burmeister(sides: Sides) -> tuple[Vector, Sides]:
+    """a + b - √(a² + b²), which is zero just where min(a, b) is, and its slopes on a and b."""
+    total, length = sides[0] + sides[1], jnp.hypot(sides[0], sides[1])
+    # The first form keeps the digits of the smaller side, however large the other is.
+    value = jnp.where(total > 0, 2 * sides[0] * sides[1] / or_one(total + length), total - length)
+    equation = sides[0] == sides[1]
+    return select(equation, (sides[0], 0.5), (value, 1 - sides / or_one(length)))
+
+
+def _damped_step(jacobian: Float[Array, "n n"], residual: Vector, merit: Array) -> Vector:
+    """Levenberg and Marquardt's step, which exists also where a portfolio is not yet determined."""
+    damping = _DAMPING * jnp.minimum(merit, 1) + by_precision(1e-13, 1e-6)
+    normal = jnp.sum(jacobian[:, :, None] * jacobian[:, None, :], axis=0)
+    pull = jnp.sum(jacobian * residual[:, None], axis=0)
+    return -solve_positive(normal + damping * jnp.eye(len(pull)), pull)
+
+
+def _moved(x: Vector, step: Vector, logged: Bool[Array, " n"]) -> Vector:
+    """A logged unknown steps in its level. Sent to zero or past it, its log doubles instead."""
+    step /= jnp.maximum(1, largest(jnp.where(logged, 0, step / (1 + jnp.abs(x)))))
+    fall = jnp.where(step > -0.9, jnp.log1p(step), jnp.minimum(x, jnp.log(0.1)))
+    return jnp.where(logged, jnp.maximum(x + fall, 2 * vanished()), x + step)

@@ -1,0 +1,199 @@
+"""The map G for a local ψ. Its points are the knots, so there is no regression."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxpea.approximation.integration import Integration
+from jaxpea.approximation.piecewise import Piecewise, cubic
+from jaxpea.arrays import by_precision, map_in_chunks, over_regimes
+from jaxpea.dynamics.expectation import Expectation, Nodes, chunk_size, integrate
+from jaxpea.dynamics.guide import Guide
+from jaxpea.dynamics.law import LawOfMotion
+from jaxpea.solver.pea_map import Coefficients
+
+# A knot that no simulation comes near counts for this share of an average one.
+_UNVISITED = 1e-3
+# The mean error of a cubic piece, as a share of the gap between its two parabolas' curvatures.
+_ERROR_PER_GAP = 1 / 32
+
+
+def parts_of(law: LawOfMotion) -> tuple[Piecewise, Guide]:
+    assert isinstance(law.psi, Piecewise)
+    assert law.guide is not None
+    return law.psi, law.guide
+
+
+def knots_of(law: LawOfMotion) -> Float[Array, "terms d"]:
+    """The knots, as points."""
+    return law.frame.centre + parts_of(law)[0].grid() / jnp.diag(law.frame.matrix)
+
+
+class AtKnots(NamedTuple):
+    """One application of G. A knot after which a period has no solution keeps its value.
+
+    `onward` holds next period's points, or NaN. Its first axis is today's regime, if that matters.
+    """
+
+    law: LawOfMotion
+    update: Coefficients
+    solved: Bool[Array, "regimes terms"]
+    onward: Float[Array, "#regimes terms regimes nodes d"]
+    roots: Float[Array, "regimes nodes terms unknowns"]
+    slopes: Callable[[Coefficients], Coefficients] | None
+    unsolved: Float[Array, ""]
+    fault: Int[Array, ""]
+
+    def values(self, coefficients: Coefficients) -> Coefficients:
+        return coefficients
+
+    def reframed(self, coefficients: Coefficients) -> Coefficients:
+        return coefficients
+
+    def mean(self, values: Float[Array, "regimes terms"]) -> Float[Array, ""]:
+        """Over the stationary distribution."""
+        return jnp.sum(parts_of(self.law)[1].mass * values)
+
+    def size(self, change: Coefficients) -> Float[Array, ""]:
+        """The root mean square change in ψ where the economy goes."""
+        return jnp.sqrt(self.mean(jnp.sum(change**2, axis=-1)) / max(change.shape[-1], 1))
+
+    def misfit(self) -> Float[Array, ""]:
+        """An estimate of the mean error between the knots."""
+        return errors_by_axis(self.law).sum()
+
+    worst_misfit = misfit
+
+    def newton_solver(
+        self, negligible: Any = 0.0, horizon: Any = jnp.inf, tolerance: float | None = None
+    ) -> Callable[[Coefficients], Coefficients]:
+        """Multiplication by (I - δ ∂G/∂β)⁻¹, with δ = 1 - 1 / `horizon`.
+
+        That does the work of about `horizon` applications of G, and without one it is Newton's.
+        """
+        slopes, mass = self.slopes, parts_of(self.law)[1].mass
+        assert slopes is not None
+        weight = jnp.sqrt(mass + _UNVISITED / mass.size)[..., None]
+        tolerance = by_precision(1e-4, 1e-3) if tolerance is None else tolerance
+
+        def solver(update: Coefficients) -> Coefficients:
+            weighted, _ = jax.scipy.sparse.linalg.gmres(
+                lambda v: v - (1 - 1 / horizon) * weight * slopes(v / weight),
+                weight * update,
+                tol=tolerance,
+                atol=negligible,
+                restart=40,
+                maxiter=2,
+                solve_method="incremental",
+            )
+            return weighted / weight
+
+        return solver
+
+
+class Collocation(eqx.Module):
+    """G: at every knot, the expectation of φ that ψ implies."""
+
+    integration: Integration
+
+    def __call__(self, law: LawOfMotion, *, slopes: bool) -> AtKnots:
+        """`slopes` prepares a Newton step."""
+        structure, guide = law.structure, parts_of(law)[1]
+        expected = self._expectations(law, slopes)
+        assert expected.points is not None
+        assert expected.roots is not None
+        defined = jnp.isfinite(law.outputs.coordinate(expected.value))
+        solved = (expected.fault < 0) & defined.all(axis=-1)
+        # An undefined value stays out of the arithmetic, or it would spoil every gradient.
+        value = jnp.where(solved[..., None], expected.value, law.outputs.centre)
+        update = jnp.where(solved[..., None], law.outputs.coordinate(value) - law.coefficients, 0)
+        # In general form, next period is the same whatever today's regime.
+        onward = expected.points if structure.state is not None else expected.points[:1]
+        roots = jnp.moveaxis(expected.roots[0], 0, 2)
+        worst = jnp.argmax(jnp.where(solved, -1, guide.mass))
+        fault = expected.fault.ravel()[worst]
+        wrong_sign = jnp.argmax(jnp.append(~defined.reshape(solved.size, -1)[worst], False))
+        fault = jnp.where(fault < 0, structure.equations.size + wrong_sign, fault)
+        unsolved = jnp.sum(guide.mass * jnp.where(solved, expected.lost, 1))
+        return AtKnots(
+            law=law,
+            update=update,
+            solved=solved,
+            onward=onward,
+            roots=jnp.where(jnp.isfinite(roots), roots, guide.roots),
+            slopes=_slopes(law, expected._replace(value=value), onward, solved) if slopes else None,
+            unsolved=unsolved,
+            fault=jnp.where(solved.all(), -1, fault).astype(jnp.int32),
+        )
+
+    def newton_map(self, law: LawOfMotion, _wide: Array) -> LawOfMotion:
+        """The law after a Newton step. It has G's fixed point and a Jacobian near zero there."""
+        fixed_map, fixed_law = jax.lax.stop_gradient((self, law))
+        precondition = fixed_map(fixed_law, slopes=True).newton_solver()
+        step = precondition(self(law, slopes=False).update)
+        return law.replace(coefficients=law.coefficients + step)
+
+    def _expectations(self, law: LawOfMotion, slopes: bool) -> Expectation:
+        process = law.economy.shocks
+        draws, weights = self.integration.arrays(law.structure.draws_by_kind)
+
+        def at(knot: Array) -> Expectation:
+            def in_regime(regime: Array) -> Expectation:
+                nodes = Nodes(draws, weights, process.transition[regime])
+                return integrate(law, knot, regime, nodes, slopes=slopes)
+
+            return over_regimes(in_regime, process.regimes)
+
+        by_knot = map_in_chunks(at, chunk_size(law, len(weights)), knots_of(law))
+        return jax.tree.map(lambda x: jnp.swapaxes(x, 0, 1), by_knot)
+
+
+def _slopes(
+    law: LawOfMotion, expected: Expectation, onward: Array, solved: Array
+) -> Callable[[Coefficients], Coefficients]:
+    """Multiplication by ∂G/∂β."""
+    psi, regimes = parts_of(law)[0], law.structure.regimes
+    unit = jnp.where(law.outputs.logged, expected.value, law.outputs.unit)
+    today, tomorrow = (
+        jnp.where(jnp.isfinite(x), x, 0)  # pyright: ignore[reportArgumentType]
+        for x in (expected.today, expected.tomorrow)
+    )
+    places = jax.lax.collapse(law.frame(jnp.nan_to_num(onward)), 0, 4)
+    layers = jnp.broadcast_to(jnp.arange(regimes)[:, None], onward.shape[:-1]).ravel()
+    stencils = jax.vmap(lambda x: psi.stencils(x, cubic))(places)
+
+    def product(change: Coefficients) -> Coefficients:
+        later = jax.vmap(psi.read, (None, 0, 0))(change, layers, stencils)
+        later = later.reshape(*onward.shape[:-1], 1, change.shape[-1])
+        moved = jnp.sum(tomorrow * later, axis=(2, 3, 5))
+        moved += jnp.sum(today * change[..., None, :], axis=-1)
+        return jnp.where(solved[..., None], moved / unit, 0)
+
+    return product
+
+
+def curvatures(law: LawOfMotion, axis: int) -> tuple[Array, Array]:
+    """Along one axis: ψ's second divided differences at the inner knots, and the mass at all."""
+    psi, guide = parts_of(law)
+    shape, knots = (law.structure.regimes, *map(len, psi.axes)), psi.axes[axis]
+    values = jnp.moveaxis(law.coefficients.reshape(*shape, law.coefficients.shape[-1]), 1 + axis, -1)
+    mass = jnp.moveaxis(guide.mass.reshape(*shape, 1), 1 + axis, -1)
+    return jnp.diff(jnp.diff(values) / jnp.diff(knots)) / (knots[2:] - knots[:-2]), mass
+
+
+def errors_by_axis(law: LawOfMotion) -> Float[Array, " d"]:
+    """Estimates of the mean error that the spacing of each argument's knots causes."""
+
+    def along(axis: int, knots: Array) -> Array:
+        bends, mass = curvatures(law, axis)
+        gaps = jnp.abs(jnp.diff(bends)) * jnp.diff(knots)[1:-1] ** 2
+        # The outer cells have one parabola, and are taken to err as their neighbours do.
+        gaps = jnp.concatenate([gaps[..., :1], gaps, gaps[..., -1:]], axis=-1)
+        in_cell = (mass[..., 1:] + mass[..., :-1]) / 2
+        return _ERROR_PER_GAP * jnp.sum(in_cell * gaps) / max(law.coefficients.shape[-1], 1)
+
+    return jnp.array([along(*pair) for pair in enumerate(parts_of(law)[0].axes)], float)

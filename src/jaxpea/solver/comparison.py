@@ -1,0 +1,68 @@
+"""How accurate a solution is, and which of two is the more accurate."""
+
+import math
+import weakref
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxpea.compilation import compiled
+from jaxpea.dynamics.accuracy import Accuracy
+from jaxpea.dynamics.ergodic import CHAINS, PERIODS, ergodic_sample
+from jaxpea.dynamics.law import LawOfMotion
+from jaxpea.dynamics.simulation import Path, step
+from jaxpea.solver.method import Route
+from jaxpea.solver.solution import Solution
+from jaxpea.solver.verdict import fits_closely
+
+# By the identity of a law, for as long as it lives. A plan asks for an error more than once.
+_measured: dict[int, Accuracy] = {}
+
+
+def vouched_for(solution: Solution) -> bool:
+    """On the default points and nodes, a close fit vouches for a solution at no cost."""
+    choices = solution._choices
+    standard = choices.points is None and choices.integration is None
+    # A local ψ fits its knots exactly, and its misfit leaves out the error of the nodes.
+    exact_nodes = choices.route is not Route.LOCAL or not sum(solution._economy.structure.draws_by_kind)
+    return standard and exact_nodes and bool(fits_closely(jax.device_get(solution._found.outcome)))
+
+
+def measured_accuracy(solution: Solution) -> Accuracy:
+    law = solution._found.law
+    if id(law) not in _measured:
+        _measured[id(law)] = solution.accuracy()
+        weakref.finalize(law, _measured.pop, id(law))
+    return _measured[id(law)]
+
+
+def measured_error(solution: Solution) -> float:
+    """The log10 mean Euler error, or minus infinity if there is no need to measure it."""
+    if vouched_for(solution):
+        return -math.inf
+    return float(np.nan_to_num(measured_accuracy(solution).log10_mean))
+
+
+def errors_on_shared_states(*solutions: Solution) -> list[float]:
+    """Log10 mean errors, on the states that any of the solutions visits.
+
+    On its own states a solution can look better for being worse: if it wrongly traps the economy in
+    a small region, it is never tested outside.
+    """
+    paths = [ergodic_sample(x._law, PERIODS, CHAINS, 0).path for x in solutions]
+    share = CHAINS // len(paths)
+    shared = jax.tree.map(lambda *parts: jnp.concatenate([x[:share] for x in parts]), *paths)
+    accuracies = (x._accuracy_on(_again(x._law, shared), None, None) for x in solutions)
+    return [float(np.nan_to_num(x.log10_mean)) for x in accuracies]
+
+
+@compiled()
+def _again(law: LawOfMotion, path: Path) -> Path:
+    """These states and shocks, under this law."""
+
+    def period(lag: Array, shock: Array, regime: Array) -> Path:
+        return step(law, lag, shock, regime)
+
+    return jax.lax.map(lambda x: jax.vmap(period)(*x), (path.lag, path.shock, path.regime))

@@ -1,0 +1,194 @@
+"""Where the knots of a local ψ go: a box around the simulated states, dense where ψ bends."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxpea.approximation.coordinates import Frame
+from jaxpea.approximation.integration import Integration
+from jaxpea.approximation.piecewise import Piecewise, linear
+from jaxpea.arrays import or_one
+from jaxpea.dynamics.guide import Guide
+from jaxpea.dynamics.law import LawOfMotion
+from jaxpea.equilibrium.process import ShockProcess
+from jaxpea.solver.collocation import curvatures, knots_of, parts_of
+
+# Lengths are in half widths of the box.
+_MARGIN = 0.2
+_MOST_GROWTH = 2.0
+_MOST_SHRINKING = 0.5
+# A box stays if states leave it by less than the first, and it is too wide by less than the second.
+_OVERLAP, _SLACK = 0.01, 0.4
+# In the coordinates of ψ's arguments. An argument that never moves still needs distinct knots.
+_LEAST_HALF_WIDTH = 1e-4
+# The shares of the knots that are spread evenly, by the simulated states, and by curvature.
+_SHARES = 0.3, 0.35, 0.35
+
+
+class Box(NamedTuple):
+    low: Float[Array, " d"]
+    high: Float[Array, " d"]
+
+    @classmethod
+    def of(cls, frame: Frame) -> "Box":
+        half = 1 / jnp.diag(frame.matrix)
+        return cls(frame.centre - half, frame.centre + half)
+
+    @classmethod
+    def around(cls, points: Float[Array, "*points d"]) -> "Box":
+        axes = tuple(range(points.ndim - 1))
+        return cls(jnp.nanmin(points, axis=axes), jnp.nanmax(points, axis=axes))
+
+    @property
+    def half(self) -> Float[Array, " d"]:
+        return jnp.maximum((self.high - self.low) / 2, _LEAST_HALF_WIDTH)
+
+    @property
+    def frame(self) -> Frame:
+        return Frame((self.low + self.high) / 2, jnp.diag(1 / self.half))
+
+    def joined(self, other: "Box") -> "Box":
+        return Box(jnp.fmin(self.low, other.low), jnp.fmax(self.high, other.high))
+
+
+class Visits(NamedTuple):
+    """Simulated states."""
+
+    points: Float[Array, "t chains d"]
+    regimes: Int[Array, "t chains"]
+
+
+def shock_paths(
+    process: ShockProcess, nodes: Float[Array, "nodes innovations"], draws: Float[Array, "c t draws"]
+) -> tuple[Int[Array, "t chains"], Int[Array, "t chains"]]:
+    """For each draw, the regime that it leads to and the node that is nearest to it."""
+    regimes = jax.vmap(lambda draws: process.path(draws)[1], out_axes=1)(draws)
+
+    def nearest(draws: Array) -> Array:
+        gaps = draws[:, None, : process.innovations] - nodes
+        return jnp.argmin(jnp.sum(gaps**2, axis=-1), axis=1).astype(jnp.int32)
+
+    return regimes, jax.lax.map(nearest, draws.swapaxes(0, 1))
+
+
+def simulate_table(
+    law: LawOfMotion,
+    onward: Float[Array, "#regimes terms regimes nodes d"],
+    starts: Float[Array, "chains d"],
+    regimes: Int[Array, "t chains"],
+    nodes: Int[Array, "t chains"],
+) -> Visits:
+    """Simulate by interpolating between the points that follow the knots, which solves no period.
+
+    A chain stands still where a period has no solution.
+    """
+    psi, (todays, terms, count, width, d) = parts_of(law)[0], onward.shape
+    table = law.frame(jnp.where(jnp.isfinite(onward), onward, knots_of(law)[:, None, None]))
+    table = jnp.moveaxis(table, 1, 3).reshape(todays * count * width, terms, d)
+    layers = (jnp.roll(regimes, 1, axis=0) % todays * count + regimes) * width + nodes
+
+    def advance(x: Array, layer: Array) -> Array:
+        x = psi.read(table, layer, psi.stencils(x, linear)).reshape(d)
+        return jnp.clip(x, -1 - _MOST_GROWTH, 1 + _MOST_GROWTH)
+
+    def period(x: Array, layers: Array) -> tuple[Array, Array]:
+        return (x := jax.vmap(advance)(x, layers)), x
+
+    path = jax.lax.scan(period, law.frame(starts), layers)[1]
+    return Visits(law.frame.centre + path / jnp.diag(law.frame.matrix), regimes)
+
+
+def next_box(box: Box, visited: Box, reachable: Box, required: Box) -> tuple[Box, Bool[Array, ""]]:
+    """A box for the `visited` states, and whether the present one will do.
+
+    An edge that no period crosses is a constraint, or as good as one, and needs no margin.
+    """
+
+    def edge(now: Array, visited: Array, reachable: Array, required: Array) -> tuple[Array, Array]:
+        """The upper one."""
+        closed = reachable <= now + _OVERLAP * box.half
+        wanted = jnp.where(closed, jnp.minimum(visited + margin, reachable), visited + margin)
+        needed = jnp.fmax(jnp.where(closed, jnp.minimum(visited, now), visited), required)
+        wanted = jnp.fmax(wanted, required)
+        fits = (needed <= now + _OVERLAP * box.half) & (
+            (now <= wanted + _SLACK * box.half) | (box.half <= 2 * _LEAST_HALF_WIDTH)
+        )
+        return jnp.maximum(wanted, now - _MOST_SHRINKING * box.half), fits
+
+    margin = _MARGIN * visited.half
+    low, low_fits = edge(-box.low, -visited.low, -reachable.low, -required.low)
+    high, high_fits = edge(box.high, visited.high, reachable.high, required.high)
+    return Box(-low, high), (low_fits & high_fits).all()
+
+
+def mass_of(law: LawOfMotion, visits: Visits) -> Float[Array, "regimes terms"]:
+    """The share of the visits for which each knot is the nearest."""
+    psi, x = parts_of(law)[0], law.frame(visits.points)
+    index = visits.regimes
+    for i, axis in enumerate(psi.axes):
+        nearest = jnp.searchsorted((axis[1:] + axis[:-1]) / 2, x[..., i], method="scan_unrolled")
+        index = index * len(axis) + nearest
+    shape = law.coefficients.shape[:2]
+    return jnp.zeros(shape[0] * shape[1]).at[index].add(1 / index.size).reshape(shape)
+
+
+def _axis(law: LawOfMotion, i: int, frame: Frame, count: int) -> Float[Array, " count"]:
+    """Knots for one argument in a new frame, by the mass and the curvature on the law's own."""
+    knots = parts_of(law)[0].axes[i]
+    bends, mass = curvatures(law, i)
+    others = tuple(range(mass.ndim - 1))
+    # Square roots give the tails, and the gentle bends, more than their proportional share.
+    weight = jnp.sqrt(mass[..., 1:-1])
+    bend = jnp.sum(weight * jnp.abs(bends), axis=others) / or_one(weight.sum(axis=others))
+    bend, mass = jnp.pad(bend, 1, mode="edge"), mass.sum(axis=others)
+    widths = jnp.diff(knots)
+    by_cell = jnp.sqrt((mass[1:] + mass[:-1]) * widths), jnp.sqrt(bend[1:] + bend[:-1]) * widths
+
+    old = law.frame.centre[i] + knots / law.frame.matrix[i, i]
+    old, fine = (old - frame.centre[i]) * frame.matrix[i, i], jnp.linspace(-1, 1, 16 * count)
+    measure = _SHARES[0] * (fine + 1) / 2
+    for share, cells in zip(_SHARES[1:], by_cell, strict=True):
+        total = jnp.interp(fine, old, jnp.pad(jnp.cumsum(jnp.nan_to_num(cells)), (1, 0)))
+        measure += share * (total - total[0]) / or_one(total[-1] - total[0])
+    return jnp.interp(jnp.linspace(0, 1, count) * measure[-1], measure, fine)
+
+
+def moved(law: LawOfMotion, box: Box, family: Piecewise, rule: Integration) -> LawOfMotion:
+    """The same ψ and guide, on the family's number of knots in this box, and on the rule's nodes."""
+    (psi, guide), frame, structure = parts_of(law), box.frame, law.structure
+    counts = family.counts(structure.arguments.size)
+    placed = family.on([_axis(law, i, frame, count) for i, count in enumerate(counts)])
+    new = law.replace(psi=placed, frame=frame)
+    knots, regimes = knots_of(new), jnp.arange(structure.regimes)
+    inside = law.frame(knots)
+    surprises = surprises_at(law.economy.shocks, rule, structure.draws_by_kind)
+    nodes = jax.vmap(guide.nearest_node)(surprises)
+
+    def everywhere(function, *arguments):  # pyright: ignore[reportMissingParameterType]
+        for i in reversed(range(len(arguments))):
+            function = jax.vmap(function, [0 if j == i else None for j in range(len(arguments))])
+        return function(*arguments)
+
+    def mass(regime: Array, x: Array) -> Array:
+        return psi.read(guide.mass[..., None], regime, psi.stencils(jnp.clip(x, -1, 1), linear))
+
+    masses = everywhere(mass, regimes, inside)[..., 0]
+    guide = Guide(
+        roots=everywhere(lambda r, j, x: guide.root(psi, x, r, j), regimes, nodes, inside),
+        surprises=surprises,
+        mass=masses / or_one(masses.sum()),
+        chains=guide.chains,
+    )
+    values = everywhere(lambda regime, knot: law.forecast(knot, regime), regimes, knots)
+    return new.replace(coefficients=values, guide=guide)
+
+
+def surprises_at(
+    process: ShockProcess, rule: Integration, kinds: tuple[int, int]
+) -> Float[Array, "nodes u"]:
+    first = np.int32(0)
+    values = jax.vmap(process.value, (0, None))(rule.arrays(kinds)[0], first)
+    return values - process.mean - process.offsets[first]

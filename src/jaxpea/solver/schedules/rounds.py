@@ -1,0 +1,153 @@
+"""Rounds of a few damped steps on points that are held, while the shocks grow in stages.
+
+Where ψ fits only roughly, points that move with every step keep the iteration from settling.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxpea.approximation.coordinates import Frame
+from jaxpea.arrays import largest, select
+from jaxpea.dynamics.law import LawOfMotion
+from jaxpea.errors import Status
+from jaxpea.solver.fixed_point import Guess, Outcome, Position, Schedule, Search, Trial, Turn
+from jaxpea.solver.iteration import Iteration
+from jaxpea.solver.pea_map import Coefficients, PeaMap, Refit
+from jaxpea.solver.points import Sample, Stage
+from jaxpea.solver.schedules.continuation import cause
+
+HOPELESS_MISFIT = 0.05
+_STRIDE = 0.25
+_NEWTON_STEPS, _MOST_ROUNDS, _HALVINGS = 3, 8, 3
+_MOST_UNSOLVED = 0.05
+_MOST_GROWTH = 1.3
+# Within this distance of the fixed point, the damping fades however well ψ fits.
+_CLOSE = 1e-3
+# About the longest step, as a change in ψ at any point.
+_LONGEST = 0.3
+
+
+class _Round(NamedTuple):
+    """`age` counts the steps taken on the `sample`, and `number` the rounds at the full size of the
+    shocks. The `last` round runs until it converges."""
+
+    sample: Sample
+    error: Float[Array, ""]
+    age: Int[Array, ""]
+    number: Int[Array, ""]
+    last: Bool[Array, ""]
+
+
+class _State(NamedTuple):
+    round: _Round
+    scale: Float[Array, ""]
+    rejections: Int[Array, ""]
+    targets: Float[Array, "regimes points m"]
+
+
+@dataclasses.dataclass
+class Rounds(Schedule):
+    """Start from `first`, and with small shocks if that is only the `linear` law."""
+
+    pea_map: PeaMap
+    iteration: Iteration
+    linear: LawOfMotion
+    first: LawOfMotion
+
+    @property
+    def _steps_per_round(self) -> int:
+        return _NEWTON_STEPS if self.iteration.uses_slopes else self.iteration.patience
+
+    def begin(self) -> Position:
+        structure, economy = self.linear.structure, self.linear.economy
+        count, d = self.pea_map.points.count(structure), structure.arguments.size
+        zero, none = jnp.zeros(()), jnp.zeros((), jnp.int32)
+        empty = Sample(
+            points=jnp.zeros((count, d)),
+            frame=Frame(jnp.zeros(d), jnp.eye(d)),
+            next_draws=jnp.zeros((count, structure.draws)),
+            unsolved=zero,
+            fault=none,
+        )
+        cold = (self.first.coefficients == self.linear.coefficients).all()
+        state = _State(
+            round=_Round(sample=empty, error=zero, age=none, number=none, last=jnp.array(False)),
+            scale=jnp.where(cold, _STRIDE, 1.0) + zero,
+            rejections=none,
+            targets=jnp.zeros((structure.regimes, count, structure.expectations.size)),
+        )
+        outcome = Outcome.before(economy, economy.status != Status.CONVERGED)
+        return Position(Trial.at(Guess.of(self.first), self.iteration), state, outcome)
+
+    def apply(self, position: Position) -> tuple[Refit, _State]:
+        state, law = position.state, position.trial.guess.into(self.linear)
+        stage, held = Stage(state.scale, jnp.array(True)), state.round
+        sample = jax.lax.cond(
+            held.age == 0, lambda: self.pea_map.sample(law, stage), lambda: held.sample
+        )
+        refit = self.pea_map.refit(law, sample, stage, slopes=self.iteration.uses_slopes)
+        return refit, state._replace(round=held._replace(sample=sample), targets=refit.targets())
+
+    def step(self, image: Refit, position: Position) -> tuple[Coefficients, Any]:
+        """Newton's step is shortened where G moves ψ most."""
+        if not self.iteration.uses_slopes:
+            return super().step(image, position)
+        moves = largest(image.values(image.update), axis=(0, 2))
+        distance = image.size(image.update) / jnp.maximum(image.misfit(), _CLOSE)
+        # Few points bear on the high terms, and a full step in them is mostly noise.
+        caution = 10 * jnp.minimum(1, 3 * distance)
+        step = image.newton_solver(damping=(moves / _LONGEST, caution))(image.update)
+        step /= jnp.maximum(1, largest(image.values(step)) / (3 * _LONGEST))
+        return step, position.trial.memory
+
+    def accepts(self, image: Refit, proposed: Trial, position: Position) -> Bool[Array, ""]:
+        state = position.state
+        no_worse = (state.round.age == 0) | (_error(image) <= _MOST_GROWTH * state.round.error)
+        # A jump that halving does not undo comes from a node that gained or lost its root.
+        return (image.unsolved <= _MOST_UNSOLVED) & (no_worse | (state.rejections >= _HALVINGS - 1))
+
+    def advance(self, turn: Turn, position: Position) -> Position:
+        (refit, _, proposed, accepted), (trial, state, outcome) = turn, position
+        old, full, size, misfit = state.round, state.scale == 1, proposed.size, refit.misfit()
+        target, overdue = self.iteration.target(refit), old.age >= self._steps_per_round
+        settled = (size < jnp.maximum(misfit, target)) | (old.number >= _MOST_ROUNDS)
+        last = old.last | (full & (old.age == 0) & settled)
+        ends = ~last & ((size < misfit) | (old.age + 1 == self._steps_per_round))
+        onward = old._replace(
+            error=_error(refit),
+            age=jnp.where(ends, 0, old.age + 1),
+            number=old.number + (full & ends),
+            last=last,
+        )
+
+        rises = accepted & ends & ~full
+        reached = jnp.where(rises, state.scale, outcome.reached)
+        scale = jnp.where(rises, jnp.minimum(1, state.scale + _STRIDE), state.scale)
+        too_far = ~accepted & (old.age == 0) & (old.number == 0)
+        # A node on the edge of having a root keeps the steps in a cycle, though G hardly moves ψ.
+        remaining = jnp.where(overdue, jnp.minimum(size, proposed.merit), size)
+        converged = accepted & last & (remaining <= target)
+        failed = overdue & (misfit > 2 * HOPELESS_MISFIT)
+        failed |= ~accepted & (state.rejections >= _HALVINGS)
+        outcome = outcome._replace(reached=jnp.where(converged, 1, reached)).ended(
+            (converged, Status.CONVERGED), (failed, cause(refit, self.pea_map, state.scale))
+        )
+        state = state._replace(
+            round=select(accepted, onward, old),
+            scale=jnp.where(too_far, (reached + scale) / 2, scale),
+            rejections=jnp.where(rises | (accepted & full), 0, state.rejections + ~accepted),
+        )
+        return Position(trial, state, outcome)
+
+    def finish(self, position: Position, history: Array) -> Search:
+        trial, state, outcome = position
+        law = trial.guess.into(self.linear)
+        return Search(law, outcome, state.round.sample.points, state.targets, history)
+
+
+def _error(refit: Refit) -> Float[Array, ""]:
+    return jnp.abs(refit.residual).sum()
