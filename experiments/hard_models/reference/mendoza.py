@@ -37,11 +37,12 @@ TRANSITION = TRANSITION / TRANSITION.sum(axis=1, keepdims=True)
 
 # Collateral per unit of tightness: the bond's Euler equation then has a like slope on both sides.
 SLACK = 100.0
-CAPITAL = 620.0, 960.0
-# The grid is over b + SHEAR k, which follows the limit and so leaves out infeasible corners.
-SHEAR, WEALTH = 0.16, (10.0, 3000.0)
-CURVATURE = 60.0  # the grid is even in log(wealth + CURVATURE): dense at the limit
+CAPITAL = 640.0, 920.0
+# The grid is over wealth, b + SHEAR k, which follows the limit and so avoids infeasible corners.
+SHEAR, WEALTH = 0.16, (25.0, 2000.0)
+ORIGIN = 10.0  # the grid is even in log(wealth - ORIGIN): dense near 45, where the limit binds
 STEP = 1e-6  # of the finite differences
+NEWTON_STEPS = 2  # from the interpolated policy: the first may cross the kink
 BLOCK = 4096  # points at a time: blocks that fit in the cache are faster than the whole grid
 ALL_SHOCKS = slice(None)
 
@@ -56,8 +57,8 @@ class Table(NamedTuple):
     ) -> np.ndarray:
         """Bilinear interpolation, for one shock a point or for all eight."""
         i, u = cell(k, *CAPITAL, self.values.shape[0])
-        ends = np.log(np.add(WEALTH, CURVATURE))
-        j, _ = cell(np.log(b + SHEAR * k + CURVATURE), *ends, self.values.shape[1])
+        ends = np.log(np.subtract(WEALTH, ORIGIN))
+        j, _ = cell(np.log(b + SHEAR * k - ORIGIN), *ends, self.values.shape[1])
         wealth = wealth_grid(self.values.shape[1])
         v = (b + SHEAR * k - wealth[j]) / (wealth[j + 1] - wealth[j])
         corners = np.stack([self.values[i + di, j + dj, shock] for di in (0, 1) for dj in (0, 1)])
@@ -73,7 +74,7 @@ def cell(x: np.ndarray, low: float, high: float, size: int) -> tuple[np.ndarray,
 
 
 def wealth_grid(size: int) -> np.ndarray:
-    return np.geomspace(*np.add(WEALTH, CURVATURE), size) - CURVATURE
+    return np.geomspace(*np.subtract(WEALTH, ORIGIN), size) + ORIGIN
 
 
 def period(k0: np.ndarray, b0: np.ndarray, shock: np.ndarray, unknowns: np.ndarray) -> Variables:
@@ -160,7 +161,9 @@ def solution_of(table: Table, future: Table) -> Solution:
 
     def policy(states: Variables, shock: np.ndarray) -> Variables:
         k0, b0 = states["k"], states["b"]
-        unknowns = newton_step(k0, b0, shock, table(k0, b0, shock), future)
+        unknowns = table(k0, b0, shock)
+        for _ in range(NEWTON_STEPS):
+            unknowns = newton_step(k0, b0, shock, unknowns, future)
         now = period(k0, b0, shock, unknowns)
         return now | {"binding(collateral)": now["mu"] > 0}
 
