@@ -24,12 +24,17 @@ from jaxpea.equilibrium.shocks import (
 from jaxpea.errors import InputError
 from jaxpea.matrices import product
 
+_DISCRETIZED = (
+    " A chain from `rouwenhorst` or `tauchen` needs -1 < persistence < 1 and std ≥ 0, and one from "
+    "`tauchen` a positive width and enough states to move between them."
+)
 FAULTS = (
     "A shock's standard deviation is negative or not a number. Check `std`, `cov`, `low` and "
-    "`high`, and that a Markov chain has one long-run distribution.",
+    "`high`, and that a Markov chain has one long-run distribution." + _DISCRETIZED,
     "The shocks' correlations are not those of a distribution: the matrix must be symmetric and "
     "positive semi-definite.",
-    "Each row of a Markov chain's transition matrix must be non-negative and add up to 1.",
+    "Each row of a Markov chain's transition matrix must be non-negative and add up to 1."
+    + _DISCRETIZED,
 )
 
 

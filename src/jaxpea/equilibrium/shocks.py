@@ -7,9 +7,11 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxpea.arrays import or_one, safe_sqrt
+from jaxpea.arrays import is_traced, or_one, safe_sqrt
+from jaxpea.equilibrium import discretization
 from jaxpea.equilibrium.names import Namespace
-from jaxpea.errors import InputError
+from jaxpea.errors import InputError, require_count
+from jaxpea.reading import read_array
 
 Setting = ArrayLike | list[Any] | tuple[Any, ...] | Callable[[Any], Any]
 """A number, an array, or a function of the parameters `p` that returns one."""
@@ -86,6 +88,40 @@ class MarkovChain:
     values: Setting
     transition: Setting
 
+    @classmethod
+    def rouwenhorst(cls, states: int, persistence: Setting, std: Setting) -> "MarkovChain":
+        """The AR(1) x' = persistence · x + ε, with zero mean, by Rouwenhorst's (1995) method.
+
+        The chain has exactly the variance and the autocorrelation of x, at any persistence.
+
+        Args:
+            states: how many values the chain takes, at least 2.
+            persistence: above -1 and below 1. A number, or a function of `p`.
+            std: the unconditional standard deviation, that of x. The innovation ε has
+                std · √(1 - persistence²). A number, or a function of `p`.
+        """
+        settings = _Autoregression(discretization.rouwenhorst, states, persistence, std)
+        return cls(settings.values, settings.transition)
+
+    @classmethod
+    def tauchen(
+        cls, states: int, persistence: Setting, std: Setting, *, width: Setting = 3.0
+    ) -> "MarkovChain":
+        """The AR(1) x' = persistence · x + ε, with zero mean, by Tauchen's (1986) method.
+
+        The chain's variance and autocorrelation only approximate those of x, and poorly if it has
+        few states and a high persistence. `rouwenhorst` matches both.
+
+        Args:
+            states: how many values the chain takes, at least 2.
+            persistence: above -1 and below 1. A number, or a function of `p`.
+            std: the unconditional standard deviation, that of x. The normal innovation ε has
+                std · √(1 - persistence²). A number, or a function of `p`.
+            width: the values run from -width · std to width · std. A number, or a function of `p`.
+        """
+        settings = _Autoregression(discretization.tauchen, states, persistence, std, width=width)
+        return cls(settings.values, settings.transition)
+
     def describe(self, p: Namespace) -> Description:
         values, transition = evaluate(self.values, p), evaluate(self.transition, p)
         if values.ndim == 0 or transition.shape != (len(values), len(values)):
@@ -100,6 +136,54 @@ class MarkovChain:
 
 
 Shock = Normal | Uniform | MarkovChain
+
+_RANGES: dict[str, tuple[str, Callable[[Any], Any]]] = {
+    "persistence": ("above -1 and below 1", lambda x: abs(x) < 1),
+    "std": ("at least 0", lambda x: x >= 0),
+    "width": ("positive", lambda x: x > 0),
+}
+
+
+class _Autoregression:
+    """The values and the transition matrix of a discretized AR(1), as functions of `p`."""
+
+    def __init__(
+        self,
+        method: Callable[..., discretization.Chain],
+        states: int,
+        persistence: Setting,
+        std: Setting,
+        **options: Setting,
+    ) -> None:
+        require_count("`states`", states, 2)
+        self._method, self._states = method, int(states)
+        self._settings = {"persistence": persistence, "std": std} | options
+        for name, setting in self._settings.items():
+            if not callable(setting):
+                number = _single(name, read_array(f"`{name}`", setting, dtype=float))
+                allowed, holds = _RANGES[name]
+                if not is_traced(number) and not holds(number):
+                    raise InputError(f"`{name}` must be {allowed}, not {setting!r}.")
+
+    def values(self, p: Namespace) -> Array:
+        return self._chain(p)[0]
+
+    def transition(self, p: Namespace) -> Array:
+        return self._chain(p)[1]
+
+    def _chain(self, p: Namespace) -> discretization.Chain:
+        numbers = {name: _single(name, evaluate(x, p)) for name, x in self._settings.items()}
+        valid = jnp.array([_RANGES[name][1](x) for name, x in numbers.items()]).all()
+        std = numbers.pop("std")
+        values, transition = self._method(self._states, **numbers)
+        # Traced parameters cannot raise. A NaN matrix is reported as INVALID_PARAMETERS.
+        return std * values, jnp.where(valid, transition, jnp.nan)
+
+
+def _single(name: str, array: Array) -> Array:
+    if array.shape:
+        raise InputError(f"`{name}` must be one number, not an array of shape {array.shape}.")
+    return array
 
 
 def stationary_distribution(transition: Float[Array, "n n"]) -> Float[Array, " n"]:
