@@ -25,7 +25,9 @@ def bounded(equation: Equation, expected: Expected) -> Node:
         if not variables:
             raise equation.place.error("a bound must compare a variable with a value, as in r > 0.")
         lower = (pair.args[0] is variables[0]) == (_SIGNS[pair.op] > 0)
-        residual = apply("min", slack, residual) if lower else apply("max", -slack, residual)
+        residual = (
+            apply("slack min", slack, residual) if lower else apply("slack max", -slack, residual)
+        )
     return residual
 
 
@@ -49,15 +51,17 @@ def switched(
         slack, hold = _margins(constraints[used[0]])
         if _same_zero(bind.residual, slack):
             if _same_zero(relax.residual, hold):
-                return apply("min", slack, hold)
+                return apply("slack min", slack, hold)
             if _same_zero(slack, hold):
-                return apply("min", slack, _direction(relax, slack) * expected(relax.residual))
+                return apply(
+                    "slack min", slack, _direction(relax, slack) * expected(relax.residual)
+                )
     residual = expected(versions[-1].residual)
     for version, regime in zip(versions[:-1], regimes, strict=False):
         applies = ONE
         for name, binds in regime.items():
             slack, hold = _margins(constraints[name])
-            applies *= apply("==" if binds else "!=", apply("min", slack, hold), slack)
+            applies *= apply("==" if binds else "!=", apply("slack min", slack, hold), slack)
         residual = apply("choose", applies, expected(version.residual), residual)
     return residual
 

@@ -11,12 +11,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpea.equilibrium.program import first_is_bound
+
 T = TypeVar("T")
 
 _NUMPY_NAMES = {name: name for name in "exp log log10 sqrt cbrt abs sign".split()}  # noqa: SIM905
 _NUMPY_NAMES |= {name: name for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")}
 _NUMPY_NAMES |= {f"a{name}": f"arc{name}" for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")}
 _NUMPY_NAMES |= {"max": "maximum", "min": "minimum"}
+_CONSTRAINTS = {"slack min": "minimum", "slack max": "maximum"}
+"""A `min` and a `max` whose first argument is known to be the slack of a constraint."""
 _ARITHMETIC: dict[str, Callable[..., Any]] = {
     "+": lambda *terms: functools.reduce(operator.add, terms),
     "neg": operator.neg,
@@ -136,6 +140,8 @@ def _operate(library: Any, op: str, args: list[Any]) -> Any:
         return library.where(args[0] > 0, args[1], args[2])
     if op in ("erf", "erfc"):
         return getattr(math if library is np else jax.lax, op)(*args)
+    if op in _CONSTRAINTS:
+        return first_is_bound(getattr(library, _CONSTRAINTS[op]), *args)
     return getattr(library, _NUMPY_NAMES[op])(*args)
 
 

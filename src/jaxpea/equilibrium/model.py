@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxpea.arrays import is_traced, real
 from jaxpea.equilibrium.names import Layout
+from jaxpea.equilibrium.program import first_is_bound
 from jaxpea.equilibrium.shocks import Setting, Shock
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.equilibrium.tracing import Definition, Function, trace
@@ -23,7 +24,7 @@ from jaxpea.tables.labels import Labels
 
 def complementary(a: ArrayLike, b: ArrayLike) -> Array:
     """The equation a ≥ 0, b ≥ 0, ab = 0. It is reported as binding when a = 0."""
-    return jnp.minimum(a, b)
+    return first_is_bound(jnp.minimum, a, b)
 
 
 class Settings(NamedTuple):
