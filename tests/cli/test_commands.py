@@ -44,8 +44,8 @@ def test_a_users_file_is_solved_in_its_own_process_and_compiled_once(tmp_path):
 
 
 def test_a_solve_that_outlasts_its_trial_starts_again_and_finds_the_same(growth, monkeypatch):
-    monkeypatch.setattr("jaxpea.solver.attempts._LEAST_TRIAL", 1)
-    monkeypatch.setattr("jaxpea.solver.attempts._TRIAL_WORK", 0)
+    monkeypatch.setattr("jaxpea.solver.run._LEAST_TRIAL", 1)
+    monkeypatch.setattr("jaxpea.solver.run._TRIAL_WORK", 0)
     report = strict(run("solve", "growth", "--json").stdout)
     assert report["iterations"] == growth.iterations > 1
     assert report["std"]["c"] == pytest.approx(float(growth.moments().std["c"]), rel=1e-9)

@@ -4,6 +4,7 @@ from economies import approx
 
 import jaxpea as pea
 from jaxpea.approximation.integration import MirroredDraw
+from jaxpea.solver.defaults import complete
 from jaxpea.solver.method import Choices
 
 
@@ -25,7 +26,7 @@ def test_each_countrys_euler_equation_holds_as_reported():
 
 @pytest.mark.parametrize(("countries", "degree", "nodes"), [(2, 4, 25), (20, 2, 2), (200, 1, 2)])
 def test_the_defaults_follow_the_size(countries, degree, nodes):
-    method = Choices().complete(pea.models.multicountry(countries)._structure)
+    method = complete(pea.models.multicountry(countries)._structure, Choices())
     assert (method.psi.degree, method.integration.count(countries, 0)) == (degree, nodes)
 
 

@@ -67,7 +67,7 @@ def test_the_iteration_limit_has_its_status_and_nothing_comes_of_it():
 
 def test_a_period_without_a_root_names_its_equation(monkeypatch):
     # As in a heavy model, the first attempt ends early, and resumes when the second fails.
-    monkeypatch.setattr("jaxpea.solver.attempts._HEAVY_WORK", 0)
+    monkeypatch.setattr("jaxpea.solver.plan._HEAVY_WORK", 0)
     model = pea.Model(
         lambda p, now, lag, shock, E: dict(
             value=now.v - now.x - 0.5 * E.v, root=now.x - jnp.sqrt(1 + shock.e)

@@ -16,7 +16,9 @@ from jaxpea.compilation import cores
 from jaxpea.dynamics.ergodic import BURN_IN, CHAINS, PERIODS
 from jaxpea.equilibrium.model import Settings
 from jaxpea.errors import require_count
-from jaxpea.solver.method import Choices, bytes_needed, memory
+from jaxpea.solver.defaults import complete
+from jaxpea.solver.method import Choices
+from jaxpea.solver.size import bytes_needed, memory
 
 
 class Workers:
@@ -24,7 +26,7 @@ class Workers:
 
     def __init__(self, job: Job, settings: Settings, choices: Choices, chunk: int | None) -> None:
         structure, devices = job.structure, jax.devices()
-        solve = bytes_needed(structure, choices.complete(structure))
+        solve = bytes_needed(structure, complete(structure, choices))
         columns = 4 * (structure.variables.size + structure.shocks.size) * bool(job.measures.names)
         lane = solve + columns * CHAINS * (BURN_IN + PERIODS) * real().itemsize
         fitting = max(1, memory() // (3 * lane))

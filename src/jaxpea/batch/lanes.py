@@ -15,9 +15,10 @@ from jaxpea.equilibrium.model import Settings
 from jaxpea.equilibrium.names import Layout, Values
 from jaxpea.equilibrium.selection import Selection
 from jaxpea.equilibrium.structure import Structure
-from jaxpea.solver.attempts import solve_structure
+from jaxpea.solver.defaults import finer_rule, rule_of
 from jaxpea.solver.measures import Measures
-from jaxpea.solver.method import Choices, finer_rule
+from jaxpea.solver.method import Choices
+from jaxpea.solver.run import Task, attempted
 from jaxpea.solver.solution import Solution
 
 OUTCOMES = "status", "iterations", "log10_mean_error", "log10_max_error"
@@ -46,7 +47,7 @@ class Lanes(NamedTuple):
 def _solve(job: Job, settings: Settings, choices: Choices, lane: Lanes) -> Solution:
     origin = None if lane.origins is None else job.selection.into(settings, lane.origins)
     settings = job.selection.into(settings, lane.values)
-    return solve_structure(job.structure, settings, choices, None, origin, job.seed)
+    return attempted(Task(job.structure, settings, origin=origin, seed=job.seed), choices)
 
 
 def measured_layout(job: Job, settings: Settings, choices: Choices) -> Layout:
@@ -61,7 +62,7 @@ def measured_layout(job: Job, settings: Settings, choices: Choices) -> Layout:
 
 def _row(job: Job, layout: Layout, settings: Settings, choices: Choices, lane: Lanes) -> Array:
     def measure(solution: Solution) -> Array:
-        law, rule = solution._law, finer_rule(job.structure, choices.rule(job.structure))
+        law, rule = solution._law, finer_rule(job.structure, rule_of(job.structure, choices))
         path = ergodic_sample(law, _PERIODS, _CHAINS, job.seed, _BURN_IN).path
         errors = accuracy_of(law, path, rule, count=_STATES, units=None)
         values = layout.join(job.measures.on(solution, PERIODS, CHAINS, job.seed))

@@ -60,7 +60,7 @@ def identify(
         "swept": job.selection.names,
         "points": {"count": len(points), "sha256": hashlib.sha256(points.tobytes()).hexdigest()},
         "fixed": dict(pair for pair, chosen in zip(labelled, given, strict=True) if chosen),
-        "method": {name: described(option) for name, option in choices._asdict().items()},
+        "method": {name: described(option) for name, option in choices.options.items()},
         "seed": job.seed,
         "statistics": list(statistics.items()),
         "probe": [x if np.isfinite(x) else None for x in probe.tolist()],

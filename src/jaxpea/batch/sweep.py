@@ -20,8 +20,8 @@ from jaxpea.equilibrium.model import Model
 from jaxpea.errors import InputError, Status, warn
 from jaxpea.progress import progress_bar
 from jaxpea.solver.measures import Measures, Wanted
-from jaxpea.solver.messages import INACCURATE
 from jaxpea.solver.method import Choices
+from jaxpea.solver.plan import INACCURATE
 from jaxpea.solver.storage import is_described
 
 if TYPE_CHECKING:
@@ -101,7 +101,7 @@ def sweep(
             for name, source in zip(*job.measures, strict=True)
         }
         run.resume(Path(out), identify(job, settings, choices, design, stated))
-        if any(map(callable, job.measures.sources)) or not all(map(is_described, choices)):
+        if any(map(callable, job.measures.sources)) or not all(map(is_described, options.values())):
             run.check_users_code(Path(out))
     run.solve("Solving", _TRIED, np.flatnonzero(run.stages == _WAITING))
     if retry:

@@ -26,4 +26,4 @@ for _command in (solve, check, sweep, calibrate, estimate, learn, models):
 @app.callback()
 def _before(context: typer.Context) -> None:
     process.one_shot = context.invoked_subcommand in ("solve", "check")
-    context.call_on_close(lambda: setattr(process, "brief", False))
+    context.call_on_close(lambda: setattr(process, "one_shot", False))

@@ -12,9 +12,9 @@ from jaxpea.compilation import process
 from jaxpea.equilibrium.diagnosis import ABSURD, percent_hint
 from jaxpea.equilibrium.linearization import raise_failure
 from jaxpea.errors import warn
-from jaxpea.solver.attempts import solve_structure
-from jaxpea.solver.messages import warn_of_errors, warn_of_reversal
+from jaxpea.solver.messages import warn_of_errors
 from jaxpea.solver.method import Choices
+from jaxpea.solver.run import Task, run
 
 
 @options.on_a_model
@@ -40,8 +40,7 @@ def solve(
             out.mkdir(parents=True, exist_ok=True)
 
         def solved() -> pea.Solution:
-            structure = model._structure
-            return solve_structure(structure, settings, choices, None, None, seed, model._labels)
+            return run(Task(model._structure, settings, choices, seed=seed, labels=model._labels))
 
         with runtime.stage("Solving"):
             if process.shelf:
@@ -57,7 +56,6 @@ def solve(
             raise_failure(solution)
         with runtime.stage("Measuring the error and the moments"):
             accuracy = solution.accuracy(seed=seed)
-            warn_of_reversal(solution._law, solution._found.points)
             warn_of_errors(solution._law, accuracy)
             summary = summarise(model, solution, solution.moments(seed=seed, lags=1), accuracy)
         if as_json:

@@ -28,7 +28,8 @@ from jaxpea.estimation.result import Estimate, conclude
 from jaxpea.estimation.sample_moments import data_moments
 from jaxpea.estimation.search import Fit
 from jaxpea.estimation.solving import Solver
-from jaxpea.solver.method import Choices, finer_rule
+from jaxpea.solver.defaults import complete, finer_rule, rule_of
+from jaxpea.solver.method import Choices
 from jaxpea.solver.refine import richer
 
 _LARGEST_REFINED = 1000
@@ -206,11 +207,11 @@ def _refined_gaps(problem: Simulated | Integrated | Conditioned, fit: Fit) -> Ar
     if not is_traced(fit) and fit.status != Status.CONVERGED:
         return nothing
     try:
-        psi = richer(choices.complete(structure).psi)
+        psi = richer(complete(structure, choices).psi)
         choices = choices._replace(
-            psi=psi, integration=finer_rule(structure, choices.rule(structure))
+            psi=psi, integration=finer_rule(structure, rule_of(structure, choices))
         )
-        choices.complete(structure)
+        complete(structure, choices)
     except InputError:
         return nothing
     if psi.terms(structure.arguments.size) > _LARGEST_REFINED:

@@ -10,8 +10,9 @@ from jaxpea.equilibrium.model import Settings
 from jaxpea.equilibrium.selection import Selection
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.estimation.search import Problem
-from jaxpea.solver.attempts import solve_structure
+from jaxpea.solver.defaults import complete
 from jaxpea.solver.method import Choices
+from jaxpea.solver.run import Task, attempted
 from jaxpea.solver.solution import Solution
 from jaxpea.solver.start import Beliefs, beliefs_of
 
@@ -29,14 +30,14 @@ class SolvingProblem(Problem):
 
     def first_memory(self) -> Any:
         structure = self.solver.structure
-        points = self.solver.choices.complete(structure).points
+        points = complete(structure, self.solver.choices).points
         return Beliefs.first_order(structure, points.count(structure))
 
     def solve(self, values: Array, beliefs: Beliefs | None) -> tuple[Solution, Beliefs]:
         solver = self.solver
         settings = solver.selection.into(solver.settings, values)
-        solution = solve_structure(
-            solver.structure, settings, solver.choices, beliefs, None, solver.seed
+        solution = attempted(
+            Task(solver.structure, settings, start=beliefs, seed=solver.seed), solver.choices
         )
         found = jax.lax.stop_gradient(solution._found)
         return solution, beliefs_of(found.law, found.points)

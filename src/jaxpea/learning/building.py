@@ -31,8 +31,9 @@ from jaxpea.learning.minimal_state import MinimalState, regressions_of
 from jaxpea.learning.nonlinear import nonlinear
 from jaxpea.learning.perceived import BURN_IN, KEPT, Draws, first_order_law, perceived_law
 from jaxpea.learning.rules import RecursiveLeastSquares, Rule
-from jaxpea.solver.attempts import solve_structure
+from jaxpea.solver.defaults import rule_of
 from jaxpea.solver.method import Choices
+from jaxpea.solver.run import Task, run
 
 _MOST_COEFFICIENTS = 2000
 # Users try many gains and starts on one fixed point, which takes longer than a short run.
@@ -91,7 +92,7 @@ def _build(economy: Economy, psi: Psi | MinimalState, logs: bool) -> Environment
     environment = _from(first, psi, logs, noise)
     if _failed(environment) and int(economy.status) == Status.CONVERGED:
         # Under large risk the first-order beliefs are too far off, and the solver has a homotopy.
-        solution = solve_structure(structure, economy.settings, Choices(), None, None, 0)
+        solution = run(Task(structure, economy.settings))
         if solution.converged:
             return _from(solution._law, psi, logs, noise)
     return environment
@@ -125,7 +126,7 @@ def _failed(environment: Environment) -> bool:
 
 def _from(first: LawOfMotion, psi: Psi, logs: bool, noise: Any) -> Environment:
     structure = first.structure
-    integration, terms = Choices().rule(structure), psi.terms(structure.arguments.size)
+    integration, terms = rule_of(structure, Choices()), psi.terms(structure.arguments.size)
     count = structure.regimes * terms * structure.expectations.size
     nodes = integration.count(*structure.draws_by_kind) * structure.regimes
     # As many points as a second or so of work allows, and enough for every coefficient.

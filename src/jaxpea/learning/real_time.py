@@ -27,7 +27,7 @@ from jaxpea.learning.runs import Given, Learner, simulate
 from jaxpea.learning.scalars import real_number
 from jaxpea.learning.stability import e_stability
 from jaxpea.learning.starting import starting_coefficients, starting_moments
-from jaxpea.solver.method import memory as device_memory
+from jaxpea.solver.size import memory as device_memory
 
 _RECORDS = 1000
 

@@ -16,7 +16,8 @@ from jaxpea.dynamics.ergodic import CHAINS, PERIODS, ergodic_sample, thinned
 from jaxpea.dynamics.expectation import true_expectations
 from jaxpea.equilibrium.linearization import raise_failure
 from jaxpea.errors import InputError, require_count, warn
-from jaxpea.solver.defaults import finer_rule
+from jaxpea.solver.defaults import complete, finer_rule, rule_of
+from jaxpea.solver.run import Task, attempted
 from jaxpea.solver.solution import Solution
 
 # A term is kept if it explains this share of what the present ψ leaves unexplained.
@@ -61,14 +62,16 @@ def refine(
         choices = solution._choices._replace(psi=psi)
         if idle and solution._choices.integration is None:
             # If more terms did not help, the rule is what holds the error up.
-            choices = choices._replace(integration=finer_rule(structure, choices.rule(structure)))
+            choices = choices._replace(
+                integration=finer_rule(structure, rule_of(structure, choices))
+            )
         try:
-            choices.complete(structure)
+            complete(structure, choices)
         except InputError as refusal:
             reason = f"since the next step is too large. {refusal}".rstrip(".")
             break
-        solution = solve_structure(
-            structure, settings, choices, solution, None, seed, solution._labels
+        solution = attempted(
+            Task(structure, settings, start=solution, seed=seed, labels=solution._labels), choices
         )
         if not solution.converged:
             reason = f"since the next step failed. {solution.message}".rstrip(".")
@@ -106,7 +109,9 @@ def _selected(solution: Solution, seed: Any) -> Polynomial:
     structure, full = law.structure, Polynomial(psi.degree + 1)
     d = structure.arguments.size
     path = thinned(ergodic_sample(law, PERIODS, CHAINS, seed).path, max(2000, 5 * full.terms(d)))
-    true, fault, *_ = _expectations(law, path.point, path.regime, solution._choices.rule(structure))
+    true, fault, *_ = _expectations(
+        law, path.point, path.regime, rule_of(structure, solution._choices)
+    )
     gap = law.outputs.coordinate(true) - jax.vmap(law.forecast)(path.point, path.regime)
     usable = np.asarray((fault < 0) & (path.fault < 0)) & np.isfinite(gap).all(axis=1)
     features = np.asarray(jax.vmap(full.features)(law.frame(path.point)))[usable]

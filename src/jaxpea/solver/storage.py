@@ -54,7 +54,7 @@ def save(path: str | os.PathLike[str], found: Found, choices: Choices) -> None:
         "version": VERSION,
         "model": law.structure.name,
         "layouts": {name: getattr(law.structure, name).listed() for name in _LAYOUTS},
-        "method": {k: described(v) for k, v in choices._replace(psi=law.psi)._asdict().items()},
+        "method": {k: described(v) for k, v in choices._replace(psi=law.psi).options.items()},
     }
     arrays: dict[str, Any] = {
         "header": json.dumps(header),
