@@ -10,6 +10,9 @@ from jaxpea.cli import figures, options, runtime
 from jaxpea.cli.output import print_json, print_table
 from jaxpea.cli.summary import write_responses
 from jaxpea.equilibrium.linearization import raise_failure
+from jaxpea.equilibrium.risk import risk_can_help
+from jaxpea.solver.method import Route
+from jaxpea.solver.run import Task
 from jaxpea.tables.entries import by_entry
 from jaxpea.tables.writing import write_csv
 
@@ -36,6 +39,7 @@ def check(
         status, structure = pea.Status(int(linear.status)), model._structure
         if status == pea.Status.INVALID_PARAMETERS:
             raise_failure(linear)
+        message = linear.message + _hint_of_risk(linear)
         steady, std = (
             model._labels.declared(linear.steady_state),
             model._labels.declared(linear.std),
@@ -46,7 +50,7 @@ def check(
             report: dict[str, Any] = {
                 "determinate": linear.determinate,
                 "status": "determinate" if linear.determinate else status.name.lower(),
-                "message": linear.message,
+                "message": message,
                 "steady_state": steady,
                 "parameters": linear.parameters,
                 "std": std,
@@ -65,11 +69,25 @@ def check(
             print_table(["variable", "steady state", "std"], rows)
             if linear.determinate:
                 _print_rule(linear)
-        raise_failure(linear)
+        if not linear.determinate:
+            raise pea.SolveError(message, status, linear)
         if out:
             write_csv(out / "steady_state.csv", ["variable", "steady_state", "std"], rows)
             write_responses(out, model, lambda shock: linear.irf(shock, periods=periods))
             figures.write(out, kind, figures.of_responses(linear, periods=periods))
+
+
+def _hint_of_risk(linear: Any) -> str:
+    economy = linear._economy
+    if linear.determinate or not risk_can_help(economy):
+        return ""
+    plan = Task(economy.structure, economy.settings).plan()
+    if not any(attempt.choices.route is Route.LOCAL for attempt in plan):
+        return ""
+    return (
+        " Risk or a constraint may still give this model a stationary equilibrium: `jaxpea solve` "
+        "looks for one without the first order."
+    )
 
 
 def _print_rule(linear: Any) -> None:

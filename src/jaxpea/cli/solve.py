@@ -12,9 +12,10 @@ from jaxpea.compilation import process
 from jaxpea.equilibrium.diagnosis import ABSURD, percent_hint
 from jaxpea.equilibrium.linearization import raise_failure
 from jaxpea.errors import warn
+from jaxpea.solver.comparison import measured_accuracy
 from jaxpea.solver.messages import warn_of_errors
 from jaxpea.solver.method import Choices
-from jaxpea.solver.run import Task, run
+from jaxpea.solver.run import Task, attempted, run
 
 
 @options.on_a_model
@@ -34,28 +35,27 @@ def solve(
         model, values = chosen.open()
         settings = model._settings(values)
         choices = Choices(psi=options.polynomial(degree))
-        if chosen.shock_scale is None and _looks_like_percent(model, values):
+        in_percent = chosen.shock_scale is None and _looks_like_percent(model, values)
+        if in_percent:
             choices = choices._replace(iteration=pea.Newton(max_steps=12))
         if out:
             out.mkdir(parents=True, exist_ok=True)
-
-        def solved() -> pea.Solution:
-            return run(Task(model._structure, settings, choices, seed=seed, labels=model._labels))
-
+        task = Task(model._structure, settings, choices, seed=seed, labels=model._labels)
         with runtime.stage("Solving"):
+            plan = task.plan()[:1] if in_percent else task.plan()
             if process.shelf:
                 with process.shelf.rehearsal():
-                    blank = solved()
+                    blank = attempted(task, plan[0].choices, plan[0].gives_up_early)
                     blank.accuracy(seed=seed)
                     blank.moments(seed=seed, lags=1)
-            solution = solved()
+            solution = run(task, plan)
             converged = bool(solution.converged)
         if not converged:
             if as_json and solution.status != pea.Status.INVALID_PARAMETERS:
                 print_json(summarise(model, solution, None, None) | {"warnings": warned})
             raise_failure(solution)
         with runtime.stage("Measuring the error and the moments"):
-            accuracy = solution.accuracy(seed=seed)
+            accuracy = solution.accuracy(seed=seed) if seed else measured_accuracy(solution)
             warn_of_errors(solution._law, accuracy)
             summary = summarise(model, solution, solution.moments(seed=seed, lags=1), accuracy)
         if as_json:

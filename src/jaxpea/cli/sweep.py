@@ -48,7 +48,7 @@ def sweep(
     ] = None,
     degree: options.Degree = None,
     seed: options.Seed = 0,
-    retry: Annotated[bool, typer.Option(help="Try failed points again, by homotopy.")] = True,
+    retry: Annotated[bool, typer.Option(help="Try failed points again, by other methods.")] = True,
     chunk: Annotated[
         int | None, typer.Option(min=1, metavar="N", help="The points stored at a time.")
     ] = None,

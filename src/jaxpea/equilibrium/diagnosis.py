@@ -8,6 +8,8 @@ from jaxpea.equilibrium.first_order import stable_radius
 from jaxpea.equilibrium.process import FAULTS
 from jaxpea.errors import Status, listing
 
+LARGE = 0.2
+"""A shock that moves a variable by this share of itself may explain a failure."""
 ABSURD = 0.6
 """A shock that moves a variable by this share of itself is most likely typed in percent."""
 
@@ -48,7 +50,7 @@ def explain(economy: Economy) -> str:
     )
 
 
-def percent_hint(economy: Economy, least: float = 0.2) -> str:
+def percent_hint(economy: Economy, least: float = LARGE) -> str:
     """Shock sizes typed in percent are harmless at first order, and absurd in a global solution."""
     structure, economy = economy.structure, jax.device_get(economy)
     exponents = structure.variables.mask(structure.exponents - {v for v, _ in structure.reporting})

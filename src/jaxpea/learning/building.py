@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxpea.approximation.piecewise import Piecewise
 from jaxpea.approximation.polynomials import Polynomial
 from jaxpea.approximation.psi import Psi
 from jaxpea.arrays import is_traced, real
@@ -32,7 +33,7 @@ from jaxpea.learning.nonlinear import nonlinear
 from jaxpea.learning.perceived import BURN_IN, KEPT, Draws, first_order_law, perceived_law
 from jaxpea.learning.rules import RecursiveLeastSquares, Rule
 from jaxpea.solver.defaults import rule_of
-from jaxpea.solver.method import Choices
+from jaxpea.solver.method import Choices, Route
 from jaxpea.solver.run import Task, run
 
 _MOST_COEFFICIENTS = 2000
@@ -92,7 +93,9 @@ def _build(economy: Economy, psi: Psi | MinimalState, logs: bool) -> Environment
     environment = _from(first, psi, logs, noise)
     if _failed(environment) and int(economy.status) == Status.CONVERGED:
         # Under large risk the first-order beliefs are too far off, and the solver has a homotopy.
-        solution = run(Task(structure, economy.settings))
+        # Agents' beliefs are measured from the first order, which a local solution lacks.
+        task = Task(structure, economy.settings)
+        solution = run(task, tuple(x for x in task.plan() if x.choices.route is not Route.LOCAL))
         if solution.converged:
             return _from(solution._law, psi, logs, noise)
     return environment
@@ -156,6 +159,10 @@ def _check_psi(structure: Structure, psi: Any) -> None:
                 "With this MinimalState, agents have no coefficient to learn: all that they "
                 "forecast follows from the states. Use constants=True and known_laws=False."
             )
+    elif isinstance(psi, Piecewise):
+        raise InputError(
+            "Agents cannot learn a Piecewise ψ, whose knots the solver places. Use pea.Spline."
+        )
     elif isinstance(psi, Psi):
         count = structure.regimes * psi.terms(structure.arguments.size)
         count *= structure.expectations.size

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxpea.approximation.coordinates import Frame
-from jaxpea.approximation.polynomials import Chebyshev, Polynomial
+from jaxpea.approximation.polynomials import BoundedPolynomial, Chebyshev, Polynomial
 from jaxpea.approximation.psi import Psi
 from jaxpea.arrays import by_precision
 from jaxpea.compilation import compiled
@@ -103,7 +103,8 @@ def perceived_law(first: LawOfMotion, psi: Psi, draws: Draws) -> tuple[Perceived
     filler = draws.noise[np.arange(len(points)) % len(draws.noise), len(spread.root) :]
     frame = _frame(psi, jnp.where(own, points, spread.std * filler))
     frame = Frame(frame.centre, frame.matrix * own * own[:, None])
-    law = first.replace(psi=psi.init(d, jax.random.key(0)), frame=frame)
+    far_states = isinstance(psi, BoundedPolynomial) and not structure.kinked
+    law = first.replace(psi=psi.init(d, jax.random.key(0)), frame=frame, far_states=far_states)
     features = jax.vmap(law.features)(points)
     # Hidden units are nearly collinear. Whitened in full, any change to them would be magnified.
     least = 1e-2 if has_weights(law.psi) else by_precision(1e-7, 1e-4)

@@ -40,13 +40,14 @@ def distribution(
     panels = chosen("variable", variables, shapes, titles.labels.declared(shapes))
     sample = evaluation.stationary(solution, seed)
     values = evaluation.columns(solution, sample.path.now)
-    linear = evaluation.columns(solution, np.asarray(economy.steady) + sample.linear)
+    twin = evaluation.linear_sample(solution, seed) if first_order else None
+    linear = {} if twin is None else evaluation.columns(solution, twin)
     units = evaluation.columns(solution, economy.unit)
 
     figure = Panels(ax, len(panels))
     for one, entries in zip(figure.axes, panels.values(), strict=True):
         parts = {entry: _Parts(values[entry], units[entry]) for entry in entries}
-        twins = {entry: _Parts(linear[entry], units[entry]) for entry in entries if first_order}
+        twins = {entry: _Parts(linear[entry], units[entry]) for entry in entries if linear}
         spread = np.concatenate([part.spread for part in (*parts.values(), *twins.values())])
         edges = _edges(spread, bins)
         x = (edges[1:] + edges[:-1]) / 2

@@ -14,6 +14,8 @@ from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.dynamics.moments import _binding
 from jaxpea.dynamics.responses import Trouble, trouble_in
 from jaxpea.dynamics.simulation import step
+from jaxpea.equilibrium.economy import Economy
+from jaxpea.equilibrium.linearization import compiled_economy, linear_rule
 from jaxpea.errors import InputError, Status
 from jaxpea.solver.solution import Solution
 from jaxpea.tables.entries import by_entry
@@ -32,6 +34,25 @@ def require(result: Any, *kinds: type, solved: bool = True) -> None:
         raise InputError("This is a batch. Take one with jax.tree.map(lambda x: x[0], batch).")
     if solved and int(status) != Status.CONVERGED:
         raise InputError(f"There is no solution to draw. {owner.message}")
+
+
+def linearised(solution: Solution) -> Economy | None:
+    """The model's first-order solution, if it has one. A local law holds only a stand-in."""
+    economy = solution._economy
+    if solution._found.law.guide is None:
+        return economy
+    if int(economy.status) != Status.CONVERGED:
+        return None
+    return compiled_economy(economy.structure, economy.settings, economy.steady)
+
+
+def linear_path(economy: Economy, lag: np.ndarray, shocks: np.ndarray) -> np.ndarray:
+    """The first-order solution's variables, with the periods on the first axis as in `shocks`."""
+    path = []
+    for shock in shocks:
+        path.append(linear_rule(economy, lag, shock))
+        lag = path[-1][..., economy.structure.state_index]
+    return np.array(path)
 
 
 class Periods(NamedTuple):
@@ -61,6 +82,17 @@ def stationary(solution: Solution, seed: Any) -> Ergodic:
     sample = jax.tree.map(np.asarray, ergodic_sample(solution._law, PERIODS, CHAINS, seed))
     solved = sample.path.fault < 0
     return jax.tree.map(lambda x: x[solved], sample)
+
+
+def linear_sample(solution: Solution, seed: Any) -> np.ndarray | None:
+    """The first-order solution's variables under the shocks of `stationary`."""
+    if (economy := linearised(solution)) is None:
+        return None
+    if solution._found.law.guide is None:
+        return np.asarray(economy.steady) + stationary(solution, seed).linear
+    path = jax.device_get(ergodic_sample(solution._law, PERIODS, CHAINS, seed).path)
+    linear = linear_path(economy, path.lag[:, 0], path.shock.swapaxes(0, 1))
+    return linear.reshape(-1, linear.shape[-1])
 
 
 def columns(solution: Any, flat: Any) -> dict[str, np.ndarray]:

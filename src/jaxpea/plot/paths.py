@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxpea.equilibrium import queries
-from jaxpea.equilibrium.linearization import Linearization, linear_response, linear_rule
+from jaxpea.equilibrium.linearization import Linearization, linear_response
 from jaxpea.errors import InputError, require_count
 from jaxpea.plot import evaluation
 from jaxpea.plot.panels import LIGHT, Names, Panels, chosen, count_along, draw_lines, shade
@@ -55,14 +55,18 @@ def irf(
     else:
         surprise, (struck, usual) = queries.read_surprise(economy, shock, size, value)
         surprise += (struck - usual) @ economy.shocks.offsets
-    lines, twins = linear_response(economy, surprise, periods), None
+    twins = None
     if isinstance(solution, Solution):
-        twins = evaluation.curves(solution, evaluation.stacked(lines)) if first_order else None
+        if first_order and (linear := evaluation.linearised(solution)) is not None:
+            response = linear_response(linear, surprise, periods)
+            twins = evaluation.curves(solution, evaluation.stacked(response))
         options: dict[str, Any] = dict(size=size, value=value, start=start, runs=runs, seed=seed)
         lines = solution.irf(shock, periods=periods, **options)
+    else:
+        lines = linear_response(economy, surprise, periods)
     lines = evaluation.curves(solution, evaluation.stacked(lines))
 
-    steady = evaluation.columns(solution, economy.steady)
+    steady = evaluation.columns(solution, solution._steady)
     noise = evaluation.columns(solution, evaluation.rounding(solution))
     figure = Panels(ax, len(panels))
     for one, entries in zip(figure.axes, panels.values(), strict=True):
@@ -108,7 +112,9 @@ def simulation(
     if isinstance(solution, Solution):
         shapes = solution._economy.structure.variables.shape
         panels = chosen("variable", variables, shapes, titles.labels.declared(shapes))
-        lines, twins, binding = _simulated(solution, periods or 200, start, shocks, seed)
+        lines, twins, binding = _simulated(
+            solution, periods or 200, start, shocks, seed, first_order
+        )
     elif start or shocks or first_order:
         raise InputError("`start`, `shocks` and `first_order` need a solution, not its paths.")
     else:
@@ -122,7 +128,7 @@ def simulation(
 
     figure, time = Panels(ax, len(panels)), np.arange(len(next(iter(lines.values()))))
     for one, entries in zip(figure.axes, panels.values(), strict=True):
-        beside = {entry: twins[entry] for entry in entries} if first_order and twins else None
+        beside = {entry: twins[entry] for entry in entries} if twins else None
         drawn = {entry: lines[entry] for entry in entries}
         colour = draw_lines(one, time, drawn, beside, label, linewidth=1.2)[0]
         for name, binds in binding.items():
@@ -132,24 +138,24 @@ def simulation(
 
 
 def _simulated(
-    solution: Solution, periods: int, start: Any, given: Any, seed: Any
+    solution: Solution, periods: int, start: Any, given: Any, seed: Any, first_order: bool
 ) -> tuple[dict[str, np.ndarray], ...]:
-    """The path, its first-order twin, and the periods in which each constraint binds."""
+    """The path, any first-order twin, and the periods in which each constraint binds."""
     economy, structure = solution._economy, solution._economy.structure
     first = np.asarray(queries.read_states(economy, start))
     if first.ndim > 1:
         raise InputError("`start` must be one state.")
     path = evaluation.stacked(solution.simulate(periods, seed=seed, start=start, shocks=given))
     shocks, regimes = solution._with_given(given, *solution._drawn(periods, seed))
-    linear, lag = [], first
-    for shock in np.asarray(shocks):
-        linear.append(linear_rule(economy, lag, shock))
-        lag = linear[-1][structure.state_index]
-    binding = {}
+    twins, binding = {}, {}
+    if first_order and (linear := evaluation.linearised(solution)) is not None:
+        twins = evaluation.curves(
+            solution, evaluation.linear_path(linear, first, np.asarray(shocks))
+        )
     if structure.kinked:
         lags = np.vstack([first, path[:-1, structure.state_index]])
         binding = evaluation.periods_at(solution, lags, shocks, regimes).binding
-    return evaluation.curves(solution, path), evaluation.curves(solution, linear), binding
+    return evaluation.curves(solution, path), twins, binding
 
 
 def _over_periods(ax: Any) -> None:

@@ -26,7 +26,8 @@ class _Line(NamedTuple):
     x: np.ndarray
     periods: evaluation.Periods
     now: dict[str, np.ndarray]
-    first_order: dict[str, np.ndarray]
+    lag: np.ndarray
+    shock: np.ndarray
 
 
 def policy(
@@ -65,15 +66,24 @@ def policy(
     for line in lines.values():
         warn_of_trouble(solution._law, line.periods.trouble, "the policy figure")
 
+    linear = evaluation.linearised(solution) if first_order else None
+    rules = {
+        regime: evaluation.curves(solution, linear_rule(linear, line.lag, line.shock))
+        for regime, line in lines.items()
+        if linear is not None
+    }
+
     figure, x = Panels(ax, len(panels)), next(iter(lines.values())).x
     for one, entries in zip(figure.axes, panels.values(), strict=True):
         curves, twins = {}, {}
         for regime, line in lines.items():
             for entry in entries:
                 key = ", ".join(filter(None, [entry if len(entries) > 1 else "", regime]))
-                curves[key], twins[key] = line.now[entry], line.first_order[entry]
+                curves[key] = line.now[entry]
+                if rules:
+                    twins[key] = rules[regime][entry]
         style = dict(marker="o", linestyle="") if len(x) < _POINTS else {}
-        colours = draw_lines(one, x, curves, twins if first_order else None, label, **style)
+        colours = draw_lines(one, x, curves, twins, label, **style)
         for (regime, line), colour in zip(lines.items(), colours[:: len(entries)], strict=True):
             for name, binds in line.periods.binding.items():
                 text = " if ".join(filter(None, [titles.binds(name), regime]))
@@ -156,8 +166,8 @@ class _Cut:
                 f"{self._names[i]} = {v:.4g}" for i, v in zip(free, values, strict=True)
             )
             periods = evaluation.periods_at(self._solution, lag, shock, regime)
-            rules = periods.now, linear_rule(economy, lag, shock)
-            lines[key] = _Line(x, periods, *(evaluation.curves(self._solution, y) for y in rules))
+            now = evaluation.curves(self._solution, periods.now)
+            lines[key] = _Line(x, periods, now, lag, shock)
         return lines
 
 

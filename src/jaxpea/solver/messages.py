@@ -7,43 +7,89 @@ from jaxpea.dynamics.accuracy import Accuracy
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.dynamics.responses import Trouble
 from jaxpea.equilibrium import diagnosis
+from jaxpea.equilibrium.linearization import compiled_economy
 from jaxpea.errors import Status, listing, warn
 from jaxpea.solver.fixed_point import Outcome
 from jaxpea.solver.plan import INACCURATE
 
 FARTHEST = 1.75
+_NOT_STATIONARY = (
+    "The model may have no stationary distribution at these values. Check that something draws "
+    "each stock back, such as impatience or a limit."
+)
+_LEAVE_PSI = (
+    "A polynomial extrapolates badly in long tails: leave the choice of ψ to `solve`, and under "
+    "jit or vmap pass that solution as `start`."
+)
 
 
 def explain(law: LawOfMotion, outcome: Outcome) -> str:
     status, steps = Status(int(outcome.status)), int(outcome.iterations)
     if status == Status.CONVERGED:
         return f"Converged in {steps} iteration{'s' * (steps != 1)}."
-    if int(law.economy.status) != Status.CONVERGED:
+    if status == int(law.economy.status):
         return diagnosis.explain(law.economy)
     fault, reached = int(outcome.fault), float(outcome.reached)
+    cause = _cause(status, law, outcome)
+    if status not in (Status.PERIOD_UNSOLVED, Status.SPURIOUS) and fault >= 0:
+        cause += f" At some states {law.structure.describe(fault)} has no root."
+    if 0 < reached < 1:
+        cause += f" It solves with shocks at {reached:.0%} of their size."
+    if int(law.economy.status) != Status.CONVERGED:
+        cause += " The model has no first-order solution either, and `jaxpea check` says why."
+    return cause + _percent_hint(law)
+
+
+def _cause(status: Status, law: LawOfMotion, outcome: Outcome) -> str:
+    local = law.guide is not None
     if status == Status.PERIOD_UNSOLVED:
         share = float(outcome.unsolved)
         where = f"{share:.0%}" if share >= 0.01 else "under 1%"
-        cause = (
-            f"A period cannot be solved: {law.structure.describe(fault)} is undefined, or has no "
-            f"root, at {where} of the simulated states. Check that it can "
+        return (
+            f"A period cannot be solved: {law.structure.describe(int(outcome.fault))} is "
+            f"undefined, or has no root, at {where} of the simulated states. Check that it can "
             "hold after a large shock, or add the constraint that keeps its variables in range."
         )
-    elif status == Status.DIVERGED:
-        cause = (
+    if status == Status.SPURIOUS:
+        return (
+            f"The fixed point is spurious: {_worst(law, outcome)} has the opposite sign of its "
+            "steady state, and believing in more of it brings about more still. That is the mark "
+            "of a present value that risk has made infinite. Solve with a smaller `shock_scale`, "
+            "and see whether it grows without bound as the shocks do."
+        )
+    if status == Status.RUNS_AWAY:
+        return (
+            "The iteration settled, but a simulation of the result runs far from the states on "
+            f"which ψ was fitted. {_NOT_STATIONARY if local else _LEAVE_PSI}"
+        )
+    if status == Status.DIVERGED and local:
+        return (
+            "The iteration does not settle: the simulated states keep leaving the grid, or "
+            f"{_worst(law, outcome)} keeps growing. {_NOT_STATIONARY}"
+        )
+    if status == Status.DIVERGED:
+        return (
             f"The iteration diverges, most in {_worst(law, outcome)}. Shocks this large may leave "
             "the model without a stationary solution. Otherwise try another degree, or a homotopy "
             "from parameters that solve."
         )
-    else:
-        cause = (
-            f"The iteration limit of {steps} was reached with {_worst(law, outcome)} still moving. "
-            "Raise `max_steps`, try another degree, or use a homotopy from parameters that solve."
-        )
-    if status != Status.PERIOD_UNSOLVED and fault >= 0:
-        cause += f" At some states {law.structure.describe(fault)} has no root."
-    progress = f" It solves with shocks at {reached:.0%} of their size." if 0 < reached < 1 else ""
-    return cause + progress + diagnosis.percent_hint(law.economy)
+    remedy = "Raise `max_steps`, try another degree, or use a homotopy from parameters that solve."
+    if local:
+        remedy = f"Raise `max_steps`. {_NOT_STATIONARY}"
+    return (
+        f"The iteration limit of {int(outcome.iterations)} was reached with {_worst(law, outcome)} "
+        f"still moving. {remedy}"
+    )
+
+
+def _percent_hint(law: LawOfMotion, least: float = diagnosis.LARGE) -> str:
+    """The hint reads the first order, for which a local law has only a stand-in."""
+    economy = law.economy
+    if int(economy.status) != Status.CONVERGED:
+        return ""
+    if law.guide is not None:
+        economy = compiled_economy(economy.structure, economy.settings, economy.steady)
+    return diagnosis.percent_hint(economy, least)
 
 
 def _worst(law: LawOfMotion, outcome: Outcome) -> str:
@@ -82,14 +128,14 @@ def warn_of_errors(law: LawOfMotion, accuracy: Accuracy) -> None:
             "solution. The shocks may be too large for the model."
         )
     elif float(accuracy.log10_mean) > INACCURATE:
-        advice = "Try pea.refine, or a higher --degree."
+        advice = "Try pea.refine" + (", or a higher --degree." if law.guide is None else ".")
     else:
-        if hint := diagnosis.percent_hint(law.economy, diagnosis.ABSURD):
+        if law.guide is None and (hint := _percent_hint(law, diagnosis.ABSURD)):
             warn(hint.strip())
         return
     warn(
         f"The solution converged but {verdict}: log10 errors are "
         f"{float(accuracy.log10_mean):.1f} on average and {float(accuracy.log10_max):.1f} at most. "
         + advice
-        + diagnosis.percent_hint(law.economy)
+        + _percent_hint(law)
     )

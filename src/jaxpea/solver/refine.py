@@ -6,7 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxpea.approximation.integration import Trapezoid
 from jaxpea.approximation.network import Network
+from jaxpea.approximation.piecewise import Piecewise
 from jaxpea.approximation.polynomials import BoundedPolynomial, Chebyshev, Polynomial
 from jaxpea.approximation.psi import Psi
 from jaxpea.approximation.spline import Spline
@@ -16,12 +18,17 @@ from jaxpea.dynamics.ergodic import CHAINS, PERIODS, ergodic_sample, thinned
 from jaxpea.dynamics.expectation import true_expectations
 from jaxpea.equilibrium.linearization import raise_failure
 from jaxpea.errors import InputError, require_count, warn
+from jaxpea.solver.comparison import errors_on_shared_states, measured_accuracy
 from jaxpea.solver.defaults import complete, finer_rule, rule_of
+from jaxpea.solver.method import Choices
+from jaxpea.solver.plan import finer_grid
 from jaxpea.solver.run import Task, attempted
 from jaxpea.solver.solution import Solution
 
 # A term is kept if it explains this share of what the present ψ leaves unexplained.
 _LEAST_POWER = 0.002
+# A step helps if it lowers the log10 error by this much. So many in a row that do not end it.
+_LEAST_GAIN, _MOST_IDLE = 0.05, 3
 
 
 def refine(
@@ -41,7 +48,8 @@ def refine(
         error: the mean Euler error to reach, such as 1e-8.
         select: add only the terms of a `Polynomial` that help to predict φ.
         max_steps: how many richer families to try. Each step adds a degree to a polynomial, half
-            as many knots again to a spline, and doubles a network's width.
+            as many knots again to a spline, and doubles a network's width. A `Piecewise` ψ
+            gets knots in the arguments that cause its error.
     """
     if not isinstance(solution, Solution) or is_traced(solution):
         raise InputError("`refine` takes a solution, outside jit, vmap and grad.")
@@ -53,39 +61,57 @@ def refine(
     solution._check_single()
     raise_failure(solution)
     structure, settings = solution._economy.structure, solution._economy.settings
-    best, least = solution, float(solution.accuracy().log10_mean)
+    task = Task(structure, settings, seed=seed, labels=solution._labels)
+    best, wanted = solution, math.log10(error)
     reason, idle = f"after {max_steps} steps", 0
     for _ in range(max_steps):
-        if least <= math.log10(error):
+        if _error(best) <= wanted:
             return best
-        psi = _selected(solution, seed) if select else richer(solution.psi)
-        choices = solution._choices._replace(psi=psi)
-        if idle and solution._choices.integration is None:
-            # If more terms did not help, the rule is what holds the error up.
-            choices = choices._replace(
-                integration=finer_rule(structure, rule_of(structure, choices))
-            )
+        if isinstance(solution.psi, Piecewise):
+            choices = _more_knots(solution, wanted)
+        else:
+            psi = _selected(solution, seed) if select else richer(solution.psi)
+            choices = _with_psi(solution, psi, finer_nodes=idle > 0)
+        if choices is None:
+            reason = "since a finer grid would be too large"
+            break
         try:
             complete(structure, choices)
         except InputError as refusal:
             reason = f"since the next step is too large. {refusal}".rstrip(".")
             break
-        solution = attempted(
-            Task(structure, settings, start=solution, seed=seed, labels=solution._labels), choices
-        )
+        solution = attempted(task._replace(start=solution), choices)
         if not solution.converged:
             reason = f"since the next step failed. {solution.message}".rstrip(".")
             break
-        reached = float(solution.accuracy().log10_mean)
-        idle = 0 if reached < least - 0.05 else idle + 1
-        if reached < least:
-            best, least = solution, reached
-        if idle == 3:
+        new, old = errors_on_shared_states(solution, best)
+        idle = 0 if new < old - _LEAST_GAIN else idle + 1
+        best = solution if new < old else best
+        if idle == _MOST_IDLE:
             reason = "since a richer ψ has stopped helping"
             break
-    if least > math.log10(error):
-        warn(f"The mean error is {10**least:.1e}, not {error:.1e}, {reason}.")
+    if _error(best) > wanted:
+        warn(f"The mean error is {10 ** _error(best):.1e}, not {error:.1e}, {reason}.")
     return best
+
+
+def _error(solution: Solution) -> float:
+    return float(np.nan_to_num(measured_accuracy(solution).log10_mean))
+
+
+def _more_knots(solution: Solution, wanted: float) -> Choices | None:
+    choices = solution._choices
+    # Only the solver chooses a Trapezoid. Any other rule is the user's, and stays.
+    given = Choices() if isinstance(choices.integration, Trapezoid) else choices
+    return finer_grid(given, choices, solution._found, _error(solution), wanted)
+
+
+def _with_psi(solution: Solution, psi: Psi, *, finer_nodes: bool) -> Choices:
+    """If more terms did not help, the rule is what holds the error up."""
+    structure, choices = solution._economy.structure, solution._choices._replace(psi=psi)
+    if finer_nodes and choices.integration is None:
+        return choices._replace(integration=finer_rule(structure, rule_of(structure, choices)))
+    return choices
 
 
 def richer(psi: Psi) -> Psi:
@@ -93,6 +119,9 @@ def richer(psi: Psi) -> Psi:
         return type(psi)(psi.degree + 1)  # pyright: ignore[reportAttributeAccessIssue, reportCallIssue]
     if type(psi) is Spline:
         return Spline(psi.knots + psi.knots // 2)
+    if type(psi) is Piecewise:
+        knots = np.asarray(psi.knots)
+        return Piecewise((knots + knots // 2).tolist())
     if type(psi) is Network:
         return Network(
             width=2 * psi.width, depth=psi.depth, steps=psi.steps, learning_rate=psi.learning_rate

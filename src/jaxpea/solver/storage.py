@@ -13,14 +13,16 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxpea.approximation.coordinates import Chart, Frame
-from jaxpea.approximation.integration import GaussHermite, Monomial, RealisedDraw, Sobol
+from jaxpea.approximation.integration import GaussHermite, Monomial, RealisedDraw, Sobol, Trapezoid
 from jaxpea.approximation.network import Network
+from jaxpea.approximation.piecewise import Piecewise
 from jaxpea.approximation.polynomials import BoundedPolynomial, Chebyshev, Polynomial
 from jaxpea.approximation.psi import Psi
 from jaxpea.approximation.regression import LeastSquares
 from jaxpea.approximation.spline import Spline
 from jaxpea.arrays import is_traced, real
 from jaxpea.compilation import compiled
+from jaxpea.dynamics.guide import Guide
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.equilibrium.fingerprint import agree, fingerprint, wiggle
 from jaxpea.equilibrium.linearization import compiled_economy
@@ -30,15 +32,18 @@ from jaxpea.errors import InputError, Status, listing
 from jaxpea.files import atomically
 from jaxpea.solver.fixed_point import Outcome
 from jaxpea.solver.iteration import Anderson, Damped, Newton
-from jaxpea.solver.method import Choices
+from jaxpea.solver.method import Choices, Route
 from jaxpea.solver.points import Grid, ShortRuns, Simulation
 from jaxpea.solver.search import Found
 
-FORMAT, VERSION = "jaxpea solution", 1
+FORMAT, VERSION = "jaxpea solution", 2
 
-_FAMILIES = Polynomial, BoundedPolynomial, Chebyshev, Spline, Network
-_OPTIONS = Simulation, ShortRuns, Grid, GaussHermite, Monomial, Sobol, RealisedDraw, LeastSquares
-_KNOWN = {kind.__name__: kind for kind in (*_FAMILIES, *_OPTIONS, Damped, Anderson, Newton)}
+_FAMILIES = Polynomial, BoundedPolynomial, Chebyshev, Spline, Piecewise, Network
+_RULES = GaussHermite, Monomial, Sobol, Trapezoid, RealisedDraw
+_OPTIONS = Simulation, ShortRuns, Grid, LeastSquares, Damped, Anderson, Newton
+_KNOWN = {kind.__name__: kind for kind in (*_FAMILIES, *_RULES, *_OPTIONS)}
+# A solve finds these fields of a ψ, and they are stored as arrays.
+_FOUND = "layers", "axes"
 _LAYOUTS = "variables", "states", "shocks", "expectations", "arguments", "parameters"
 _PARTS = {"chart": Chart, "inputs": Chart, "outputs": Chart, "frame": Frame}
 
@@ -55,6 +60,8 @@ def save(path: str | os.PathLike[str], found: Found, choices: Choices) -> None:
         "model": law.structure.name,
         "layouts": {name: getattr(law.structure, name).listed() for name in _LAYOUTS},
         "method": {k: described(v) for k, v in choices._replace(psi=law.psi).options.items()},
+        "route": choices.taken_route.value,
+        "far_states": law.far_states,
     }
     arrays: dict[str, Any] = {
         "header": json.dumps(header),
@@ -71,6 +78,8 @@ def save(path: str | os.PathLike[str], found: Found, choices: Choices) -> None:
     arrays |= {f"psi.{i}": leaf for i, leaf in enumerate(jax.tree.leaves(law.psi))}
     for part in _PARTS:
         arrays |= {f"{part}.{name}": value for name, value in vars(getattr(law, part)).items()}
+    if law.guide is not None:
+        arrays |= {f"guide.{name}": value for name, value in law.guide._asdict().items()}
     with atomically(path) as file:
         np.savez(file, **arrays)
 
@@ -80,7 +89,7 @@ def load(
 ) -> tuple[Found, Choices]:
     header, arrays = _read(Path(path))
     try:
-        return _rebuild(header, arrays, structure, psi)
+        return _rebuild(_migrated(header, structure), arrays, structure, psi)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except (KeyError, TypeError, ValueError, IndexError) as error:
@@ -103,10 +112,10 @@ def _read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
                     raise foreign from None
                 if not isinstance(header, dict) or header.get("format") != FORMAT:
                     raise foreign
-                if header.get("version") != VERSION:
+                if header.get("version") not in range(1, VERSION + 1):
                     raise InputError(
                         f"{path}: written in format {header.get('version')} by a newer jaxpea. "
-                        f"This one reads format {VERSION}. Upgrade jaxpea."
+                        f"This one reads formats up to {VERSION}. Upgrade jaxpea."
                     )
                 return header, dict(archive)
     except InputError:
@@ -117,6 +126,15 @@ def _read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         raise InputError(
             f"{path}: the file is truncated or damaged. Solve the model again."
         ) from None
+
+
+def _migrated(header: dict[str, Any], structure: Structure) -> dict[str, Any]:
+    """In format 1, the family of ψ decided the route."""
+    if header["version"] > 1:
+        return header
+    bounded = header["method"]["psi"]["kind"] == BoundedPolynomial.__name__
+    route = Route.CAUTIOUS if bounded else Route.QUICK
+    return header | {"route": route.value, "far_states": bounded and not structure.kinked}
 
 
 def _rebuild(
@@ -136,7 +154,9 @@ def _rebuild(
         if name != "header"
     }
     settings = Settings(arrays["parameters"], arrays["given"])
-    economy = compiled_economy(structure, settings, arrays["steady_state"])
+    route = Route(header["route"])
+    local = route is Route.LOCAL
+    economy = compiled_economy(structure, settings, arrays["steady_state"], first_order=not local)
     parts: dict[str, Any] = {
         part: kind(*(arrays[f"{part}.{field.name}"] for field in dataclasses.fields(kind)))
         for part, kind in _PARTS.items()
@@ -159,7 +179,16 @@ def _rebuild(
     trained = tree.unflatten(restored)
     if not fits or not agree(_psi_probe(trained, structure), stored["psi.probe"], exact):
         raise InputError(f"`psi` is not the {kind} with which it was solved.")
-    law = LawOfMotion(economy=economy, psi=trained, coefficients=arrays["coefficients"], **parts)
+    law = LawOfMotion(
+        economy=economy,
+        psi=trained,
+        coefficients=arrays["coefficients"],
+        guide=Guide(*(arrays[f"guide.{name}"] for name in Guide._fields)) if local else None,
+        far_states=bool(header["far_states"]),
+        **parts,
+    )
+    if law.guide is not None:
+        _check_guide(law.guide, law)
     if law.coefficients.shape != (
         structure.regimes,
         len(stored["psi.probe"]),
@@ -168,7 +197,15 @@ def _rebuild(
         raise ValueError("coefficients")
     outcome = Outcome(*(arrays[f"outcome.{name}"] for name in Outcome._fields))
     history = arrays.get("history", jax.device_put(np.zeros(0, real())))
-    return Found(law, outcome, arrays["points"], history), choices._replace(psi=family)
+    return Found(law, outcome, arrays["points"], history), choices._replace(psi=family, route=route)
+
+
+def _check_guide(guide: Guide, law: LawOfMotion) -> None:
+    """Its tables are read without a check of the bounds."""
+    regimes, terms, _ = law.coefficients.shape
+    expected = (regimes, len(guide.surprises), terms), (regimes, terms)
+    if (guide.roots.shape[:3], guide.mass.shape) != expected:
+        raise ValueError("guide")
 
 
 def described(option: Any) -> dict[str, Any] | None:
@@ -178,7 +215,7 @@ def described(option: Any) -> dict[str, Any] | None:
     kind = type(option).__name__
     if _KNOWN.get(kind) is not type(option):
         return {"kind": kind, "keywords": None}
-    keywords = {k: v for k, v in vars(option).items() if k != "layers" and not callable(v)}
+    keywords = {k: v for k, v in vars(option).items() if k not in _FOUND and not callable(v)}
     return {"kind": kind, "keywords": jax.tree.map(lambda x: np.asarray(x).tolist(), keywords)}
 
 
