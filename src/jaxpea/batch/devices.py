@@ -11,31 +11,31 @@ import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from jaxpea.arrays import real
-from jaxpea.batch.lanes import Job, Lanes, measured_layout, solve_chunk
+from jaxpea.batch.lanes import Approach, Job, Lanes, solve_chunk
 from jaxpea.compilation import cores
 from jaxpea.dynamics.ergodic import BURN_IN, CHAINS, PERIODS
 from jaxpea.equilibrium.model import Settings
-from jaxpea.errors import require_count
+from jaxpea.equilibrium.names import Layout
 from jaxpea.solver.defaults import complete
-from jaxpea.solver.method import Choices
 from jaxpea.solver.size import bytes_needed, memory
 
 
 class Workers:
     """Several devices share each chunk. On one CPU device, each core takes chunks of its own."""
 
-    def __init__(self, job: Job, settings: Settings, choices: Choices, chunk: int | None) -> None:
+    def __init__(
+        self, job: Job, layout: Layout, settings: Settings, approach: Approach, chunk: int | None
+    ) -> None:
         structure, devices = job.structure, jax.devices()
-        solve = bytes_needed(structure, complete(structure, choices))
+        solve = bytes_needed(structure, complete(structure, approach.choices))
         columns = 4 * (structure.variables.size + structure.shocks.size) * bool(job.measures.names)
         lane = solve + columns * CHAINS * (BURN_IN + PERIODS) * real().itemsize
         fitting = max(1, memory() // (3 * lane))
-        self._job, self._settings, self._choices = job, settings, choices
+        self._job, self._layout, self._settings, self._approach = job, layout, settings, approach
         self._devices, self._together = len(devices), devices[0].platform != "cpu"
         self._mesh = Mesh(devices, ("lanes",), (AxisType.Auto,)) if len(devices) > 1 else None
         self._threads = 1 if self._mesh or self._together else min(cores(), fitting)
         if chunk is not None:
-            require_count("chunk", chunk)
             self._width = -(-chunk // len(devices))
         elif self._together:
             self._width = min(fitting, 4096)
@@ -43,7 +43,6 @@ class Workers:
             # A CPU solves one lane at a time, and its memory stands in for the time that it takes.
             self._width = int(np.clip(2**25 // solve, 1, 32))
         self._width = int(from_first_host(np.int32(self._width)))
-        self.layout = measured_layout(job, settings, choices)
 
     def solve(
         self, rows: np.ndarray, values: np.ndarray, origins: np.ndarray | None = None
@@ -88,13 +87,13 @@ class Workers:
                 yield from (future.result() for future in finished)
 
     def _run(self, lanes: Lanes) -> np.ndarray:
-        settings, choices = self._settings, self._choices
+        settings, approach = self._settings, self._approach
         if self._mesh is not None:
             whole = NamedSharding(self._mesh, PartitionSpec())
-            settings, choices = _placed((settings, choices), whole)
+            settings, approach = _placed((settings, approach), whole)
             lanes = _placed(lanes, NamedSharding(self._mesh, PartitionSpec("lanes")))
         results = solve_chunk(
-            self._job, self.layout, self._mesh, self._together, settings, choices, lanes
+            self._job, self._layout, self._mesh, self._together, settings, approach, lanes
         )
         return np.asarray(results.addressable_data(0))
 

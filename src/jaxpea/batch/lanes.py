@@ -35,6 +35,17 @@ class Job(NamedTuple):
     measures: Measures
     seed: int
 
+    def task(self, settings: Settings, given: Choices, values: Any) -> Task:
+        """The single solve of one point."""
+        return Task(self.structure, self.selection.into(settings, values), given, seed=self.seed)
+
+
+class Approach(NamedTuple):
+    """The one attempt that each point of a batch gets, and the solution that it starts from."""
+
+    choices: Choices
+    start: Solution | None = None
+
 
 class Lanes(NamedTuple):
     """`origins` start the homotopies of a retry. Lanes that only fill a chunk are not `active`."""
@@ -44,15 +55,15 @@ class Lanes(NamedTuple):
     active: Bool[Array, "*lanes"]
 
 
-def _solve(job: Job, settings: Settings, choices: Choices, lane: Lanes) -> Solution:
+def _solve(job: Job, settings: Settings, approach: Approach, lane: Lanes) -> Solution:
     origin = None if lane.origins is None else job.selection.into(settings, lane.origins)
-    settings = job.selection.into(settings, lane.values)
-    return attempted(Task(job.structure, settings, origin=origin, seed=job.seed), choices)
+    task = job.task(settings, approach.choices, lane.values)
+    return attempted(task._replace(start=approach.start, origin=origin), approach.choices)
 
 
 def measured_layout(job: Job, settings: Settings, choices: Choices) -> Layout:
     def measured(values: Array) -> Values:
-        solution = _solve(job, settings, choices, Lanes(values, None, jnp.array(True)))
+        solution = _solve(job, settings, Approach(choices), Lanes(values, None, jnp.array(True)))
         return job.measures.on(solution, PERIODS, CHAINS, job.seed)
 
     if not any(map(callable, job.measures.sources)):
@@ -60,21 +71,31 @@ def measured_layout(job: Job, settings: Settings, choices: Choices) -> Layout:
     return Layout.of(jax.eval_shape(measured, jnp.zeros(len(job.selection.names))))
 
 
-def _row(job: Job, layout: Layout, settings: Settings, choices: Choices, lane: Lanes) -> Array:
+def _blank_row(layout: Layout) -> Array:
+    return jnp.full(len(OUTCOMES) + layout.size, jnp.nan, float)
+
+
+def _row_of(job: Job, layout: Layout, solution: Solution) -> Float[Array, " columns"]:
     def measure(solution: Solution) -> Array:
-        law, rule = solution._law, finer_rule(job.structure, rule_of(job.structure, choices))
+        law = solution._law
+        rule = finer_rule(job.structure, rule_of(job.structure, solution._choices))
         path = ergodic_sample(law, _PERIODS, _CHAINS, job.seed, _BURN_IN).path
         errors = accuracy_of(law, path, rule, count=_STATES, units=None)
         values = layout.join(job.measures.on(solution, PERIODS, CHAINS, job.seed))
         return jnp.concatenate([jnp.stack([errors.log10_mean, errors.log10_max]), values])
 
-    def work() -> Array:
-        solution = _solve(job, settings, choices, lane)
-        measured = jax.lax.cond(solution.converged, measure, lambda _: nothing[2:], solution)
-        return jnp.concatenate([jnp.stack([solution.status, solution.iterations]), measured])
+    measured = jax.lax.cond(solution.converged, measure, lambda _: _blank_row(layout)[2:], solution)
+    return jnp.concatenate([jnp.stack([solution.status, solution.iterations]), measured])
 
-    nothing = jnp.full(len(OUTCOMES) + layout.size, jnp.nan, float)
-    return jax.lax.cond(lane.active, work, lambda: nothing)
+
+row_of = compiled("job", "layout")(_row_of)
+
+
+def _row(job: Job, layout: Layout, settings: Settings, approach: Approach, lane: Lanes) -> Array:
+    def work() -> Array:
+        return _row_of(job, layout, _solve(job, settings, approach, lane))
+
+    return jax.lax.cond(lane.active, work, lambda: _blank_row(layout))
 
 
 @compiled("job", "layout", "mesh", "together")
@@ -84,19 +105,19 @@ def solve_chunk(
     mesh: Mesh | None,
     together: bool,
     settings: Settings,
-    choices: Choices,
+    approach: Approach,
     lanes: Lanes,
 ) -> Float[Array, "lanes columns"]:
     """A device takes its lanes `together`, by vmap, or one after another."""
 
-    def on_device(settings: Settings, choices: Choices, lanes: Lanes) -> Any:
-        row = functools.partial(_row, job, layout, settings, choices)
+    def on_device(settings: Settings, approach: Approach, lanes: Lanes) -> Any:
+        row = functools.partial(_row, job, layout, settings, approach)
         return jax.vmap(row)(lanes) if together else jax.lax.map(row, lanes)
 
     if mesh is None:
-        return on_device(settings, choices, lanes)
+        return on_device(settings, approach, lanes)
     whole, split = PartitionSpec(), PartitionSpec(*mesh.axis_names)
     rows = jax.shard_map(
         on_device, mesh=mesh, in_specs=(whole, whole, split), out_specs=split, check_vma=False
-    )(settings, choices, lanes)
+    )(settings, approach, lanes)
     return jax.lax.with_sharding_constraint(rows, NamedSharding(mesh, whole))

@@ -25,7 +25,7 @@ from jaxpea.solver.method import Choices
 from jaxpea.solver.storage import described
 from jaxpea.tables.writing import write_csv
 
-FORMAT, VERSION = "jaxpea sweep", 1
+FORMAT, VERSION = "jaxpea sweep", 2
 
 _DIFFERENCES = dict(
     names="another model",
@@ -108,10 +108,11 @@ class Store:
             theirs = None
         if not isinstance(theirs, dict) or theirs.get("format") != FORMAT:
             raise self.refusal("its sweep.json is damaged, or not jaxpea's")
-        if theirs.get("version") != VERSION:
+        # Format 1 differs only in having no third stage.
+        if theirs.get("version") not in range(1, VERSION + 1):
             raise self.refusal(
                 f"a newer jaxpea wrote it, in format {theirs.get('version')}, and this one reads "
-                f"format {VERSION}"
+                f"formats up to {VERSION}"
             )
         for key, difference in _DIFFERENCES.items():
             if theirs.get(key) != ours[key]:
@@ -123,8 +124,8 @@ class Store:
             )
 
     def read(self, stages: np.ndarray, results: np.ndarray) -> None:
-        """Fill in what is finished. A retry's chunk sorts after the first attempt's."""
-        for path in sorted(self._chunks.glob("[12]-*.npz")):
+        """Fill in what is finished. A later stage's chunk sorts after an earlier one's."""
+        for path in sorted(self._chunks.glob("[123]-*.npz")):
             try:
                 with path.open("rb") as file, np.lib.npyio.NpzFile(file) as chunk:
                     rows, found = chunk["rows"], chunk["results"]

@@ -19,7 +19,7 @@ from jaxpea.estimation.free import Free, Starts, read_free
 from jaxpea.estimation.identification import identify
 from jaxpea.estimation.outcome import Searched, by_name
 from jaxpea.estimation.search import Fit, lowest, minimise, typical
-from jaxpea.estimation.solving import Solver, SolvingProblem
+from jaxpea.estimation.solving import Solver, SolvingProblem, search_by_plan
 from jaxpea.solver.measures import Measure, Measures
 from jaxpea.solver.method import Choices
 from jaxpea.tables.display import Display, Frame, assigned, status_of
@@ -141,9 +141,13 @@ def calibrate(
     solver = Solver(
         structure, freedom.selection, check_seed(seed), settings, Choices.named(options)
     )
+
+    def search(problem: _Targets, starts: Array) -> tuple[Fit, Fit]:
+        fits = minimise(problem, jnp.eye(Layout.of(aims).size), starts, freedom.box, max_steps)
+        return lowest(fits), fits
+
     problem = _Targets(solver, measures, periods, chains, aims)
-    fits = minimise(problem, jnp.eye(Layout.of(aims).size), freedom.starts, freedom.box, max_steps)
-    best, cost, status, solves = lowest(fits)
+    _, (best, cost, status, solves), fits = search_by_plan(problem, freedom.starts, search)
     missed = ~(jnp.abs(best.gaps) <= tolerance)
     status = jnp.where(status == Status.CONVERGED, Status.TARGET_MISSED, status)
     result = Calibration(

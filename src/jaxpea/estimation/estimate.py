@@ -27,12 +27,13 @@ from jaxpea.estimation.outcome import by_name
 from jaxpea.estimation.result import Estimate, conclude
 from jaxpea.estimation.sample_moments import data_moments
 from jaxpea.estimation.search import Fit
-from jaxpea.estimation.solving import Solver
-from jaxpea.solver.defaults import complete, finer_rule, rule_of
-from jaxpea.solver.method import Choices
+from jaxpea.estimation.solving import Solver, search_by_plan
+from jaxpea.solver.defaults import complete, finer_rule, periods_per_knot, rule_of
+from jaxpea.solver.method import Choices, Route
 from jaxpea.solver.refine import richer
 
-_LARGEST_REFINED = 1000
+# The most terms of a richer ψ, or for a local one, the most periods in an application of G.
+_MOST_TERMS, _MOST_PERIODS = 1000, 2_000_000
 
 
 def estimate(
@@ -121,7 +122,11 @@ def estimate(
             f"{len(problem.names)} moments ({listing(problem.names)}) cannot determine "
             f"{len(freedom.names)} parameters. Add moments, or free fewer."
         )
-    fit, inference = fit_moments(problem, freedom.starts, freedom.box, weights, lags, max_steps)
+    problem, fit, inference = search_by_plan(
+        problem,
+        freedom.starts,
+        lambda problem, starts: fit_moments(problem, starts, freedom.box, weights, lags, max_steps),
+    )
     refined = _refined_gaps(problem, fit) if refine else jnp.full(len(problem.names), jnp.nan)
     in_data = by_name(problem.names, getattr(problem, "moments", fit.best.gaps))
     if (solution := fit.best.details.solution) is not None:
@@ -214,12 +219,17 @@ def _refined_gaps(problem: Simulated | Integrated | Conditioned, fit: Fit) -> Ar
         complete(structure, choices)
     except InputError:
         return nothing
-    if psi.terms(structure.arguments.size) > _LARGEST_REFINED:
+    route, most = choices.taken_route, _MOST_TERMS
+    if route is Route.LOCAL:
+        most = _MOST_PERIODS / periods_per_knot(structure, rule_of(structure, choices))
+    if psi.terms(structure.arguments.size) > most:
         return nothing
-    solver = dataclasses.replace(problem.solver, choices=choices)
+    solver = dataclasses.replace(problem.solver, choices=choices, start=None)
+    if route is Route.LOCAL:
+        solver = solver.following(fit.best.details.solution, choices)
     return _gaps(dataclasses.replace(problem, solver=solver), fit.best.values)
 
 
 @compiled()
 def _gaps(problem: Simulated | Integrated | Conditioned, values: Array) -> Array:
-    return problem(values, None)[0]
+    return problem(values, problem.solver.start)[0]

@@ -1,0 +1,268 @@
+"""The stages of a sweep: the first attempt at every point, a homotopy, and the rest of the plan."""
+
+import functools
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from jaxpea.batch.design import Design
+from jaxpea.batch.devices import Workers, from_first_host
+from jaxpea.batch.lanes import OUTCOMES, Approach, Job, row_of
+from jaxpea.batch.store import Store
+from jaxpea.equilibrium.economy import resolve_parameters
+from jaxpea.equilibrium.linearization import compiled_economy
+from jaxpea.equilibrium.model import Settings
+from jaxpea.equilibrium.names import Layout
+from jaxpea.equilibrium.risk import risk_can_help
+from jaxpea.errors import InputError, Status, warn
+from jaxpea.progress import progress_bar
+from jaxpea.solver.comparison import measured_error
+from jaxpea.solver.method import Choices, Route
+from jaxpea.solver.plan import INACCURATE
+from jaxpea.solver.run import Task, run
+from jaxpea.solver.solution import Solution
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_WAITING, _TRIED, _RETRIED, _PLANNED = range(4)
+_STATUS, _ERROR = OUTCOMES.index("status"), OUTCOMES.index("log10_mean_error")
+# Failures of the method. The others are facts about the model, which no start can change.
+_WORTH_A_RETRY = Status.PERIOD_UNSOLVED, Status.DIVERGED, Status.ITERATION_LIMIT, Status.RUNS_AWAY
+_NO_FIRST_ORDER = Status.NO_STEADY_STATE, Status.SINGULAR, Status.EXPLOSIVE
+# Where the plan falls short of its aim, points that follow its solution may have twice the error.
+_SLACK = 0.3
+# Each batch of the last stage compiles anew, and visits all the points that are left.
+_MOST_BATCHES = 8
+
+
+class Stages:
+    """Every host holds the same results and takes the same steps. The first one keeps the files.
+
+    A batch makes one attempt. Where that is not enough, the whole plan solves a single point, the
+    leader, and the others follow in a batch, from its solution and by its method.
+    """
+
+    def __init__(
+        self,
+        job: Job,
+        layout: Layout,
+        settings: Settings,
+        given: Choices,
+        design: Design,
+        *,
+        chunk: int | None,
+        progress: bool | None,
+    ) -> None:
+        self._job, self._layout, self._settings, self._given = job, layout, settings, given
+        self._design, self._chunk, self._progress = design, chunk, progress
+        self._store: Store | None = None
+        self._stages = np.full(len(design.values), _WAITING, np.int32)
+        self._results = np.full((len(self._stages), len(OUTCOMES) + layout.size), np.nan)
+        self._central = self._task(_most_central(design.values))
+        self._plan = self._central.plan()
+        self._cold = self._workers(Approach(self._plan[0].choices))
+
+    def resume(self, folder: Path, identity: dict[str, Any]) -> None:
+        refusal = None
+        if jax.process_index() == 0:
+            try:
+                self._store = Store(folder, identity)
+                self._store.read(self._stages, self._results)
+            except (InputError, OSError) as error:
+                refusal = error
+        refused, self._stages, self._results = from_first_host(
+            (np.int32(refusal is not None), self._stages, self._results)
+        )
+        if refused:
+            raise refusal or InputError(f"{folder}: the first process refused it, and says why.")
+
+    def check_users_code(self, folder: Path) -> None:
+        """Code cannot be compared with what is stored, but what it gives at one point can."""
+        if not len(rows := self._solved()[-1:]) or self._reproduces(self._first, rows):
+            return
+        # In format 1, the first attempt was always the quick one.
+        if not (
+            self._begins_locally and self._reproduces(self._workers(Approach(self._given)), rows)
+        ):
+            raise InputError(
+                f"{folder}: its results differ from what your functions now give. Nothing was "
+                "changed. Choose another folder."
+            )
+
+    def solve(self) -> None:
+        if len(rows := np.flatnonzero(self._stages == _WAITING)):
+            self._in_batch("Solving", _TRIED, self._first, rows)
+
+    def retry_by_homotopy(self) -> None:
+        failed = (self._stages == _TRIED) & np.isin(self._results[:, _STATUS], _WORTH_A_RETRY)
+        # A point that followed a leader has had a start already.
+        if self._begins_locally or not len(rows := np.flatnonzero(failed)):
+            return
+        from scipy.spatial import KDTree
+
+        values, solved = self._design.values, self._design.values[self._solved()]
+        if not len(solved):
+            defaults = resolve_parameters(self._job.structure, self._settings)
+            solved = np.asarray(self._design.selection.out_of(defaults))[None]
+        unit = _units(values)
+        nearest = KDTree(solved / unit).query(values[rows] / unit)[1]
+        self._in_batch("Retrying by homotopy", _RETRIED, self._cold, rows, solved[nearest])
+
+    def retry_by_plan(self) -> None:
+        """Give the later attempts to the points at which a single solve would make them."""
+        if len(self._plan) == 1:
+            return
+        left = np.flatnonzero(from_first_host(self._unfinished()))
+        followed: list[Choices] = []
+        with progress_bar(
+            "Trying other methods", len(left), len(left) > 0 and self._progress
+        ) as advance:
+            while len(left):
+                leader = self._alone(left[0])
+                advance(1)
+                left = left[1:]
+                leads = leader._surely_converged and leader._choices.route is not Route.QUICK
+                leads = leads and len(followed) < _MOST_BATCHES and leader._choices not in followed
+                if len(left) and from_first_host(np.bool_(leads)):
+                    followed.append(leader._choices)
+                    done = self._following(leader, left)
+                    advance(len(done))
+                    left = np.setdiff1d(left, done)
+
+    def table(self) -> "pd.DataFrame":
+        import pandas as pd
+
+        design, (status, iterations, *numbers) = self._design, self._results.T
+        names = np.array([member.name.lower() for member in Status], object)
+        table = pd.DataFrame(
+            design.labels
+            | dict(zip(design.selection.names, design.values.T, strict=True))
+            | {
+                "converged": status == Status.CONVERGED,
+                "status": names[status.astype(int)],
+                "retried": self._stages >= _RETRIED,
+                "iterations": iterations.astype(int),
+            }
+            | dict(zip(OUTCOMES[2:] + self._layout.labels, numbers, strict=True))
+        )
+        if self._store:
+            self._store.finish(list(table.columns), table.itertuples(index=False, name=None))
+        if poor := int(np.sum(numbers[0] > INACCURATE)):
+            warn(
+                f"{poor} of {len(table)} points converged with a mean error above 1e{INACCURATE}. "
+                "See the column log10_mean_error, and try a richer ψ."
+            )
+        return table
+
+    @property
+    def _begins_locally(self) -> bool:
+        """Whether the plan has to find the size of a grid before a batch can use it."""
+        return self._plan[0].choices.route is Route.LOCAL
+
+    @functools.cached_property
+    def _first_leader(self) -> Solution | None:
+        if not self._begins_locally:
+            return None
+        leader = run(self._central, self._plan)
+        return leader if from_first_host(np.bool_(leader._surely_converged)) else None
+
+    @property
+    def _first(self) -> Workers:
+        leader = self._first_leader
+        return self._cold if leader is None else self._workers(Approach(leader._choices, leader))
+
+    def _workers(self, approach: Approach) -> Workers:
+        return Workers(self._job, self._layout, self._settings, approach, self._chunk)
+
+    def _task(self, row: int) -> Task:
+        return self._job.task(self._settings, self._given, self._design.values[row])
+
+    def _solved(self) -> np.ndarray:
+        return np.flatnonzero(
+            (self._stages == _TRIED) & (self._results[:, _STATUS] == Status.CONVERGED)
+        )
+
+    def _record(self, stage: int, rows: np.ndarray, results: np.ndarray) -> None:
+        if self._store and len(rows):
+            self._store.write(stage, rows, results)
+        self._stages[rows], self._results[rows] = stage, results
+
+    def _in_batch(
+        self,
+        description: str,
+        stage: int,
+        workers: Workers,
+        rows: np.ndarray,
+        origins: np.ndarray | None = None,
+    ) -> None:
+        with progress_bar(description, len(rows), self._progress) as advance:
+            for done, results in workers.solve(rows, self._design.values, origins):
+                self._record(stage, done, results)
+                advance(len(done))
+
+    def _reproduces(self, workers: Workers, rows: np.ndarray) -> bool:
+        ((_, results),) = workers.solve(rows, self._design.values)
+        stored, first = self._results[rows], len(OUTCOMES)
+        return np.allclose(
+            results[:, first:], stored[:, first:], 1e-4, 1e-10, equal_nan=True
+        ) and np.allclose(10 ** results[:, _ERROR], 10 ** stored[:, _ERROR], 0.1, 1e-12)
+
+    def _good_enough(self, leader: Solution | None) -> float:
+        """The log10 error below which a point needs no further attempt."""
+        aim = min(attempt.needless_at for attempt in self._plan)
+        return aim if leader is None else max(aim, measured_error(leader) + _SLACK)
+
+    def _unfinished(self) -> np.ndarray:
+        status, error = self._results[:, _STATUS], self._results[:, _ERROR]
+        waiting, converged = self._stages < _PLANNED, status == Status.CONVERGED
+        inaccurate = waiting & (error > self._good_enough(None))
+        if inaccurate.any():
+            inaccurate &= error > self._good_enough(self._first_leader)
+        unfinished = inaccurate | (waiting & np.isin(status, _WORTH_A_RETRY))
+        # A single solve goes without the first order exactly where risk can help.
+        if any(attempt.choices.route is Route.LOCAL for attempt in self._plan):
+            for row in np.flatnonzero(waiting & np.isin(status, _NO_FIRST_ORDER)):
+                unfinished[row] = self._risk_can_help(row)
+        if self._begins_locally:
+            for row in np.flatnonzero(waiting & converged & ~unfinished):
+                unfinished[row] = not self._risk_can_help(row)
+        return unfinished
+
+    def _risk_can_help(self, row: Any) -> bool:
+        return risk_can_help(compiled_economy(self._job.structure, self._task(row).settings))
+
+    def _alone(self, row: Any) -> Solution:
+        solution = run(self._task(row))
+        results = np.asarray(row_of(self._job, self._layout, solution))
+        # A homotopy can reach a point that the plan does not.
+        reached = self._stages[row] == _RETRIED and self._results[row, _STATUS] == Status.CONVERGED
+        if reached and not solution._surely_converged:
+            results = self._results[row]
+        self._record(_PLANNED, np.array([row]), from_first_host(results)[None])
+        return solution
+
+    def _following(self, leader: Solution, rows: np.ndarray) -> np.ndarray:
+        """Those of the rows that the leader's method solves well enough, and better than before."""
+        rows = np.array([row for row in rows if self._risk_can_help(row)], int)
+        limit, done = from_first_host(np.float64(self._good_enough(leader))), []
+        workers = self._workers(Approach(leader._choices, leader))
+        for part, results in workers.solve(rows, self._design.values):
+            good = results[:, _ERROR] <= np.fmin(limit, self._results[part, _ERROR])
+            self._record(_PLANNED, part[good], results[good])
+            done.extend(part[good])
+        return np.array(done, int)
+
+
+def _units(values: np.ndarray) -> np.ndarray:
+    return values[np.isfinite(values).all(axis=1)].std(axis=0) + 1e-100
+
+
+def _most_central(values: np.ndarray) -> int:
+    rows = np.flatnonzero(np.isfinite(values).all(axis=1))
+    if not len(rows):
+        return 0
+    gaps = (values[rows] - np.median(values[rows], axis=0)) / _units(values)
+    return int(rows[np.argmin(np.sum(gaps**2, axis=1))])
