@@ -17,13 +17,13 @@ import jax
 import jaxpea as pea
 from jaxpea.compilation import cores
 
-JOBS = "warm", "processes", "marcet", "damped", "countries", "scaling", "limits", "methods"
+JOBS = "warm", "processes", "damped", "countries", "scaling", "limits", "methods"
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    parser.add_argument("dolo", help="the Python of an environment with dolo, and so with Numba")
+    parser.add_argument("dolo", help="the Python of an environment with dolo")
     parser.add_argument("--public", nargs=2, type=Path, metavar=("CHECKOUT", "ANSWERS"))
     parser.add_argument("--only", nargs="+", choices=JOBS, default=JOBS)
     parser.add_argument("--dynare", default="/usr/lib/dynare/matlab", help="Dynare's MATLAB folder")

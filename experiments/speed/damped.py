@@ -10,6 +10,7 @@ import scipy.linalg
 from speed import timing
 
 import jaxpea as pea
+from jaxpea.solver.defaults import complete
 from jaxpea.solver.method import Choices
 
 N, TOLERANCE = 10, 1e-8
@@ -58,7 +59,7 @@ def run(_):
     model, rng = pea.models.multicountry(N), np.random.default_rng(0)
     options = dict(psi=pea.Polynomial(2), iteration=pea.Newton(tolerance=TOLERANCE))
     solve = timing.quiet_solve(model, **options)
-    ours, points = timing.warm(solve), Choices(**options).complete(model._structure).points
+    ours, points = timing.warm(solve), complete(model._structure, Choices(**options)).points
     root, linear = SIGMA * np.linalg.cholesky(np.eye(N) + 1), pea.linearize(model)
 
     # The first-order solution gives the starting states, and the starting ψ.

@@ -6,7 +6,7 @@ import shutil
 import euler
 import numpy as np
 from matplotlib.figure import Figure
-from speed import dolo_runs, dynare_peer, marcet, timing
+from speed import dolo_runs, dynare_peer, timing
 
 import jaxpea as pea
 
@@ -18,7 +18,12 @@ METHODS = {
     "spline": dict(psi=pea.Spline()),
     "network": dict(psi=pea.Network()),
     "Anderson": dict(iteration=pea.Anderson()),
-    "Marcet's algorithm": marcet.OPTIONS,
+    "Marcet's algorithm": dict(
+        psi=pea.Polynomial(1),
+        points=pea.Simulation(periods=10_000, burn_in=0, jitter=0),
+        integration=pea.RealisedDraw(),
+        iteration=pea.Damped(0.5, tolerance=1e-7),
+    ),
     "den Haan's grid": dict(
         psi=pea.Chebyshev(4),
         points=pea.Grid({"k": (30.4, 45.6), "z": (-0.1, 0.1)}),

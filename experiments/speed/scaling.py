@@ -8,6 +8,7 @@ import jax
 from speed import timing
 
 import jaxpea as pea
+from jaxpea.solver.defaults import complete
 from jaxpea.solver.method import Choices
 
 
@@ -30,7 +31,7 @@ def cost(countries, **options):
     program = jax.jit(lambda values: pea.solve(model, values, **options))
     compiled = program.lower({"gamma": 1.0}).compile()
     seconds = timing.warm(lambda: compiled({"gamma": 1.0}), 1.0)
-    solution, method = compiled({"gamma": 1.0}), Choices(**options).complete(structure)
+    solution, method = compiled({"gamma": 1.0}), complete(structure, Choices(**options))
     assert solution.converged, solution.message
     _, terms, outputs = solution.coefficients.shape
     points, nodes = method.points.count(structure), method.integration.nodes

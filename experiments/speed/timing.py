@@ -6,8 +6,8 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from jaxpea.solver.attempts import solve_structure
 from jaxpea.solver.method import Choices
+from jaxpea.solver.run import Task, attempted
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 
@@ -41,6 +41,6 @@ def header(*cells):
 
 
 def quiet_solve(model, **options):
-    """A call that solves, and does not go on to measure the error as `pea.solve` may."""
-    structure, settings = model._structure, model._settings(None)
-    return lambda: solve_structure(structure, settings, Choices(**options), None, None, 0)
+    """A call that makes one attempt, and does not go on to measure the error as `pea.solve` may."""
+    task = Task(model._structure, model._settings(None))
+    return lambda: attempted(task, Choices(**options))
