@@ -18,6 +18,8 @@ _STEPS_PER_GUESS = 40
 _PATIENCE = 4
 _MOST_HALVINGS = 10
 _DAMPING = 1e-4
+# A residual is steep if its slope is so many times the usual one.
+_STEEPEST = 100
 
 
 def vanished() -> float:
@@ -26,7 +28,10 @@ def vanished() -> float:
 
 
 class _Search(NamedTuple):
-    """`last` is the last trial that was accepted, and `merit` its residual in the `scales`."""
+    """`last` is the last trial that was accepted, and `merit` its residual in the `scales`.
+
+    With one unknown, `bracket` holds the last trials with a residual of either sign, or NaN.
+    """
 
     trial: Vector
     last: Vector
@@ -37,6 +42,7 @@ class _Search(NamedTuple):
     guess: Array
     done: Array
     error: Vector
+    bracket: Float[Array, " 2"]
 
 
 def complementary_newton(
@@ -49,7 +55,8 @@ def complementary_newton(
     """Damped steps on the Fischer-Burmeister form, from one guess after another.
 
     `linearised` gives both sides of each condition, and their slopes. An equation has two equal
-    sides. `units` are the sides' usual sizes.
+    sides. `units` are the sides' usual sizes. One unknown stays between trials of opposite signs,
+    by bisection if need be: where ψ all but jumps, Newton's steps would pass to and fro.
     """
     tolerance = step_tolerance(rough)
 
@@ -63,7 +70,9 @@ def complementary_newton(
         step = _damped_step(jacobian, residual, merit)
         length = largest(step / jnp.where(logged, 1, 1 + jnp.abs(s.trial)))
 
-        done = (length < tolerance) & (merit < tolerance)
+        # On a steep slope a short step is not enough, unless only rounding is left.
+        small = largest(jnp.min(sides / or_one(units), axis=0)) < _STEEPEST * tolerance
+        done = (length < jnp.where(small, tolerance, tolerance**1.5)) & (merit < tolerance)
         better = jnp.sum(_fischer_burmeister(sides / s.scales)[0] ** 2) < s.merit
         accept = jnp.isfinite(length) & (done | better | (s.halvings >= _PATIENCE))
         onward = s._replace(
@@ -74,7 +83,14 @@ def complementary_newton(
             halvings=jnp.zeros_like(s.halvings),
         )
         back = s._replace(trial=(s.last + s.trial) / 2, halvings=s.halvings + 1)
-        new = select(accept, onward, back)._replace(steps=s.steps + 1, done=done)
+        new = select(accept, onward, back)
+        if len(residual) == 1:
+            bracket = jnp.where(jnp.concatenate([residual < 0, residual > 0]), s.trial, s.bracket)
+            inside = jnp.prod(onward.trial - bracket) < 0
+            trial = jnp.where(done | (inside & better), onward.trial, bracket.mean())
+            new = select(jnp.isfinite(bracket).all(), onward._replace(trial=trial), new)
+            new = new._replace(bracket=bracket)
+        new = new._replace(steps=s.steps + 1, done=done)
         lost = jnp.isinf(new.merit) | (new.halvings > _MOST_HALVINGS)
         again = ~done & (lost | (new.steps >= _STEPS_PER_GUESS))
         error = jnp.where(accept | (s.steps == 0), residual, s.error)
@@ -94,6 +110,7 @@ def complementary_newton(
             guess=guess,
             done=jnp.array(False),
             error=jnp.zeros_like(start),
+            bracket=jnp.full(2, jnp.nan, start.dtype),
         )
 
     end = jax.lax.while_loop(
