@@ -132,6 +132,8 @@ class Collocation(eqx.Module):
 
     def newton_map(self, law: LawOfMotion, _wide: Array) -> LawOfMotion:
         """The law after a Newton step. It has G's fixed point and a Jacobian near zero there."""
+        # The knots stay where they are, so the frame is no unknown of the fixed point.
+        law = law.replace(frame=jax.lax.stop_gradient(law.frame))
         fixed_map, fixed_law = jax.lax.stop_gradient((self, law))
         precondition = fixed_map(fixed_law, slopes=True).newton_solver()
         step = precondition(self(law, slopes=False).update)
