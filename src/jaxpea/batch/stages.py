@@ -221,7 +221,7 @@ class Stages:
         inaccurate = waiting & (error > self._good_enough(None))
         if inaccurate.any():
             inaccurate &= error > self._good_enough(self._first_leader)
-        unfinished = inaccurate | (waiting & np.isin(status, _WORTH_A_RETRY))
+        unfinished = inaccurate | (waiting & np.isin(status, [*_WORTH_A_RETRY, Status.SPURIOUS]))
         # A single solve goes without the first order exactly where risk can help.
         if any(attempt.choices.route is Route.LOCAL for attempt in self._plan):
             for row in np.flatnonzero(waiting & np.isin(status, _NO_FIRST_ORDER)):

@@ -11,12 +11,14 @@ from jaxpea.equilibrium.linearization import compiled_economy
 from jaxpea.errors import Status, listing, warn
 from jaxpea.solver.fixed_point import Outcome
 from jaxpea.solver.plan import INACCURATE
+from jaxpea.solver.verdict import fits_closely
 
 FARTHEST = 1.75
 _NOT_STATIONARY = (
     "The model may have no stationary distribution at these values. Check that something draws "
     "each stock back, such as impatience or a limit."
 )
+_POOR_FIT = " A ψ that fits poorly can do the same. If you chose it, try a higher degree."
 _LEAVE_PSI = (
     "A polynomial extrapolates badly in long tails: leave the choice of ψ to `solve`, and under "
     "jit or vmap pass that solution as `start`."
@@ -52,11 +54,10 @@ def _cause(status: Status, law: LawOfMotion, outcome: Outcome) -> str:
         )
     if status == Status.SPURIOUS:
         return (
-            f"The fixed point is spurious: {_worst(law, outcome)} has the opposite sign of its "
-            "steady state, and believing in more of it brings about more still. That is the mark "
-            "of a present value that risk has made infinite. Solve with a smaller `shock_scale`, "
-            "and see whether it grows without bound as the shocks do."
-        )
+            f"The fixed point is spurious: {_worst(law, outcome)} takes the opposite sign of its "
+            "steady state, as a present value does when risk has made the true one infinite. Solve "
+            "with a smaller `shock_scale`, and see whether it grows without bound as the shocks do."
+        ) + ("" if local or fits_closely(outcome) else _POOR_FIT)
     if status == Status.RUNS_AWAY:
         return (
             "The iteration settled, but a simulation of the result runs far from the states on "

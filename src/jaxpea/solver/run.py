@@ -22,7 +22,7 @@ from jaxpea.solver.plan import Attempt, Plan
 from jaxpea.solver.schedules.continuation import LEAST_REACHED
 from jaxpea.solver.search import Effort, Found, Start, search, start_from, work
 from jaxpea.solver.solution import Solution
-from jaxpea.solver.verdict import judged
+from jaxpea.solver.verdict import fits_closely, judged
 from jaxpea.tables.labels import Labels
 
 _LEAST_TRIAL, _TRIAL_WORK = 6, 1e8
@@ -74,7 +74,9 @@ def attempted(task: Task, choices: Choices, gives_up_early: bool = False) -> Sol
         start = start_from(start._found, method, least=shapes[0][0])
     draws = normal_draws(task.seed, Use.SOLVE, shapes)
     problem = structure, task.settings, method, draws, start, task.origin
-    found = _searched(problem, Effort(np.int32(method.iteration.max_steps), np.bool_(gives_up_early)))
+    found = _searched(
+        problem, Effort(np.int32(method.iteration.max_steps), np.bool_(gives_up_early))
+    )
     return Solution(judged(*found, task.seed), choices._replace(route=method.route), task.labels)
 
 
@@ -100,7 +102,11 @@ def _refined(task: Task, attempt: Attempt) -> Solution:
     solution = attempted(task, attempt.choices, attempt.gives_up_early)
     for _ in range(plans.MOST_GRIDS - 1):
         last = _known(solution)
-        if task.given.psi is not None or not last._surely_converged or attempt.needless_at == math.inf:
+        if (
+            task.given.psi is not None
+            or not last._surely_converged
+            or attempt.needless_at == math.inf
+        ):
             break
         if (choices := _richer(task, attempt, last)) is None:
             break
@@ -129,7 +135,8 @@ def _is_called_for(task: Task, attempt: Attempt, best: Solution) -> bool:
         if attempt.needless_at == math.inf or measured_error(best) <= attempt.needless_at:
             return False
     elif status == Status.SPURIOUS:
-        return False
+        # Only a poor fit leaves doubt. A bounded ψ would cut an infinite sum short, and converge.
+        return route is Route.LOCAL and not fits_closely(outcome)
     elif status == Status.ITERATION_LIMIT and task.given.iteration is not None:
         return False  # The user has said how long to try.
     if int(economy.status) != Status.CONVERGED:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxpea.approximation.coordinates import Chart
 from jaxpea.approximation.piecewise import Piecewise
 from jaxpea.approximation.psi import Psi
 from jaxpea.arrays import select
@@ -31,10 +32,13 @@ from jaxpea.solver.points import Held
 from jaxpea.solver.schedules.continuation import Continuation
 from jaxpea.solver.schedules.moving_box import KEPT_POINTS, MovingBox
 from jaxpea.solver.schedules.rounds import Rounds
-from jaxpea.solver.start import Beliefs, beliefs_of, first_laws, fitted
+from jaxpea.solver.start import Beliefs, beliefs_of, first_laws, first_order_values, fitted
 
 _HOMOTOPY_STEPS, _FIRST_STRIDE, _LEAST_STRIDE = 100, 0.08, 1e-3
 _CLOUD_PER_TERM = 3
+# An expectation is reversed if it loses its sign at this share of the points more than it would at
+# first order, or at nearly all of them.
+_MORE_OFTEN, NEARLY_ALL = 0.05, 0.9
 
 
 class Found(NamedTuple):
@@ -120,17 +124,23 @@ def search(
         start, spent = _follow(structure, *frozen)
     economy = build_economy(structure, settings, first_order=method.route is not Route.LOCAL)
     by_route = _on_knots if method.route is Route.LOCAL else _on_points
-    g, law, end = by_route(economy, method, draws, jax.lax.stop_gradient(start), effort)
+    g, law, end, baseline = by_route(economy, method, draws, jax.lax.stop_gradient(start), effort)
     law = differentiable(g, law, Guess.of(end.law), end.outcome).into(law)
     outcome = end.outcome._replace(iterations=end.outcome.iterations + spent)
-    return Found(law, outcome, end.points, end.history), _reversed(end)
+    return Found(law, outcome, end.points, end.history), _reversed(end, baseline)
 
 
-def _reversed(end: Search) -> Bool[Array, " m"]:
+def _reversed(end: Search, baseline: Float[Array, "regimes points m"]) -> Bool[Array, " m"]:
+    """`baseline` is what the first order gives for the targets."""
     outputs = end.law.outputs
-    opposite = outputs.level(end.targets) * outputs.centre < 0
-    clear = jnp.abs(outputs.centre) > 1e-6 * jnp.abs(outputs.unit)
-    return clear & (jnp.mean(opposite, axis=(0, 1)) > 0.9)
+    opposite = outputs.level(jnp.stack([end.targets, baseline])) * outputs.centre < 0
+    share, usual = jnp.mean(opposite, axis=(1, 2))
+    return has_sign(outputs) & (share > jnp.minimum(usual + _MORE_OFTEN, NEARLY_ALL))
+
+
+def has_sign(outputs: Chart) -> Bool[Array, " m"]:
+    """Whether each expectation's steady state is more than rounding."""
+    return jnp.abs(outputs.centre) > 1e-6 * jnp.abs(outputs.unit)
 
 
 def _constant_law(economy: Economy, method: Method) -> LawOfMotion:
@@ -141,8 +151,8 @@ def _constant_law(economy: Economy, method: Method) -> LawOfMotion:
 
 def _on_knots(
     economy: Economy, method: Method, draws: list[Array], start: Any, effort: Effort
-) -> tuple[Collocation, LawOfMotion, Search]:
-    """G, the law through which the parameters reach it, and its fixed point, for a local ψ."""
+) -> tuple[Collocation, LawOfMotion, Search, Array]:
+    """G, the law through which the parameters reach it, its fixed point, and a baseline."""
     first = _constant_law(jax.lax.stop_gradient(economy), method)
     if start is not None:
         first = law_from(*start, first, method.integration)
@@ -153,13 +163,13 @@ def _on_knots(
     widened = jnp.where(wide, chains.widen, 1) * draws[0]
     schedule = MovingBox(collocation, method.iteration, first, widened, required)
     end = find_fixed_point(schedule, effort.limit)[0]
-    return collocation, end.law.replace(economy=economy), end
+    return collocation, end.law.replace(economy=economy), end, jnp.zeros_like(end.targets)
 
 
 def _on_points(
     economy: Economy, method: Method, draws: list[Array], start: Any, effort: Effort
-) -> tuple[PeaMap, LawOfMotion, Search]:
-    """G, the law through which the parameters reach it, and its fixed point, by regression."""
+) -> tuple[PeaMap, LawOfMotion, Search, Array]:
+    """G, the law through which the parameters reach it, its fixed point, and a baseline."""
     structure, cautious = economy.structure, method.route is Route.CAUTIOUS
     psi = method.psi.init(structure.arguments.size, jax.random.key(0))
     far_states = cautious and not structure.kinked
@@ -184,7 +194,8 @@ def _on_points(
         end, held = _with_training(solved, fixed_map, laws, draws[0])
     if held is not None:
         pea_map = dataclasses.replace(pea_map, points=held)
-    return pea_map, blank.replace(psi=end.law.psi), end
+    baseline = first_order_values(fixed_blank, fixed_map.spread, end.points)
+    return pea_map, blank.replace(psi=end.law.psi), end, baseline
 
 
 def _with_training(

@@ -47,7 +47,7 @@ def beliefs_of(law: LawOfMotion, points: Float[Array, "points d"], *, least: int
     if least > len(points):
         one, other = np.random.default_rng(0).integers(len(points), size=(2, least - len(points)))
         points = jnp.concatenate([points, 0.8 * points[one] + 0.2 * points[other]])
-    linear = _first_order(law, spread_of(law.economy, law.inputs), points)
+    linear = first_order_values(law, spread_of(law.economy, law.inputs), points)
     charts = law.inputs, law.outputs
     # A local law has no first order to measure from, and its table comes out empty.
     excess = jax.vmap(law.features)(points) @ law.coefficients - linear
@@ -57,7 +57,7 @@ def beliefs_of(law: LawOfMotion, points: Float[Array, "points d"], *, least: int
     )
 
 
-def _first_order(
+def first_order_values(
     law: LawOfMotion, spread: Spread, points: Array
 ) -> Float[Array, "regimes points m"]:
     """E φ under the first-order solution, in the law's coordinates."""
@@ -93,7 +93,7 @@ def first_laws(
     points = noise[:, :v] @ (spread.slope @ spread.root).T + 0.1 * spread.std * (
         noise[:, v:] @ spread.shape
     )
-    linear = fitted(law, points, _first_order(law, spread, points))
+    linear = fitted(law, points, first_order_values(law, spread, points))
     if start is None:
         return linear, linear
 
@@ -103,6 +103,6 @@ def first_laws(
         )
 
     points = rescaled(start.points, 0, law.inputs)
-    values = _first_order(law, spread, points) + rescaled(start.excess, 1, law.outputs)
+    values = first_order_values(law, spread, points) + rescaled(start.excess, 1, law.outputs)
     given = fitted(law, points, values)
     return linear, select(jnp.isfinite(given.coefficients).all(), given, linear)

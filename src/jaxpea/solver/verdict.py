@@ -1,6 +1,6 @@
 """Whether a fixed point is a solution. The answer is the same under `jit` and `vmap`."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.dynamics.simulation import Path, simulate
 from jaxpea.errors import Status
 from jaxpea.solver.fixed_point import Outcome
-from jaxpea.solver.search import Found
+from jaxpea.solver.search import NEARLY_ALL, Found, has_sign
 
 # A fit this close, with every period solved, vouches for a solution without a simulation.
 CLOSE_FIT = 1e-4
@@ -24,8 +24,23 @@ _CHAINS, _PERIODS = 32, 500
 _MOST_UNSOLVED = 0.01
 # A simulation has run away if it spends this share of its time so many times beyond the points.
 _MOST_ASTRAY, _ASTRAY = 0.01, 10
+# The share of periods in which ψ must be negative, for that to be more than its error in a tail.
+_LEAST_NEGATIVE = 1e-3
 # No variable moves by so many of its units.
 _ABSURD = 1e12
+
+
+class _Forecasts(NamedTuple):
+    """ψ today, the φ that follows, and ψ in that next period. All are zero where one is undefined,
+    and positive where they have the sign of the steady state."""
+
+    psi: Float[Array, "*runs chains t m"]
+    phi: Float[Array, "*runs chains t m"]
+    next_psi: Float[Array, "*runs chains t m"]
+
+
+def _nudge() -> float:
+    return by_precision(1e-3, 1e-2)
 
 
 def fits_closely(outcome: Outcome) -> Any:
@@ -66,24 +81,23 @@ def _audit(
     structure, economy = law.structure, law.economy
     starts, (shocks, regimes) = chain_starts(law, first)[0], jax.vmap(economy.shocks.path)(later)
 
-    def run(factor: Array) -> tuple[Path, Array]:
+    def run(factor: Array) -> tuple[Path, _Forecasts]:
         outputs = Chart(factor * law.outputs.centre, factor * law.outputs.unit, law.outputs.logged)
         bolder = law.replace(outputs=outputs)
         chain = jax.vmap(lambda *given: simulate(bolder, *given, restart=True))
         path = chain(starts, shocks, regimes)
-        return path, _fulfilment(bolder, path)
+        return path, _forecasts(bolder, path)
 
-    nudge = by_precision(1e-3, 1e-2) * reversed_
-    paths, fulfilled = jax.vmap(run)(1 + np.arange(2)[:, None] * nudge)
+    # Nudges blur each other's effects, so the other expectations get one only if none is reversed.
+    suspects = jnp.where(reversed_.any(), reversed_, ~law.outputs.logged & has_sign(law.outputs))
+    paths, forecasts = jax.vmap(run)(1 + np.arange(2)[:, None] * _nudge() * suspects)
     path = jax.tree.map(lambda x: x[0], paths)
     solved = path.fault < 0
     unsolved = jnp.mean(~solved, dtype=outcome.unsolved.dtype)
     astray = jnp.mean(solved & (largest(law.frame(path.point), axis=-1) > _ASTRAY))
     core = solved[..., None] & structure.variables.mask(structure.core.names)
     farthest = largest(jnp.where(core, (path.now - economy.steady) / law.chart.unit, 0))
-    # A present value that risk has made infinite still has a finite root, of the other sign. Where
-    # believing in more of it brings about more still, it is that root.
-    spurious = jnp.append(reversed_ & (fulfilled[1] > fulfilled[0]), False)
+    spurious = jnp.append(suspects & _is_infinite(forecasts), False)
 
     failed = outcome._replace(
         fault=path.fault.max(), unsolved=unsolved, slowest=jnp.argmax(spurious).astype(jnp.int32)
@@ -95,14 +109,29 @@ def _audit(
     return select(failed.status == Status.CONVERGED, outcome, failed)
 
 
-def _fulfilment(law: LawOfMotion, path: Path) -> Float[Array, " m"]:
-    """The mean of each φ, over the mean of its forecast."""
+def _forecasts(law: LawOfMotion, path: Path) -> _Forecasts:
+    def realised(now: Array, lead: Array) -> Array:
+        return law.structure.phi.flat(law.economy.inputs(now=now, lead=lead))
 
-    def pair(today: Path, lead: Array) -> Array:
-        phi = law.structure.phi.flat(law.economy.inputs(now=today.now, lead=lead))
-        both = jnp.stack([phi, law.outputs.level(law.forecast(today.point, today.regime))])
-        return jnp.where(jnp.isfinite(both).all(), both, 0)
+    psi = law.outputs.level(jax.vmap(jax.vmap(law.forecast))(path.point, path.regime))
+    phi = jax.vmap(jax.vmap(realised))(path.now[:, :-1], path.now[:, 1:])
+    parts = jnp.stack([psi[:, :-1], phi, psi[:, 1:]]) * jnp.sign(law.outputs.centre)
+    return _Forecasts(*jnp.where(jnp.isfinite(parts).all(axis=0), parts, 0))
 
-    todays = jax.tree.map(lambda x: x[:, :-1], path)
-    phi, psi = jax.vmap(jax.vmap(pair))(todays, path.now[:, 1:]).sum(axis=(0, 1))
-    return phi / psi
+
+def _is_infinite(forecasts: _Forecasts) -> Bool[Array, " m"]:
+    """Whether ψ is the finite root that remains when risk has made a present value infinite.
+
+    The second run has ψ a little larger. Write φ = payoff + discount · ψ'. If payoffs and discounts
+    are positive, a sum that converges is positive everywhere, so a negative ψ is no such sum.
+    """
+    (psi, _), (phi, bolder_phi), (next_psi, _) = forecasts
+    carried, periods = (bolder_phi - phi) / _nudge(), (0, 1)
+    known = (forecasts.psi != 0).all(axis=0)
+    positive = (phi - carried > 0) & (carried * next_psi >= 0)
+    negative = jnp.mean(psi < 0, axis=periods)
+    no_sum = (positive | ~known).all(axis=periods) & (negative > _LEAST_NEGATIVE)
+    # Where beliefs move the states, the two runs part ways and only their means can be compared.
+    # Believing in more of that root brings about more still.
+    fulfilled = forecasts.phi.sum(axis=(1, 2)) / forecasts.psi.sum(axis=(1, 2))
+    return no_sum | ((negative > NEARLY_ALL) & (fulfilled[1] > fulfilled[0]))
