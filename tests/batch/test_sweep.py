@@ -153,6 +153,17 @@ def test_a_failed_point_is_reached_by_homotopy_and_a_changed_function_is_noticed
         pea.sweep(MODEL, **call)
 
 
+def test_solve_and_sweep_converge_exactly_where_the_price_is_finite():
+    # Burnside's series converges if β exp((1 - γ) x̄ + ((1 - γ) σ / (1 - ρ))² / 2) < 1: γ < 5.395.
+    gammas = [2.0, 5.0, 5.395 * 0.98, 5.395 * 1.02, 6.0, 8.0, 12.4]
+    table = pea.sweep(MODEL, grid=dict(gamma=gammas, rho=[0.7]), **SHARED)
+    singles = [pea.solve(MODEL, dict(gamma=gamma, rho=0.7), throw=False) for gamma in gammas]
+    assert list(table["converged"]) == [True] * 3 + [False] * 4
+    assert list(table["status"]) == [pea.Status(int(x.status)).name.lower() for x in singles]
+    exact = burnside_price(0.0179, gamma=5.0, rho=0.7)
+    assert singles[1].policy({})["v"] == approx(exact, rel=1e-4)
+
+
 @pytest.mark.parametrize(
     ("call", "cause"),
     [

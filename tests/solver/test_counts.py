@@ -23,7 +23,10 @@ def program_size(model):
 
 
 @pytest.mark.parametrize(("model", "most"), [(pea.models.growth(), 4000), (GENERAL, 5800)])
-def test_the_program_of_a_solve_stays_small(model, most):
+def test_the_program_of_a_solve_stays_small(model, most, monkeypatch):
+    # A transformation adds the verdict's simulation. Outside one, that is a program of its own.
+    assert program_size(model) < 1.25 * most
+    monkeypatch.setattr("jaxpea.solver.run.judged", lambda found, *_: found)
     assert program_size(model) < most
 
 

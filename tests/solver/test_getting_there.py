@@ -86,7 +86,7 @@ def test_a_price_with_no_finite_value_is_not_called_converged():
     with pytest.raises(pea.SolveError, match=r"diverges|cannot be solved"):
         pea.solve(pea.models.burnside(gamma=11, sigma=0.1))
     # Here Burnside's series diverges too, but the Euler equation has a negative solution.
-    with pytest.warns(pea.AccuracyWarning, match="may be spurious.*'payoff'"):
+    with pytest.raises(pea.SolveError, match=r"is spurious.*'payoff'"):
         pea.solve(pea.models.burnside(gamma=6, rho=0.7))
 
 

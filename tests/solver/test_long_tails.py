@@ -21,9 +21,9 @@ def endogenous_grid():
     return a, z, c
 
 
-def test_savings_under_persistent_income_are_found_by_the_second_attempt(tmp_path):
+def deaton():
     """Deaton (1991). The limit binds at the steady state, and a plain polynomial runs away."""
-    model = pea.Model(
+    return pea.Model(
         lambda p, now, lag, shock, E: dict(
             euler=pea.complementary(now.a, now.c**-2 - E.marginal),
             budget=now.c + now.a - R * lag.a - jnp.exp(now.z),
@@ -33,10 +33,21 @@ def test_savings_under_persistent_income_are_found_by_the_second_attempt(tmp_pat
         steady_state=dict(c=1.0, a=0.0, z=0.0),
         shocks=dict(e=pea.Normal()),
     )
-    with pytest.warns(pea.AccuracyWarning, match="inaccurate"):
-        solution = pea.solve(model)
-    solution.save(tmp_path / "deaton.npz")
-    assert pea.load_solution(tmp_path / "deaton.npz", model).psi == pea.BoundedPolynomial(6)
+
+
+def mean_gap(solution):
     a, z, c = endogenous_grid()
     ours = solution.policy({"a": a[:60, None], "z": z[30:51] / RHO})["c"]
-    assert np.abs(ours / c[:60, 30:51] - 1).mean() < 0.003
+    return np.abs(ours / c[:60, 30:51] - 1).mean()
+
+
+def test_savings_under_persistent_income_are_found_unaided():
+    assert mean_gap(pea.solve(deaton())) < 0.0005
+
+
+def test_the_cautious_attempt_finds_those_savings_roughly(tmp_path):
+    with pytest.warns(pea.AccuracyWarning, match="inaccurate"):
+        solution = pea.solve(model := deaton(), psi=pea.BoundedPolynomial(6))
+    solution.save(tmp_path / "deaton.npz")
+    assert pea.load_solution(tmp_path / "deaton.npz", model).psi == pea.BoundedPolynomial(6)
+    assert mean_gap(solution) < 0.003
