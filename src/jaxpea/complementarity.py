@@ -5,21 +5,27 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxpea.arrays import by_precision, in_lanes_of, largest, or_one, select
 from jaxpea.matrices import solve_positive
-from jaxpea.roots import Root, Vector, step_tolerance
+from jaxpea.roots import Root, Vector, step_tolerance, with_jacobian
 
 Sides = Float[Array, "2 n"]
 
-_STEPS_PER_GUESS = 40
+_STEPS_PER_GUESS = 30
+# Where agents are all but indifferent, as between two assets, ripples in ψ leave near misses that
+# no step improves. After so many steps, the nearest will do if it is near enough.
+_STEPS_TO_SETTLE = 12
+NEAR_MISS = 1e-5
 # After so many halvings a step is taken although the residual grows, which leaves a narrow valley.
 _PATIENCE = 4
 _MOST_HALVINGS = 10
 _DAMPING = 1e-4
-# A residual is steep if its slope is so many times the usual one.
-_STEEPEST = 100
+# The barrier with which a later guess begins, its fall after each short step, and its last value.
+_FIRST_BARRIER, _BARRIER_FALL, _LEAST_BARRIER = 1e-5, 0.01, 1e-12
+_SHORT = 1e-2
 
 
 def vanished() -> float:
@@ -27,74 +33,95 @@ def vanished() -> float:
     return by_precision(-55, -23)
 
 
-class _Search(NamedTuple):
-    """`last` is the last trial that was accepted, and `merit` its residual in the `scales`.
+class Conditions(NamedTuple):
+    """Which conditions have two different sides, and the usual sizes of all sides.
 
-    With one unknown, `bracket` holds the last trials with a residual of either sign, or NaN.
+    A positive `barrier` softens the pairs to a b = barrier, in those units.
     """
+
+    paired: Bool[np.ndarray, " n"]
+    units: Sides
+    barrier: Float[Array, ""] | float
+
+    def softened(self, sides: Sides) -> Sides:
+        """A softened pair is a smooth equation (Kanzow 1996)."""
+        if not self.paired.any():
+            return sides
+        a, b = sides / jax.lax.stop_gradient(or_one(self.units))
+        value = a + b - jnp.sqrt(or_one(a**2 + b**2 + 2 * self.barrier))
+        return jnp.where(self.paired & (self.barrier > 0), value, sides)
+
+
+class _Search(NamedTuple):
+    """`last` is the last trial that was accepted, and `merit` its residual in the `scales`."""
 
     trial: Vector
     last: Vector
     merit: Array
     scales: Sides
+    barrier: Array
     halvings: Array
     steps: Array
     guess: Array
-    done: Array
+
+
+class _Best(NamedTuple):
+    """The trial with the least residual so far."""
+
+    trial: Vector
+    merit: Array
     error: Vector
-    bracket: Float[Array, " 2"]
+    done: Array
 
 
 def complementary_newton(
-    linearised: Callable[[Vector], tuple[Sides, Float[Array, "2 n n"]]],
+    sides_at: Callable[[Vector], Sides],
+    conditions: Conditions,
     guesses: Float[Array, "guesses n"],
     logged: Bool[Array, " n"],
-    units: Sides,
     rough: Bool[Array, ""] | bool,
 ) -> Root:
     """Damped steps on the Fischer-Burmeister form, from one guess after another.
 
-    `linearised` gives both sides of each condition, and their slopes. An equation has two equal
-    sides. `units` are the sides' usual sizes. One unknown stays between trials of opposite signs,
-    by bisection if need be: where ψ all but jumps, Newton's steps would pass to and fro.
+    An equation has two equal sides. After the first guess, the steps follow a falling barrier.
     """
-    tolerance = step_tolerance(rough)
+    tolerance, floor = step_tolerance(rough), by_precision(1e-20, 1e-8) * conditions.units
 
-    def advance(s: _Search) -> _Search:
-        sides, slopes = linearised(s.trial)
+    def advance(carry: tuple[_Search, _Best]) -> tuple[_Search, _Best]:
+        s, best = carry
+        soft = conditions._replace(barrier=jnp.maximum(s.barrier, conditions.barrier))
+        sides, slopes = with_jacobian(lambda x: soft.softened(sides_at(x)), s.trial)
         # Over its slope, a side is a distance. One that vanishes in logs loses its slope too.
-        scales = or_one(jnp.maximum(largest(slopes, axis=2), by_precision(1e-20, 1e-8) * units))
+        scales = or_one(jnp.maximum(largest(slopes, axis=2), floor))
         residual, on_sides = _fischer_burmeister(sides / scales)
         jacobian = jnp.sum((on_sides / scales)[..., None] * slopes, axis=0)
         merit = jnp.sum(residual**2)
         step = _damped_step(jacobian, residual, merit)
         length = largest(step / jnp.where(logged, 1, 1 + jnp.abs(s.trial)))
 
-        # On a steep slope a short step is not enough, unless only rounding is left.
-        small = largest(jnp.min(sides / or_one(units), axis=0)) < _STEEPEST * tolerance
-        done = (length < jnp.where(small, tolerance, tolerance**1.5)) & (merit < tolerance)
+        exact = s.barrier <= conditions.barrier
+        done = exact & (length < tolerance) & (merit < tolerance)
         better = jnp.sum(_fischer_burmeister(sides / s.scales)[0] ** 2) < s.merit
         accept = jnp.isfinite(length) & (done | better | (s.halvings >= _PATIENCE))
+        falls = ~exact & (length < _SHORT)
+        barrier = jnp.where(falls, s.barrier * _BARRIER_FALL, s.barrier)
         onward = s._replace(
             trial=_moved(s.trial, step, logged),
             last=s.trial,
-            merit=merit,
+            merit=jnp.where(falls, 1, merit),
             scales=scales,
+            barrier=jnp.where(barrier < _LEAST_BARRIER, 0, barrier),
             halvings=jnp.zeros_like(s.halvings),
         )
         back = s._replace(trial=(s.last + s.trial) / 2, halvings=s.halvings + 1)
-        new = select(accept, onward, back)
-        if len(residual) == 1:
-            bracket = jnp.where(jnp.concatenate([residual < 0, residual > 0]), s.trial, s.bracket)
-            inside = jnp.prod(onward.trial - bracket) < 0
-            trial = jnp.where(done | (inside & better), onward.trial, bracket.mean())
-            new = select(jnp.isfinite(bracket).all(), onward._replace(trial=trial), new)
-            new = new._replace(bracket=bracket)
-        new = new._replace(steps=s.steps + 1, done=done)
+        new = select(accept, onward, back)._replace(steps=s.steps + 1)
+
+        here = _Best(jnp.where(done, onward.trial, s.trial), merit, residual, done)
+        best = select(done | (exact & (merit < best.merit)), here, best)
         lost = jnp.isinf(new.merit) | (new.halvings > _MOST_HALVINGS)
-        again = ~done & (lost | (new.steps >= _STEPS_PER_GUESS))
-        error = jnp.where(accept | (s.steps == 0), residual, s.error)
-        return select(again, begun(s.guess + 1), new)._replace(error=error)
+        again = lost | (new.steps >= _STEPS_PER_GUESS)
+        settles = (best.merit < (NEAR_MISS / 3) ** 2) & (again | (new.steps >= _STEPS_TO_SETTLE))
+        return select(again, begun(s.guess + 1), new), best._replace(done=done | settles)
 
     def begun(guess: Array) -> _Search:
         start = guesses[0]
@@ -104,21 +131,21 @@ def complementary_newton(
             trial=start,
             last=start,
             merit=jnp.full((), jnp.inf, start.dtype),
-            scales=jnp.ones_like(units),
+            scales=jnp.ones_like(conditions.units),
+            barrier=jnp.zeros((), start.dtype) + _FIRST_BARRIER * (guess > 0) * conditions.paired.any(),
             halvings=jnp.int32(0),
             steps=jnp.int32(0),
             guess=guess,
-            done=jnp.array(False),
-            error=jnp.zeros_like(start),
-            bracket=jnp.full(2, jnp.nan, start.dtype),
         )
 
-    end = jax.lax.while_loop(
-        lambda s: ~s.done & (s.guess < len(guesses)),
+    first = begun(jnp.int32(0))
+    none = _Best(first.trial, first.merit, jnp.zeros_like(first.trial), jnp.array(False))
+    _, best = jax.lax.while_loop(
+        lambda carry: ~carry[1].done & (carry[0].guess < len(guesses)),
         advance,
-        in_lanes_of(guesses, begun(jnp.int32(0))),
+        in_lanes_of(guesses, (first, none)),
     )
-    return Root(end.trial, end.done, end.error)
+    return Root(best.trial, best.done, best.error)
 
 
 def _fischer_burmeister(sides: Sides) -> tuple[Vector, Sides]:

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import equinox as eqx
@@ -12,11 +12,14 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxpea.approximation.psi import Psi
+from jaxpea.arrays import or_one
 from jaxpea.errors import InputError, require_count
 
 FEWEST_KNOTS = 4
 # The last cell of a narrow box can slope the wrong way, so ψ leaves the box along a longer secant.
 _SECANT_SHARE = 0.2
+# Comparing with every knot makes one kernel, where bisection makes several.
+_MOST_COMPARED = 64
 
 
 class Stencil(NamedTuple):
@@ -34,13 +37,14 @@ class Piecewise(Psi):
 
     knots: int | tuple[int, ...] = eqx.field(static=True)
     axes: tuple[Float[Array, " _"], ...]
+    curved: Float[Array, ""] | float
 
     def __init__(self, knots: int | Sequence[int] = 32) -> None:
         several = isinstance(knots, Sequence)
         for count in knots if several else [knots]:
             require_count("knots", count, FEWEST_KNOTS)
         self.knots = tuple(map(int, knots)) if several else int(knots)
-        self.axes = ()
+        self.axes, self.curved = (), 1.0
 
     def counts(self, dimension: int) -> tuple[int, ...]:
         if isinstance(self.knots, int):
@@ -55,11 +59,15 @@ class Piecewise(Psi):
         return math.prod(self.counts(dimension))
 
     def init(self, dimension: int, key: PRNGKeyArray) -> Self:
-        return self.on([jnp.linspace(-1, 1, count) for count in self.counts(dimension)])
+        return self.on([jnp.linspace(-1, 1, count) for count in self.counts(dimension)]).bent(1)
 
     def on(self, axes: Sequence[Array]) -> Self:
         """A copy with its knots at these places."""
         return eqx.tree_at(lambda psi: psi.axes, self, tuple(axes), is_leaf=_is_empty)
+
+    def bent(self, curved: Array | float) -> Self:
+        """With 0 the pieces are linear, and so never overshoot."""
+        return eqx.tree_at(lambda psi: psi.curved, self, jnp.zeros(()) + curved)
 
     def grid(self) -> Float[Array, "terms d"]:
         if not self.axes:
@@ -69,14 +77,16 @@ class Piecewise(Psi):
     def features(self, x: Float[Array, " d"]) -> Float[Array, " terms"]:
         rows = (
             jnp.zeros_like(axis).at[index].add(weight)
-            for axis, (index, weight) in zip(self.axes, self.stencils(x, cubic), strict=True)
+            for axis, (index, weight) in zip(self.axes, self.stencils(x), strict=True)
         )
         return functools.reduce(jnp.kron, rows, jnp.ones(1))
 
-    def stencils(
-        self, x: Float[Array, " d"], rule: Callable[[Array, Array], Stencil]
-    ) -> list[Stencil]:
-        return [rule(axis, x[i]) for i, axis in enumerate(self.axes)]
+    def stencils(self, x: Float[Array, " d"]) -> list[Stencil]:
+        return [_cubic(axis, x[i], self.curved) for i, axis in enumerate(self.axes)]
+
+    def corners(self, x: Float[Array, " d"]) -> list[Stencil]:
+        """For linear interpolation at the point of the box that is nearest to x."""
+        return [_linear(axis, jnp.clip(x[i], -1, 1)) for i, axis in enumerate(self.axes)]
 
     def read(
         self, table: Float[Array, "layers terms m"], layer: Array | int, stencils: list[Stencil]
@@ -90,6 +100,32 @@ class Piecewise(Psi):
             values = sum(share * part for share, part in zip(weight, values, strict=True))
         return jnp.asarray(values)
 
+    def filled(self, table: Float[Array, "*layers terms k"]) -> Float[Array, "*layers terms k"]:
+        """Without NaN, if a layer has any number: linear across a gap, and flat past the last."""
+        values = table.reshape(-1, *map(len, self.axes), table.shape[-1])
+        for i, axis in enumerate(self.axes, 1):
+            known, last = jnp.isfinite(values).all(axis=-1, keepdims=True), len(axis) - 1
+            place = jax.lax.broadcasted_iota(jnp.int32, known.shape, i)
+            below = jax.lax.cummax(jnp.where(known, place, -1), i)
+            above = jax.lax.cummin(jnp.where(known, place, last + 1), i, reverse=True)
+            ends = jnp.where(below < 0, above, below), jnp.where(above > last, below, above)
+            left, right = (jnp.clip(end, 0, last) for end in ends)
+            share = (_at(axis, place) - _at(axis, left)) / or_one(_at(axis, right) - _at(axis, left))
+            low, high = (jnp.take_along_axis(values, end, i, mode="clip") for end in (left, right))
+            values = low + share * (high - low)
+        return values.reshape(table.shape)
+
+    def smoothed(self, table: Float[Array, "layers terms k"]) -> Float[Array, "layers terms k"]:
+        """Each inner knot moves half way to the line between its neighbours, axis by axis."""
+        values = table.reshape(len(table), *map(len, self.axes), table.shape[-1])
+        for i, axis in enumerate(self.axes, 1):
+            x = jnp.moveaxis(values, i, -1)
+            share = (axis[1:-1] - axis[:-2]) / (axis[2:] - axis[:-2])
+            line = x[..., :-2] + share * (x[..., 2:] - x[..., :-2])
+            x = jnp.concatenate([x[..., :1], (x[..., 1:-1] + line) / 2, x[..., -1:]], axis=-1)
+            values = jnp.moveaxis(x, -1, i)
+        return values.reshape(table.shape)
+
 
 def _is_empty(node: object) -> bool:
     return isinstance(node, tuple) and not node
@@ -97,22 +133,22 @@ def _is_empty(node: object) -> bool:
 
 def _cell(axis: Array, x: Array) -> Int[Array, ""]:
     inner = jax.lax.stop_gradient((axis[1:-1], x))
-    return jnp.searchsorted(*inner, method="scan_unrolled").astype(jnp.int32)
+    method = "compare_all" if len(axis) <= _MOST_COMPARED else "scan_unrolled"
+    return jnp.searchsorted(*inner, method=method).astype(jnp.int32)
 
 
 def _at(axis: Array, index: Array) -> Array:
     return axis.at[index].get(mode="promise_in_bounds")
 
 
-def linear(axis: Float[Array, " knots"], x: Float[Array, ""]) -> Stencil:
-    """The line through the two nearest knots, continued beyond the ends."""
+def _linear(axis: Float[Array, " knots"], x: Float[Array, ""]) -> Stencil:
     index = _cell(axis, x) + np.arange(2, dtype=np.int32)
     left, right = _at(axis, index)
     share = (x - left) / (right - left)
     return Stencil(index, jnp.stack([1 - share, share]))
 
 
-def cubic(axis: Float[Array, " knots"], x: Float[Array, ""]) -> Stencil:
+def _cubic(axis: Float[Array, " knots"], x: Float[Array, ""], curved: Array | float) -> Stencil:
     """A blend of the parabolas through a cell's ends and either neighbour (Overhauser 1968).
 
     Its slope is continuous. An outer cell has one parabola, which holds for half a cell more, and
@@ -129,7 +165,7 @@ def cubic(axis: Float[Array, " knots"], x: Float[Array, ""]) -> Stencil:
     within = jnp.clip(x, b - (c - b) / 2, c + (c - b) / 2)
     share = (within - b) / (c - b)
     blend = jnp.where(is_first, 1, jnp.where(is_last, 0, share))
-    bend = (within - b) * (within - c)
+    bend = curved * (within - b) * (within - c)
     left, right = (1 - blend) * bend / (c - a), blend * bend / (d - b)
     # Each weight multiplies the slope between two knots.
     on_ab = (jnp.where(is_first, x - within, 0) - left) / (b - a)

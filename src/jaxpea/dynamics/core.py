@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxpea.approximation.piecewise import Piecewise
 from jaxpea.arrays import by_precision, largest, moving_parts, select, take
-from jaxpea.complementarity import complementary_newton
+from jaxpea.complementarity import NEAR_MISS, Conditions, complementary_newton
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.equilibrium.conditions import past_a_pole, side_sizes, side_values
 from jaxpea.equilibrium.inversion import Inversion
@@ -59,22 +59,24 @@ class _Sheet:
 
     def residual(self) -> Float[Array, " unknowns"]:
         names = self.law.structure.tearing.residuals.names
+        if self.law.guide is not None:
+            sides = side_values(self.law.structure.g, self._inputs(names), names)
+            return jnp.min(_conditions(self.law).softened(sides), axis=0)
         return self.law.structure.g.flat(self._inputs(names), names)
 
     def sides(self) -> Float[Array, "2 unknowns"]:
         """The residuals as conditions min(a, b) = 0, undefined beyond a pole of the model."""
         structure = self.law.structure
         inputs = self._inputs(structure.core_equations.names)
-        sides = side_values(structure.g, inputs, structure.tearing.residuals.names)
         outside = past_a_pole(structure.g, inputs, structure.core_equations.names)
-        return jnp.where(outside, jnp.nan, sides)
+        return jnp.where(outside, jnp.nan, side_values(structure.g, inputs, structure.tearing.residuals.names))
 
     def errors(self) -> Float[Array, " unknowns"]:
         """Each residual over the size of its own terms, which no slope can make look small."""
         g, names = self.law.structure.g, self.law.structure.tearing.residuals.names
         inputs = self._inputs(names)
         # Terms that are all zero but for rounding have no size of their own.
-        sizes = side_sizes(g, inputs, names) + _side_units(self.law) / 100
+        sizes = side_sizes(g, inputs, names) + _conditions(self.law).units / 100
         return jnp.min(side_values(g, inputs, names) / sizes, axis=0)
 
     @functools.cached_property
@@ -104,9 +106,13 @@ def _begun(law: LawOfMotion, given: Given) -> _Sheet:
     return _Sheet(law, given, {}).follow(law.structure.tearing.head)
 
 
-def _side_units(law: LawOfMotion) -> Float[Array, "2 unknowns"]:
-    structure = law.structure
-    return take(law.economy.side_units, structure.equations.index(structure.tearing.residuals.names))
+def _conditions(law: LawOfMotion) -> Conditions:
+    structure, residuals = law.structure, law.structure.tearing.residuals
+    return Conditions(
+        paired=residuals.mask(n for n in residuals.names if n in structure.g.complementarities),
+        units=take(law.economy.side_units, structure.equations.index(residuals.names)),
+        barrier=0.0 if law.guide is None else law.guide.barrier,
+    )
 
 
 def _guided_guess(law: LawOfMotion, given: Given) -> Float[Array, " unknowns"]:
@@ -152,13 +158,10 @@ def _root(law: LawOfMotion, given: Given, begun: _Sheet, rough: Array | bool) ->
     logged = take(law.chart.logged, structure.variables.index(structure.tearing.unknowns.names))
     guess = _linear_guess(law, given) if law.guide is None else _guided_guess(law, given)
     if law.guide is not None or structure.vanishing.any():
-
-        def sides(trial: Array) -> tuple[Array, Array]:
-            return with_jacobian(lambda x: begun.at(x).sides(), trial)
-
         guess = jnp.where(logged, jnp.maximum(guess, _LOWEST_GUESS), guess)
-        guesses = jnp.stack([guess, jnp.zeros_like(guess)])
-        return complementary_newton(sides, guesses, logged, _side_units(law), rough)
+        guesses = jnp.stack([guess, guess, jnp.zeros_like(guess)])
+        conditions = _conditions(law)
+        return complementary_newton(lambda x: begun.at(x).sides(), conditions, guesses, logged, rough)
     if law.far_states:
         return follow_root(functools.partial(_part_way, law, given), guess, logged, rough)
     solver = bracketed_newton if structure.kinked and len(logged) == 1 else newton
@@ -176,7 +179,8 @@ def solve_core(law: LawOfMotion, given: Given, rough: Array | bool) -> tuple[Cor
     sheet = begun.at(root.last)
     if law.structure.tearing.unknowns.size:
         errors = sheet.errors()
-        holds = largest(errors) <= jnp.where(rough, 0.1, by_precision(1e-6, 1e-2))
+        holds = largest(errors) <= jnp.where(rough, 0.1, by_precision(NEAR_MISS, 1e-2))
+        holds |= _conditions(law).barrier > 0
         root = Root(root.last, root.found & holds, jnp.where(root.found, errors, root.error))
     core = Core(root.last, overlaid(law, sheet.values), sheet.point)
     fault = _fault(law, root, core)

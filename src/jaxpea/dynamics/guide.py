@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxpea.approximation.piecewise import Piecewise, linear
+from jaxpea.approximation.piecewise import Piecewise
 from jaxpea.arrays import largest, or_one
 
 
@@ -17,12 +17,14 @@ class Guide(NamedTuple):
         surprises: what the innovations add to the shocks at each node.
         mass: the share of simulated periods that end near each knot.
         chains: the points at which those simulations stopped.
+        barrier: while it is positive, min(a, b) = 0 is softened to a b = barrier, in the sides' units.
     """
 
     roots: Float[Array, "regimes nodes terms unknowns"]
     surprises: Float[Array, "nodes u"]
     mass: Float[Array, "regimes terms"]
     chains: Float[Array, "chains d"]
+    barrier: Float[Array, ""]
 
     def nearest_node(self, surprise: Float[Array, " u"]) -> Int[Array, ""]:
         gaps = (self.surprises - surprise) / or_one(largest(self.surprises, axis=0))
@@ -34,4 +36,4 @@ class Guide(NamedTuple):
         """Between the roots that follow the knots around x, which is in the frame of ψ."""
         regimes, nodes, *rest = self.roots.shape
         table = self.roots.reshape(regimes * nodes, *rest)
-        return psi.read(table, regime * nodes + node, psi.stencils(jnp.clip(x, -1, 1), linear))
+        return psi.read(table, regime * nodes + node, psi.corners(x))

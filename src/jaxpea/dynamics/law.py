@@ -12,7 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Int
 
 from jaxpea.approximation.coordinates import Chart, Frame
-from jaxpea.approximation.piecewise import Piecewise, cubic
+from jaxpea.approximation.piecewise import Piecewise
 from jaxpea.approximation.polynomials import Polynomial
 from jaxpea.approximation.psi import Psi
 from jaxpea.approximation.regression import Projection
@@ -74,7 +74,7 @@ class LawOfMotion(eqx.Module):
     def forecast(self, point: Float[Array, " d"], regime: Int[Array, ""]) -> Float[Array, " m"]:
         """ψ in the coordinates of `outputs`."""
         if isinstance(self.psi, Piecewise):
-            stencils = self.psi.stencils(self.frame(point), cubic)
+            stencils = self.psi.stencils(self.frame(point))
             return self.psi.read(self.coefficients, regime, stencils)
         coefficients = self.coefficients[regime if len(self.coefficients) > 1 else 0]
         combine = (

@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxpea.approximation.integration import Integration
-from jaxpea.approximation.piecewise import Piecewise, cubic
-from jaxpea.arrays import by_precision, map_in_chunks, over_regimes
+from jaxpea.approximation.piecewise import Piecewise, Stencil
+from jaxpea.arrays import by_precision, largest, map_in_chunks, or_one, over_regimes
 from jaxpea.dynamics.expectation import Expectation, Nodes, chunk_size, integrate
 from jaxpea.dynamics.guide import Guide
 from jaxpea.dynamics.law import LawOfMotion
@@ -33,18 +34,53 @@ def knots_of(law: LawOfMotion) -> Float[Array, "terms d"]:
     return law.frame.centre + parts_of(law)[0].grid() / jnp.diag(law.frame.matrix)
 
 
-class AtKnots(NamedTuple):
-    """One application of G. A knot after which a period has no solution keeps its value.
+class Slopes(NamedTuple):
+    """∂G/∂β: how each knot's expectation moves with ψ there, and with ψ at next period's points."""
 
-    `onward` holds next period's points, or NaN. Its first axis is today's regime, if that matters.
+    today: Float[Array, "regimes terms m m"]
+    tomorrow: Float[Array, "regimes terms regimes nodes m m"]
+    stencils: list[Stencil]
+
+    @classmethod
+    def of(cls, law: LawOfMotion, expected: Expectation, onward: Array, solved: Array, node_weights) -> "Slopes":
+        assert expected.today is not None
+        assert expected.tomorrow is not None
+        unit = jnp.where(law.outputs.logged, expected.value, law.outputs.unit)[..., None]
+        unit = jnp.where(solved[..., None, None], unit, jnp.nan)
+        today, tomorrow = expected.today / unit, expected.tomorrow / unit[:, :, None, None]
+        weights = jnp.abs(law.economy.shocks.transition[:, None, :, None] * node_weights)[..., None, None]
+        tomorrow /= jnp.maximum(1, largest(tomorrow, axis=(4, 5))[..., None, None] / or_one(5 * weights))
+        places = jax.lax.collapse(law.frame(jnp.nan_to_num(onward)), 0, 4)
+        return cls(
+            today=jnp.where(jnp.isfinite(today), today, 0),
+            tomorrow=jnp.where(jnp.isfinite(tomorrow), tomorrow, 0),
+            stencils=jax.vmap(parts_of(law)[0].stencils)(places),
+        )
+
+    def times(self, psi: Piecewise, change: Coefficients) -> Coefficients:
+        terms, regimes, nodes = self.tomorrow.shape[1:4]
+        layers = np.arange(regimes, dtype=np.int32).repeat(nodes)
+        layers = jnp.resize(layers, len(self.stencils[0].index)) if self.stencils else layers
+        later = jax.vmap(psi.read, (None, 0, 0))(change, layers, self.stencils)
+        later = later.reshape(-1, terms, regimes, nodes, 1, change.shape[-1])
+        moved = jnp.sum(self.tomorrow * later, axis=(2, 3, 5))
+        return moved + jnp.sum(self.today * change[..., None, :], axis=-1)
+
+
+class AtKnots(NamedTuple):
+    """One application of G. It leaves a knot alone if next period has no solution there.
+
+    `onward` and `roots` hold next period's points and unknowns, or NaN. The first axis of `onward`
+    is today's regime, if that matters. An expectation in logs that `crosses_zero` must leave them.
     """
 
     law: LawOfMotion
     update: Coefficients
     solved: Bool[Array, "regimes terms"]
+    crosses_zero: Bool[Array, " m"]
     onward: Float[Array, "#regimes terms regimes nodes d"]
     roots: Float[Array, "regimes nodes terms unknowns"]
-    slopes: Callable[[Coefficients], Coefficients] | None
+    slopes: Slopes | None
     unsolved: Float[Array, ""]
     fault: Int[Array, ""]
 
@@ -75,14 +111,14 @@ class AtKnots(NamedTuple):
 
         That does the work of about `horizon` applications of G, and without one it is Newton's.
         """
-        slopes, mass = self.slopes, parts_of(self.law)[1].mass
+        slopes, (psi, guide) = self.slopes, parts_of(self.law)
         assert slopes is not None
-        weight = jnp.sqrt(mass + _UNVISITED / mass.size)[..., None]
+        weight = jnp.sqrt(guide.mass + _UNVISITED / guide.mass.size)[..., None]
         tolerance = by_precision(1e-4, 1e-3) if tolerance is None else tolerance
 
         def solver(update: Coefficients) -> Coefficients:
             weighted, _ = jax.scipy.sparse.linalg.gmres(
-                lambda v: v - (1 - 1 / horizon) * weight * slopes(v / weight),
+                lambda v: v - (1 - 1 / horizon) * weight * slopes.times(psi, v / weight),
                 weight * update,
                 tol=tolerance,
                 atol=negligible,
@@ -123,9 +159,10 @@ class Collocation(eqx.Module):
             law=law,
             update=update,
             solved=solved,
+            crosses_zero=(law.outputs.logged & ~defined & (expected.fault < 0)[..., None]).any((0, 1)),
             onward=onward,
-            roots=jnp.where(jnp.isfinite(roots), roots, guide.roots),
-            slopes=_slopes(law, expected._replace(value=value), onward, solved) if slopes else None,
+            roots=roots,
+            slopes=Slopes.of(law, expected, onward, solved, self.integration.arrays(structure.draws_by_kind)[1]) if slopes else None,
             unsolved=unsolved,
             fault=jnp.where(solved.all(), -1, fault).astype(jnp.int32),
         )
@@ -152,30 +189,6 @@ class Collocation(eqx.Module):
 
         by_knot = map_in_chunks(at, chunk_size(law, len(weights)), knots_of(law))
         return jax.tree.map(lambda x: jnp.swapaxes(x, 0, 1), by_knot)
-
-
-def _slopes(
-    law: LawOfMotion, expected: Expectation, onward: Array, solved: Array
-) -> Callable[[Coefficients], Coefficients]:
-    """Multiplication by ∂G/∂β."""
-    psi, regimes = parts_of(law)[0], law.structure.regimes
-    unit = jnp.where(law.outputs.logged, expected.value, law.outputs.unit)
-    today, tomorrow = (
-        jnp.where(jnp.isfinite(x), x, 0)  # pyright: ignore[reportArgumentType]
-        for x in (expected.today, expected.tomorrow)
-    )
-    places = jax.lax.collapse(law.frame(jnp.nan_to_num(onward)), 0, 4)
-    layers = jnp.broadcast_to(jnp.arange(regimes)[:, None], onward.shape[:-1]).ravel()
-    stencils = jax.vmap(lambda x: psi.stencils(x, cubic))(places)
-
-    def product(change: Coefficients) -> Coefficients:
-        later = jax.vmap(psi.read, (None, 0, 0))(change, layers, stencils)
-        later = later.reshape(*onward.shape[:-1], 1, change.shape[-1])
-        moved = jnp.sum(tomorrow * later, axis=(2, 3, 5))
-        moved += jnp.sum(today * change[..., None, :], axis=-1)
-        return jnp.where(solved[..., None], moved / unit, 0)
-
-    return product
 
 
 def curvatures(law: LawOfMotion, axis: int) -> tuple[Array, Array]:

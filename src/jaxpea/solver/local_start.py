@@ -17,6 +17,8 @@ from jaxpea.solver.placement import Box, moved, surprises_at
 
 # In the coordinates of ψ's arguments.
 _FIRST_HALF_WIDTH = 0.02
+# As a share of the change in φ when every variable moves by its unit.
+_CLEAR_OF_ZERO = 0.01
 
 
 def constant_law(economy: Economy, family: Piecewise, rule: Integration, chains: int) -> LawOfMotion:
@@ -43,24 +45,22 @@ def constant_law(economy: Economy, family: Piecewise, rule: Integration, chains:
             surprises=surprises,
             mass=jnp.zeros((regimes, terms)) + 1 / (regimes * terms),
             chains=jnp.zeros((chains, d)),
+            barrier=jnp.zeros(()),
         ),
     )
 
 
 def _outputs(economy: Economy) -> Chart:
-    """Logs for each φ that is a product of what keeps its sign."""
+    """Logs for each φ that is clear of zero, until a knot shows that it changes sign.
+
+    A portfolio turns on small differences of expectations, whose errors cancel only if all of them
+    are interpolated alike.
+    """
     structure, steady = economy.structure, economy.steady
-    signed = structure.positive & ~structure.vanishing
-
-    def keeps_sign(name: str) -> bool:
-        factors = structure.phi.deciding_sign(structure.phi.output[name])
-        return factors is not None and signed[structure.variables.index(n for _, n in factors)].all()
-
     centre = structure.phi.flat(economy.inputs(now=steady, lead=steady))
-    logged = structure.expectations.mask(filter(keeps_sign, structure.expectations.names))
-    size = jnp.where(centre == 0, jnp.abs(economy.phi_lead) @ economy.unit, jnp.abs(centre))
-    size = jnp.maximum(size, jnp.abs(economy.phi_lead) @ economy.unit / 10)
-    return Chart.around(centre, or_one(jnp.nan_to_num(size, posinf=0)), logged & (centre != 0))
+    slope = jnp.nan_to_num(jnp.abs(economy.phi_lead) @ economy.unit, posinf=0)
+    clear = jnp.abs(centre) > _CLEAR_OF_ZERO * slope
+    return Chart.around(centre, or_one(slope), clear)
 
 
 def law_from(

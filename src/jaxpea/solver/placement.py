@@ -1,5 +1,6 @@
 """Where the knots of a local ψ go: a box around the simulated states, dense where ψ bends."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -9,9 +10,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxpea.approximation.coordinates import Frame
 from jaxpea.approximation.integration import Integration
-from jaxpea.approximation.piecewise import Piecewise, linear
+from jaxpea.approximation.piecewise import Piecewise
 from jaxpea.arrays import or_one
-from jaxpea.dynamics.guide import Guide
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.equilibrium.process import ShockProcess
 from jaxpea.solver.collocation import curvatures, knots_of, parts_of
@@ -39,8 +39,8 @@ class Box(NamedTuple):
 
     @classmethod
     def around(cls, points: Float[Array, "*points d"]) -> "Box":
-        axes = tuple(range(points.ndim - 1))
-        return cls(jnp.nanmin(points, axis=axes), jnp.nanmax(points, axis=axes))
+        points = jax.lax.collapse(points, 0, points.ndim - 1)
+        return cls(jnp.nanmin(points, axis=0), jnp.nanmax(points, axis=0))
 
     @property
     def half(self) -> Float[Array, " d"]:
@@ -52,6 +52,9 @@ class Box(NamedTuple):
 
     def joined(self, other: "Box") -> "Box":
         return Box(jnp.fmin(self.low, other.low), jnp.fmax(self.high, other.high))
+
+    def within(self, other: "Box") -> "Box":
+        return Box(*(jnp.clip(edge, other.low, other.high) for edge in self))
 
 
 class Visits(NamedTuple):
@@ -83,16 +86,17 @@ def simulate_table(
 ) -> Visits:
     """Simulate by interpolating between the points that follow the knots, which solves no period.
 
-    A chain stands still where a period has no solution.
+    Beyond the box a state moves as it does at the edge, and may go only so far.
     """
     psi, (todays, terms, count, width, d) = parts_of(law)[0], onward.shape
-    table = law.frame(jnp.where(jnp.isfinite(onward), onward, knots_of(law)[:, None, None]))
-    table = jnp.moveaxis(table, 1, 3).reshape(todays * count * width, terms, d)
+    table = jnp.moveaxis(law.frame(onward), 1, 3).reshape(todays * count * width, terms, d)
+    table = jnp.nan_to_num(psi.filled(table))
     layers = (jnp.roll(regimes, 1, axis=0) % todays * count + regimes) * width + nodes
+    limits = Box.around(table).joined(Box(-1 - _MOST_GROWTH, 1 + _MOST_GROWTH))
 
     def advance(x: Array, layer: Array) -> Array:
-        x = psi.read(table, layer, psi.stencils(x, linear)).reshape(d)
-        return jnp.clip(x, -1 - _MOST_GROWTH, 1 + _MOST_GROWTH)
+        x += psi.read(table, layer, psi.corners(x)).reshape(d) - jnp.clip(x, -1, 1)
+        return jnp.clip(x, *limits)
 
     def period(x: Array, layers: Array) -> tuple[Array, Array]:
         return (x := jax.vmap(advance)(x, layers)), x
@@ -149,10 +153,12 @@ def _axis(law: LawOfMotion, i: int, frame: Frame, count: int) -> Float[Array, " 
 
     old = law.frame.centre[i] + knots / law.frame.matrix[i, i]
     old, fine = (old - frame.centre[i]) * frame.matrix[i, i], jnp.linspace(-1, 1, 16 * count)
+    # Nothing is known of a part of the box that is new, so the more of it, the more even the knots.
+    known = (jnp.clip(old[-1], -1, 1) - jnp.clip(old[0], -1, 1)) / 2
     measure = _SHARES[0] * (fine + 1) / 2
     for share, cells in zip(_SHARES[1:], by_cell, strict=True):
         total = jnp.interp(fine, old, jnp.pad(jnp.cumsum(jnp.nan_to_num(cells)), (1, 0)))
-        measure += share * (total - total[0]) / or_one(total[-1] - total[0])
+        measure += known**3 * share * (total - total[0]) / or_one(total[-1] - total[0])
     return jnp.interp(jnp.linspace(0, 1, count) * measure[-1], measure, fine)
 
 
@@ -161,26 +167,25 @@ def moved(law: LawOfMotion, box: Box, family: Piecewise, rule: Integration) -> L
     (psi, guide), frame, structure = parts_of(law), box.frame, law.structure
     counts = family.counts(structure.arguments.size)
     placed = family.on([_axis(law, i, frame, count) for i, count in enumerate(counts)])
-    new = law.replace(psi=placed, frame=frame)
+    new = law.replace(psi=jax.lax.optimization_barrier(placed), frame=frame)
     knots, regimes = knots_of(new), jnp.arange(structure.regimes)
     inside = law.frame(knots)
     surprises = surprises_at(law.economy.shocks, rule, structure.draws_by_kind)
     nodes = jax.vmap(guide.nearest_node)(surprises)
 
-    def everywhere(function, *arguments):  # pyright: ignore[reportMissingParameterType]
+    def everywhere(function: Callable[..., Array], *arguments: Array) -> Array:
         for i in reversed(range(len(arguments))):
             function = jax.vmap(function, [0 if j == i else None for j in range(len(arguments))])
         return function(*arguments)
 
     def mass(regime: Array, x: Array) -> Array:
-        return psi.read(guide.mass[..., None], regime, psi.stencils(jnp.clip(x, -1, 1), linear))
+        return psi.read(guide.mass[..., None], regime, psi.corners(x))
 
     masses = everywhere(mass, regimes, inside)[..., 0]
-    guide = Guide(
+    guide = guide._replace(
         roots=everywhere(lambda r, j, x: guide.root(psi, x, r, j), regimes, nodes, inside),
         surprises=surprises,
         mass=masses / or_one(masses.sum()),
-        chains=guide.chains,
     )
     values = everywhere(lambda regime, knot: law.forecast(knot, regime), regimes, knots)
     return new.replace(coefficients=values, guide=guide)

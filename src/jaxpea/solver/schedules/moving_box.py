@@ -1,6 +1,6 @@
 """Solve on a box of knots, simulate, move the box to where the economy went, and repeat."""
 
-import dataclasses
+import dataclasses, os
 from typing import Any, NamedTuple
 
 import jax
@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxpea.approximation.coordinates import Chart
 from jaxpea.approximation.piecewise import Piecewise
-from jaxpea.arrays import by_precision, in_any_lane, select
+from jaxpea.arrays import by_precision, in_any_lane, largest, select
 from jaxpea.dynamics.guide import Guide
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.errors import Status
@@ -31,31 +32,55 @@ from jaxpea.solver.placement import (
 _FIRST_TRUST, _MOST_TRUST = 0.02, 0.1
 # No knot moves further in one step, in ψ's coordinates or as a share of its value.
 _LONGEST = 0.5
+# A flat ψ is an unstable fixed point, with a root like the gross interest rate. A step that looks
+# only so far ahead leaves it, where Newton's own would return to it.
+_OPEN_HORIZON = 10
 _STEP_ACCURACY = 1e-2
 # ψ is good enough to place the box by, after a step this short or after so many Newton steps.
 _PLACING_TOLERANCE, _NEWTON_STEPS = 1e-3, 8
-_MOST_MOVES = 40
+_MOST_MOVES = 25
+# The last box has this many times the steps of another.
+_FINAL_PATIENCE = 4
 _HALVINGS = 2
-_MOST_UNSOLVED = 0.01
+# Shares of the stationary distribution: one that may be neglected, and one that leaves no hope.
+_NEGLIGIBLE, _HOPELESS = 0.01, 0.5
+# A box is cut back if periods end in less than this share of it.
+_LEAST_REACHED = 0.9
+_FIRST_BARRIER, _BARRIER_FALL, _LEAST_BARRIER = float(os.environ.get("B", 1e-4)), 0.03, 1e-8
 KEPT_POINTS = 1024
 
 
+class _Stage(NamedTuple):
+    """What the last simulation showed.
+
+    The box `encloses` the economy, was `cut` back to a constraint, or is `final` and moves no more.
+    `hopeless` counts the boxes in a row on which most periods had no solution.
+    """
+
+    encloses: Bool[Array, ""]
+    cut: Bool[Array, ""]
+    final: Bool[Array, ""]
+    moves: Int[Array, ""]
+    hopeless: Int[Array, ""]
+
+
 class _State(NamedTuple):
-    """`age` counts the steps on this box. Once it is `final`, it no longer moves."""
+    """`age` counts the steps on this box."""
 
     psi: Piecewise
     guide: Guide
+    outputs: Chart
     points: Float[Array, "points d"]
     trust: Float[Array, ""]
     age: Int[Array, ""]
-    moves: Int[Array, ""]
-    final: Bool[Array, ""]
+    stage: _Stage
 
 
 @dataclasses.dataclass
 class MovingBox(Schedule):
     """From a constant ψ, iterating G is time iteration from a last period, which needs no steady
-    state. Newton's steps stay close to that path: each looks only so many periods ahead.
+    state. Newton's steps stay close to that path: each looks only so many periods ahead. The pieces
+    are linear until a box fits.
 
     The second half of the chains has its shocks widened. The box always covers `required`.
     """
@@ -69,100 +94,149 @@ class MovingBox(Schedule):
     def __post_init__(self) -> None:
         nodes = self.collocation.integration.arrays(self.first.structure.draws_by_kind)[0]
         self._paths = shock_paths(self.first.economy.shocks, nodes, self.draws)
+        self._steps = _NEWTON_STEPS if self.iteration.uses_slopes else self.iteration.patience
 
     def begin(self) -> Position:
-        economy, none = self.first.economy, jnp.zeros((), jnp.int32)
+        economy, (psi, guide) = self.first.economy, parts_of(self.first)
+        none, no, warm = jnp.zeros((), jnp.int32), jnp.array(False), self.first.coefficients.any()
         state = _State(
-            *parts_of(self.first),
+            psi=psi.bent(warm | bool(os.environ.get("CUBIC"))),
+            guide=guide._replace(barrier=jnp.where(warm, 0.0, _FIRST_BARRIER)),
+            outputs=self.first.outputs,
             points=jnp.zeros((KEPT_POINTS, self.first.structure.arguments.size)),
             trust=jnp.zeros(()) + _FIRST_TRUST,
             age=none,
-            moves=none,
-            final=jnp.array(False),
+            stage=_Stage(encloses=warm, cut=no, final=no, moves=none, hopeless=none),
         )
-        hopeless = np.array([Status.INVALID_PARAMETERS, Status.INDETERMINATE], np.int32)
-        outcome = Outcome.before(economy, jnp.isin(economy.status, hopeless))
+        refused = np.array([Status.INVALID_PARAMETERS, Status.INDETERMINATE], np.int32)
+        outcome = Outcome.before(economy, jnp.isin(economy.status, refused))
         return Position(Trial.at(Guess.of(self.first), self.iteration), state, outcome)
 
     def _law(self, position: Position) -> LawOfMotion:
-        state = position.state
-        return position.trial.guess.into(self.first).replace(psi=state.psi, guide=state.guide)
+        state, law = position.state, position.trial.guess.into(self.first)
+        return law.replace(psi=state.psi, guide=state.guide, outputs=state.outputs)
 
     def apply(self, position: Position) -> tuple[AtKnots, _State]:
         image = self.collocation(self._law(position), slopes=self.iteration.uses_slopes)
         return image, position.state
 
     def step(self, image: AtKnots, position: Position) -> tuple[Coefficients, Any]:
+        state, old = position.state, image.law.coefficients
         if self.iteration.uses_slopes:
-            horizon = jnp.maximum(1, position.state.trust / image.size(image.update))
+            farthest = jnp.where(state.stage.encloses, jnp.inf, _OPEN_HORIZON)
+            farthest = jnp.where(_is_blind(state.stage), 1, farthest)
+            horizon = jnp.clip(state.trust / image.size(image.update), 1, farthest)
             step = image.newton_solver(0.0, horizon, _STEP_ACCURACY)(image.update)
             memory = position.trial.memory
         else:
             step, memory = super().step(image, position)
-        size = jnp.where(image.law.outputs.logged, 1, jnp.maximum(1, abs(image.law.coefficients)))
-        return jnp.clip(step, -_LONGEST * size, _LONGEST * size), memory
+        longest = _LONGEST * jnp.where(state.outputs.logged, 1, jnp.maximum(1, jnp.abs(old)))
+        step = jnp.where(image.solved[..., None], jnp.clip(step, -longest, longest), jnp.nan)
+        # A knot after which a period has no solution moves with its neighbours.
+        step = jnp.nan_to_num(state.psi.filled(step))
+        # Ripples in ψ give periods several roots or none, and that makes more ripples.
+        rough = image.unsolved > float(os.environ.get("SM", 1))
+        return jnp.where(rough, state.psi.smoothed(old + step) - old, step), memory
 
     def accepts(self, image: AtKnots, proposed: Trial, position: Position) -> Bool[Array, ""]:
         """Time iteration need not shrink the residual, so a short enough step is always taken."""
         old = position.trial
-        sound = image.unsolved <= position.outcome.unsolved + _MOST_UNSOLVED
+        sound = image.unsolved <= position.outcome.unsolved + _NEGLIGIBLE
         better = sound & (proposed.merit < 2 * old.merit)
         return better | jnp.isinf(old.merit) | (old.halvings >= _HALVINGS)
 
     def advance(self, turn: Turn, position: Position) -> Position:
-        (image, old, proposed, accepted), state = turn, position.state
+        position = position._replace(state=self._after(turn, position.state))
+        state, stage = position.state, position.state.stage
+        image, proposed, accepted = turn.image, turn.proposed, turn.accepted
+
+        # A box that has grown past a constraint has knots that no period leads to.
+        box = Box.of(image.law.frame)
+        reached = box.within(Box.around(image.onward).joined(self.required))
+        grown = (state.age == 1) & (stage.moves > 0) & ~stage.encloses & ~stage.cut
+        cuts = grown & (reached.half < _LEAST_REACHED * box.half).any()
+        remaining = jnp.maximum(proposed.size, proposed.merit)
+        calm = remaining < jnp.minimum(state.trust / 10, _PLACING_TOLERANCE)
+        ready = calm | (state.age >= self._steps) | _is_blind(stage) | cuts
+        due = accepted & ((ready & ~stage.final) | image.crosses_zero.any())
+        placed = jax.lax.cond(
+            in_any_lane(due),
+            lambda: self._placed(image, position, calm, cuts, reached),
+            lambda: position,
+        )
+        trial, state, outcome = select(due, placed, position)
+
+        last = stage.final & ~due
+        spent = (last & (state.age > _FINAL_PATIENCE * self._steps)) | (stage.moves > _MOST_MOVES)
+        # Where a few periods come and go, ψ settles no further than to well within its error.
+        target = jnp.where(spent, outcome.misfit / 10, self.iteration.target(image))
+        settled = accepted & last & (remaining <= target)
+        stranded = ((settled | spent) & (image.unsolved > _NEGLIGIBLE)) | (stage.hopeless > 1)
+        outcome = outcome.ended(
+            (stranded, Status.PERIOD_UNSOLVED),
+            (settled, Status.CONVERGED),
+            (spent & ~stage.encloses, Status.RUNS_AWAY),
+            (spent | (trial.halvings > _HALVINGS), Status.DIVERGED),
+        )
+        return Position(trial, state, outcome)
+
+    def _after(self, turn: Turn, state: _State) -> _State:
+        """With the trust that this turn has earned, and its roots as the next guesses."""
+        image, old, proposed, accepted = turn
         trust = jnp.where(proposed.merit < old.merit, 2 * state.trust, state.trust / 2)
         trust = jnp.where(accepted, trust, jnp.minimum(state.trust, image.size(old.step)) / 4)
-        roots = jnp.where(accepted, image.roots, state.guide.roots)
-        state = state._replace(
+        roots = jnp.where(accepted & jnp.isfinite(image.roots), image.roots, state.guide.roots)
+        return state._replace(
             guide=state.guide._replace(roots=roots),
             trust=jnp.clip(trust, by_precision(1e-9, 1e-5), _MOST_TRUST),
             age=state.age + 1,
         )
-        position = position._replace(state=state)
-        steps = _NEWTON_STEPS if self.iteration.uses_slopes else self.iteration.patience
-        unhindered = proposed.size < state.trust / 10
-        ready = (unhindered & (proposed.size < _PLACING_TOLERANCE)) | (state.age >= steps)
-        # Until a first simulation, the mass says nothing of where ψ matters.
-        due = accepted & ~state.final & ready
-        placed = jax.lax.cond(in_any_lane(due), lambda: self._placed(image, position), lambda: position)
-        trial, state, outcome = select(due, placed, position)
 
-        remaining = jnp.maximum(proposed.size, proposed.merit)
-        settled = accepted & position.state.final & (remaining <= self.iteration.target(image))
-        stranded = (settled | (state.moves > _MOST_MOVES)) & (image.unsolved > _MOST_UNSOLVED)
-        lost = (state.moves > _MOST_MOVES) | (trial.halvings > _HALVINGS)
-        if DEBUG:
-            jax.debug.print("{i} acc {a} merit {m:.1e} size {s:.1e} trust {t:.1e} uns {u:.1e} ({k:.3f}) mis {f:.1e} mv {v} {z} {lo} {hi}", i=outcome.iterations, a=accepted, m=proposed.merit, s=proposed.size, t=state.trust, u=image.unsolved, k=1-image.solved.mean(), f=outcome.misfit, v=state.moves, z=state.final, lo=self.first.inputs.level(Box.of(trial.base.frame).low), hi=self.first.inputs.level(Box.of(trial.base.frame).high))
-        outcome = outcome.ended(
-            (stranded, Status.PERIOD_UNSOLVED), (settled, Status.CONVERGED), (lost, Status.DIVERGED)
-        )
-        return Position(trial, state, outcome)
+    def _placed(
+        self, image: AtKnots, position: Position, calm: Array, cuts: Array, reached: Box
+    ) -> Position:
+        """Simulate, and move the knots unless they have served from the start.
 
-    def _placed(self, image: AtKnots, position: Position) -> Position:
-        """Simulate, and move the knots unless they have served from the start."""
-        state, law = position.state, self._law(position)
+        If the box is cut back to what is `reached`, the step that was made on it is dropped.
+        """
+        state, stage, law = position.state, position.state.stage, self._law(position)
+        law = law.replace(coefficients=jnp.where(cuts, image.law.coefficients, law.coefficients))
+        law = _in_levels(law, image.crosses_zero)
         # Chains take turns with the draws, so that each sees ever new shocks of its own width.
         starts = state.guide.chains.reshape(2, len(self.draws) // 2, -1)
         starts = jnp.roll(starts, 1, axis=1).reshape(state.guide.chains.shape)
         visits = simulate_table(law, image.onward, starts, *self._paths)
         visited = Box.around(visits.points[len(visits.points) // 8 :])
         box, fits = next_box(Box.of(law.frame), visited, Box.around(image.onward), self.required)
+        # Without the barrier, XLA compiles the choice of the box into every kernel that reads it.
+        box, fits = jax.lax.optimization_barrier((select(cuts, reached, box), fits & ~cuts))
+
         visits = Visits(*(x[::4] for x in visits))
-        guide = state.guide._replace(mass=mass_of(law, visits), chains=visits.points[-1])
+        points = jax.lax.collapse(visits.points, 0, 2)
+        outside = jnp.mean(largest(law.frame(points), axis=-1) > 1 / _LEAST_REACHED)
+        barrier = state.guide.barrier * jnp.where(calm & (outside < _NEGLIGIBLE), _BARRIER_FALL, 1)
+        guide = state.guide._replace(mass=mass_of(law, visits), chains=visits.points[-1], barrier=jnp.where(barrier < _LEAST_BARRIER, 0, barrier))
         law = law.replace(guide=guide)
         new = moved(law, box, state.psi, self.collocation.integration)
         new = new.replace(guide=parts_of(new)[1]._replace(mass=mass_of(new, visits)))
-        stays = fits & (state.moves == 0)
+        stays = fits & calm & (stage.moves == 0)
         law = select(stays, law, new)
+
         every = np.linspace(0, visits.regimes.size - 1, KEPT_POINTS).astype(int)
         state = _State(
-            *parts_of(law),
-            points=jax.lax.collapse(visits.points, 0, 2)[every],
+            psi=parts_of(law)[0].bent(jnp.maximum(state.psi.curved, fits & calm)),
+            guide=parts_of(law)[1],
+            outputs=law.outputs,
+            points=points[every],
             trust=jnp.maximum(state.trust, _FIRST_TRUST),
             age=jnp.zeros_like(state.age),
-            moves=state.moves + ~stays,
-            final=fits,
+            stage=_Stage(
+                encloses=outside < _NEGLIGIBLE,
+                cut=cuts,
+                final=fits & (guide.barrier == 0) & (calm | (stage.moves > _MOST_MOVES // 2)),
+                moves=stage.moves + ~stays,
+                hopeless=jnp.where(~cuts & (image.unsolved > _HOPELESS), stage.hopeless + 1, 0),
+            ),
         )
         return Position(Trial.at(Guess.of(law), self.iteration), state, position.outcome)
 
@@ -171,6 +245,13 @@ class MovingBox(Schedule):
         return Search(law, position.outcome, points, law.coefficients, history)
 
 
-import os
+def _is_blind(stage: _Stage) -> Bool[Array, ""]:
+    """On the first box of a cold start, which is too small to look ahead from."""
+    return (stage.moves == 0) & ~stage.encloses
 
-DEBUG = os.environ.get("DEBUG")
+
+def _in_levels(law: LawOfMotion, which: Bool[Array, " m"]) -> LawOfMotion:
+    """The same values at the knots, with these expectations no longer in logs."""
+    outputs = dataclasses.replace(law.outputs, logged=law.outputs.logged & ~which)
+    coefficients = jnp.where(which, jnp.expm1(law.coefficients), law.coefficients)
+    return law.replace(outputs=outputs, coefficients=coefficients)
