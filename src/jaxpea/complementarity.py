@@ -15,14 +15,12 @@ from jaxpea.roots import Root, Vector, step_tolerance, with_jacobian
 Sides = Float[Array, "2 n"]
 
 _STEPS_PER_GUESS = 30
-# Where agents are all but indifferent, as between two assets, ripples in ψ leave near misses that
-# no step improves. After so many steps, the nearest will do if it is near enough.
-_STEPS_TO_SETTLE = 12
-NEAR_MISS = 1e-5
 # After so many halvings a step is taken although the residual grows, which leaves a narrow valley.
 _PATIENCE = 4
 _MOST_HALVINGS = 10
 _DAMPING = 1e-4
+# A residual is steep if its slope is so many times the usual one.
+_STEEPEST = 100
 # The barrier with which a later guess begins, its fall after each short step, and its last value.
 _FIRST_BARRIER, _BARRIER_FALL, _LEAST_BARRIER = 1e-5, 0.01, 1e-12
 _SHORT = 1e-2
@@ -51,27 +49,29 @@ class Conditions(NamedTuple):
         value = a + b - jnp.sqrt(or_one(a**2 + b**2 + 2 * self.barrier))
         return jnp.where(self.paired & (self.barrier > 0), value, sides)
 
+    def residual(self, sides: Sides) -> Vector:
+        """min(a, b). The derivative of `min` would test two roundings of a side for equality."""
+        a, b = self.softened(sides)
+        return jnp.where(a <= b, a, b)
+
 
 class _Search(NamedTuple):
-    """`last` is the last trial that was accepted, and `merit` its residual in the `scales`."""
+    """`last` is the last trial that was accepted, and `merit` its residual in the `scales`.
+
+    With one unknown, `bracket` holds the last trials with a residual of either sign, or NaN.
+    """
 
     trial: Vector
     last: Vector
     merit: Array
     scales: Sides
     barrier: Array
+    bracket: Float[Array, " 2"]
     halvings: Array
     steps: Array
     guess: Array
-
-
-class _Best(NamedTuple):
-    """The trial with the least residual so far."""
-
-    trial: Vector
-    merit: Array
-    error: Vector
     done: Array
+    error: Vector
 
 
 def complementary_newton(
@@ -85,75 +85,98 @@ def complementary_newton(
 
     An equation has two equal sides. After the first guess, the steps follow a falling barrier.
     """
-    tolerance, floor = step_tolerance(rough), by_precision(1e-20, 1e-8) * conditions.units
+    tolerance, units = step_tolerance(rough), conditions.units
 
-    def advance(carry: tuple[_Search, _Best]) -> tuple[_Search, _Best]:
-        s, best = carry
+    def advance(s: _Search) -> _Search:
         soft = conditions._replace(barrier=jnp.maximum(s.barrier, conditions.barrier))
         sides, slopes = with_jacobian(lambda x: soft.softened(sides_at(x)), s.trial)
         # Over its slope, a side is a distance. One that vanishes in logs loses its slope too.
-        scales = or_one(jnp.maximum(largest(slopes, axis=2), floor))
-        residual, on_sides = _fischer_burmeister(sides / scales)
+        scales = or_one(jnp.maximum(largest(slopes, axis=2), by_precision(1e-20, 1e-8) * units))
+        equation = ~soft.paired | (soft.barrier > 0)
+        residual, on_sides = _fischer_burmeister(sides / scales, equation)
         jacobian = jnp.sum((on_sides / scales)[..., None] * slopes, axis=0)
         merit = jnp.sum(residual**2)
         step = _damped_step(jacobian, residual, merit)
         length = largest(step / jnp.where(logged, 1, 1 + jnp.abs(s.trial)))
 
         exact = s.barrier <= conditions.barrier
-        done = exact & (length < tolerance) & (merit < tolerance)
-        better = jnp.sum(_fischer_burmeister(sides / s.scales)[0] ** 2) < s.merit
-        accept = jnp.isfinite(length) & (done | better | (s.halvings >= _PATIENCE))
-        falls = ~exact & (length < _SHORT)
-        barrier = jnp.where(falls, s.barrier * _BARRIER_FALL, s.barrier)
+        # On a steep slope a short step is not enough, unless only rounding is left.
+        small = largest(jnp.min(sides / or_one(units), axis=0)) < _STEEPEST * tolerance
+        done = exact & (length < jnp.where(small, tolerance, tolerance**1.5)) & (merit < tolerance)
+        better = done | (jnp.sum(_fischer_burmeister(sides / s.scales, equation)[0] ** 2) < s.merit)
+        accept = jnp.isfinite(length) & (better | (s.halvings >= _PATIENCE))
         onward = s._replace(
             trial=_moved(s.trial, step, logged),
             last=s.trial,
-            merit=jnp.where(falls, 1, merit),
+            merit=merit,
             scales=scales,
-            barrier=jnp.where(barrier < _LEAST_BARRIER, 0, barrier),
             halvings=jnp.zeros_like(s.halvings),
         )
         back = s._replace(trial=(s.last + s.trial) / 2, halvings=s.halvings + 1)
-        new = select(accept, onward, back)._replace(steps=s.steps + 1)
-
-        here = _Best(jnp.where(done, onward.trial, s.trial), merit, residual, done)
-        best = select(done | (exact & (merit < best.merit)), here, best)
+        new = select(accept, onward, back)
+        if len(residual) == 1:
+            new = _bracketed(new, onward, residual, better, done)
+        falls = ~exact & (length < _SHORT)
+        new = select(falls, _with_lower_barrier(onward), new)._replace(steps=s.steps + 1, done=done)
         lost = jnp.isinf(new.merit) | (new.halvings > _MOST_HALVINGS)
-        again = lost | (new.steps >= _STEPS_PER_GUESS)
-        settles = (best.merit < (NEAR_MISS / 3) ** 2) & (again | (new.steps >= _STEPS_TO_SETTLE))
-        return select(again, begun(s.guess + 1), new), best._replace(done=done | settles)
+        again = ~done & (lost | (new.steps >= _STEPS_PER_GUESS))
+        error = jnp.where(accept | (s.steps == 0), residual, s.error)
+        return select(again, begun(s.guess + 1), new)._replace(error=error)
 
     def begun(guess: Array) -> _Search:
         start = guesses[0]
         for i in range(1, len(guesses)):
             start = jnp.where(guess == i, guesses[i], start)
+        softly = (guess > 0) & conditions.paired.any()
         return _Search(
             trial=start,
             last=start,
             merit=jnp.full((), jnp.inf, start.dtype),
-            scales=jnp.ones_like(conditions.units),
-            barrier=jnp.zeros((), start.dtype) + _FIRST_BARRIER * (guess > 0) * conditions.paired.any(),
+            scales=jnp.ones_like(units),
+            barrier=_FIRST_BARRIER * softly.astype(start.dtype),
+            bracket=jnp.full(2, jnp.nan, start.dtype),
             halvings=jnp.int32(0),
             steps=jnp.int32(0),
             guess=guess,
+            done=jnp.array(False),
+            error=jnp.zeros_like(start),
         )
 
-    first = begun(jnp.int32(0))
-    none = _Best(first.trial, first.merit, jnp.zeros_like(first.trial), jnp.array(False))
-    _, best = jax.lax.while_loop(
-        lambda carry: ~carry[1].done & (carry[0].guess < len(guesses)),
+    end = jax.lax.while_loop(
+        lambda s: ~s.done & (s.guess < len(guesses)),
         advance,
-        in_lanes_of(guesses, (first, none)),
+        in_lanes_of(guesses, begun(jnp.int32(0))),
     )
-    return Root(best.trial, best.done, best.error)
+    return Root(end.trial, end.done, end.error)
 
 
-def _fischer_burmeister(sides: Sides) -> tuple[Vector, Sides]:
+def _bracketed(
+    new: _Search, onward: _Search, residual: Vector, better: Array, done: Array
+) -> _Search:
+    """One unknown stays between trials of opposite signs, by bisection if need be: where ψ all but
+    jumps, Newton's steps would pass to and fro."""
+    bracket = jnp.where(jnp.concatenate([residual < 0, residual > 0]), onward.last, new.bracket)
+    inside = jnp.prod(onward.trial - bracket) < 0
+    trial = jnp.where(done | (inside & better), onward.trial, bracket.mean())
+    new = select(jnp.isfinite(bracket).all(), onward._replace(trial=trial), new)
+    return new._replace(bracket=bracket)
+
+
+def _with_lower_barrier(s: _Search) -> _Search:
+    """The residual is then another function, so what was learnt of it is forgotten."""
+    barrier = s.barrier * _BARRIER_FALL
+    return s._replace(
+        barrier=jnp.where(barrier < _LEAST_BARRIER, 0, barrier),
+        merit=jnp.ones_like(s.merit),
+        bracket=jnp.full_like(s.bracket, jnp.nan),
+    )
+
+
+def _fischer_burmeister(sides: Sides, equation: Bool[Array, " n"]) -> tuple[Vector, Sides]:
     """a + b - √(a² + b²), which is zero just where min(a, b) is, and its slopes on a and b."""
     total, length = sides[0] + sides[1], jnp.hypot(sides[0], sides[1])
     # The first form keeps the digits of the smaller side, however large the other is.
     value = jnp.where(total > 0, 2 * sides[0] * sides[1] / or_one(total + length), total - length)
-    equation = sides[0] == sides[1]
     return select(equation, (sides[0], 0.5), (value, 1 - sides / or_one(length)))
 
 

@@ -37,14 +37,13 @@ class Piecewise(Psi):
 
     knots: int | tuple[int, ...] = eqx.field(static=True)
     axes: tuple[Float[Array, " _"], ...]
-    curved: Float[Array, ""] | float
 
     def __init__(self, knots: int | Sequence[int] = 32) -> None:
         several = isinstance(knots, Sequence)
         for count in knots if several else [knots]:
             require_count("knots", count, FEWEST_KNOTS)
         self.knots = tuple(map(int, knots)) if several else int(knots)
-        self.axes, self.curved = (), 1.0
+        self.axes = ()
 
     def counts(self, dimension: int) -> tuple[int, ...]:
         if isinstance(self.knots, int):
@@ -59,15 +58,11 @@ class Piecewise(Psi):
         return math.prod(self.counts(dimension))
 
     def init(self, dimension: int, key: PRNGKeyArray) -> Self:
-        return self.on([jnp.linspace(-1, 1, count) for count in self.counts(dimension)]).bent(1)
+        return self.on([jnp.linspace(-1, 1, count) for count in self.counts(dimension)])
 
     def on(self, axes: Sequence[Array]) -> Self:
         """A copy with its knots at these places."""
         return eqx.tree_at(lambda psi: psi.axes, self, tuple(axes), is_leaf=_is_empty)
-
-    def bent(self, curved: Array | float) -> Self:
-        """With 0 the pieces are linear, and so never overshoot."""
-        return eqx.tree_at(lambda psi: psi.curved, self, jnp.zeros(()) + curved)
 
     def grid(self) -> Float[Array, "terms d"]:
         if not self.axes:
@@ -82,7 +77,7 @@ class Piecewise(Psi):
         return functools.reduce(jnp.kron, rows, jnp.ones(1))
 
     def stencils(self, x: Float[Array, " d"]) -> list[Stencil]:
-        return [_cubic(axis, x[i], self.curved) for i, axis in enumerate(self.axes)]
+        return [_cubic(axis, x[i]) for i, axis in enumerate(self.axes)]
 
     def corners(self, x: Float[Array, " d"]) -> list[Stencil]:
         """For linear interpolation at the point of the box that is nearest to x."""
@@ -110,20 +105,11 @@ class Piecewise(Psi):
             above = jax.lax.cummin(jnp.where(known, place, last + 1), i, reverse=True)
             ends = jnp.where(below < 0, above, below), jnp.where(above > last, below, above)
             left, right = (jnp.clip(end, 0, last) for end in ends)
-            share = (_at(axis, place) - _at(axis, left)) / or_one(_at(axis, right) - _at(axis, left))
+            share = (_at(axis, place) - _at(axis, left)) / or_one(
+                _at(axis, right) - _at(axis, left)
+            )
             low, high = (jnp.take_along_axis(values, end, i, mode="clip") for end in (left, right))
             values = low + share * (high - low)
-        return values.reshape(table.shape)
-
-    def smoothed(self, table: Float[Array, "layers terms k"]) -> Float[Array, "layers terms k"]:
-        """Each inner knot moves half way to the line between its neighbours, axis by axis."""
-        values = table.reshape(len(table), *map(len, self.axes), table.shape[-1])
-        for i, axis in enumerate(self.axes, 1):
-            x = jnp.moveaxis(values, i, -1)
-            share = (axis[1:-1] - axis[:-2]) / (axis[2:] - axis[:-2])
-            line = x[..., :-2] + share * (x[..., 2:] - x[..., :-2])
-            x = jnp.concatenate([x[..., :1], (x[..., 1:-1] + line) / 2, x[..., -1:]], axis=-1)
-            values = jnp.moveaxis(x, -1, i)
         return values.reshape(table.shape)
 
 
@@ -148,7 +134,7 @@ def _linear(axis: Float[Array, " knots"], x: Float[Array, ""]) -> Stencil:
     return Stencil(index, jnp.stack([1 - share, share]))
 
 
-def _cubic(axis: Float[Array, " knots"], x: Float[Array, ""], curved: Array | float) -> Stencil:
+def _cubic(axis: Float[Array, " knots"], x: Float[Array, ""]) -> Stencil:
     """A blend of the parabolas through a cell's ends and either neighbour (Overhauser 1968).
 
     Its slope is continuous. An outer cell has one parabola, which holds for half a cell more, and
@@ -165,7 +151,7 @@ def _cubic(axis: Float[Array, " knots"], x: Float[Array, ""], curved: Array | fl
     within = jnp.clip(x, b - (c - b) / 2, c + (c - b) / 2)
     share = (within - b) / (c - b)
     blend = jnp.where(is_first, 1, jnp.where(is_last, 0, share))
-    bend = curved * (within - b) * (within - c)
+    bend = (within - b) * (within - c)
     left, right = (1 - blend) * bend / (c - a), blend * bend / (d - b)
     # Each weight multiplies the slope between two knots.
     on_ab = (jnp.where(is_first, x - within, 0) - left) / (b - a)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxpea.approximation.piecewise import Piecewise
 from jaxpea.arrays import by_precision, largest, moving_parts, select, take
-from jaxpea.complementarity import NEAR_MISS, Conditions, complementary_newton
+from jaxpea.complementarity import Conditions, complementary_newton
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.equilibrium.conditions import past_a_pole, side_sizes, side_values
 from jaxpea.equilibrium.inversion import Inversion
@@ -61,7 +61,7 @@ class _Sheet:
         names = self.law.structure.tearing.residuals.names
         if self.law.guide is not None:
             sides = side_values(self.law.structure.g, self._inputs(names), names)
-            return jnp.min(_conditions(self.law).softened(sides), axis=0)
+            return _conditions(self.law).residual(sides)
         return self.law.structure.g.flat(self._inputs(names), names)
 
     def sides(self) -> Float[Array, "2 unknowns"]:
@@ -69,7 +69,9 @@ class _Sheet:
         structure = self.law.structure
         inputs = self._inputs(structure.core_equations.names)
         outside = past_a_pole(structure.g, inputs, structure.core_equations.names)
-        return jnp.where(outside, jnp.nan, side_values(structure.g, inputs, structure.tearing.residuals.names))
+        return jnp.where(
+            outside, jnp.nan, side_values(structure.g, inputs, structure.tearing.residuals.names)
+        )
 
     def errors(self) -> Float[Array, " unknowns"]:
         """Each residual over the size of its own terms, which no slope can make look small."""
@@ -161,7 +163,9 @@ def _root(law: LawOfMotion, given: Given, begun: _Sheet, rough: Array | bool) ->
         guess = jnp.where(logged, jnp.maximum(guess, _LOWEST_GUESS), guess)
         guesses = jnp.stack([guess, guess, jnp.zeros_like(guess)])
         conditions = _conditions(law)
-        return complementary_newton(lambda x: begun.at(x).sides(), conditions, guesses, logged, rough)
+        return complementary_newton(
+            lambda x: begun.at(x).sides(), conditions, guesses, logged, rough
+        )
     if law.far_states:
         return follow_root(functools.partial(_part_way, law, given), guess, logged, rough)
     solver = bracketed_newton if structure.kinked and len(logged) == 1 else newton
@@ -179,7 +183,7 @@ def solve_core(law: LawOfMotion, given: Given, rough: Array | bool) -> tuple[Cor
     sheet = begun.at(root.last)
     if law.structure.tearing.unknowns.size:
         errors = sheet.errors()
-        holds = largest(errors) <= jnp.where(rough, 0.1, by_precision(NEAR_MISS, 1e-2))
+        holds = largest(errors) <= jnp.where(rough, 0.1, by_precision(1e-6, 1e-2))
         holds |= _conditions(law).barrier > 0
         root = Root(root.last, root.found & holds, jnp.where(root.found, errors, root.error))
     core = Core(root.last, overlaid(law, sheet.values), sheet.point)

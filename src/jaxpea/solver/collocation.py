@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxpea.approximation.integration import Integration
 from jaxpea.approximation.piecewise import Piecewise, Stencil
-from jaxpea.arrays import by_precision, largest, map_in_chunks, or_one, over_regimes
+from jaxpea.arrays import by_precision, map_in_chunks, over_regimes
 from jaxpea.dynamics.expectation import Expectation, Nodes, chunk_size, integrate
 from jaxpea.dynamics.guide import Guide
 from jaxpea.dynamics.law import LawOfMotion
@@ -42,14 +42,12 @@ class Slopes(NamedTuple):
     stencils: list[Stencil]
 
     @classmethod
-    def of(cls, law: LawOfMotion, expected: Expectation, onward: Array, solved: Array, node_weights) -> "Slopes":
+    def of(cls, law: LawOfMotion, expected: Expectation, onward: Array, solved: Array) -> "Slopes":
         assert expected.today is not None
         assert expected.tomorrow is not None
         unit = jnp.where(law.outputs.logged, expected.value, law.outputs.unit)[..., None]
         unit = jnp.where(solved[..., None, None], unit, jnp.nan)
         today, tomorrow = expected.today / unit, expected.tomorrow / unit[:, :, None, None]
-        weights = jnp.abs(law.economy.shocks.transition[:, None, :, None] * node_weights)[..., None, None]
-        tomorrow /= jnp.maximum(1, largest(tomorrow, axis=(4, 5))[..., None, None] / or_one(5 * weights))
         places = jax.lax.collapse(law.frame(jnp.nan_to_num(onward)), 0, 4)
         return cls(
             today=jnp.where(jnp.isfinite(today), today, 0),
@@ -159,10 +157,12 @@ class Collocation(eqx.Module):
             law=law,
             update=update,
             solved=solved,
-            crosses_zero=(law.outputs.logged & ~defined & (expected.fault < 0)[..., None]).any((0, 1)),
+            crosses_zero=(law.outputs.logged & ~defined & (expected.fault < 0)[..., None]).any(
+                (0, 1)
+            ),
             onward=onward,
             roots=roots,
-            slopes=Slopes.of(law, expected, onward, solved, self.integration.arrays(structure.draws_by_kind)[1]) if slopes else None,
+            slopes=Slopes.of(law, expected, onward, solved) if slopes else None,
             unsolved=unsolved,
             fault=jnp.where(solved.all(), -1, fault).astype(jnp.int32),
         )
@@ -195,7 +195,9 @@ def curvatures(law: LawOfMotion, axis: int) -> tuple[Array, Array]:
     """Along one axis: ψ's second divided differences at the inner knots, and the mass at all."""
     psi, guide = parts_of(law)
     shape, knots = (law.structure.regimes, *map(len, psi.axes)), psi.axes[axis]
-    values = jnp.moveaxis(law.coefficients.reshape(*shape, law.coefficients.shape[-1]), 1 + axis, -1)
+    values = jnp.moveaxis(
+        law.coefficients.reshape(*shape, law.coefficients.shape[-1]), 1 + axis, -1
+    )
     mass = jnp.moveaxis(guide.mass.reshape(*shape, 1), 1 + axis, -1)
     return jnp.diff(jnp.diff(values) / jnp.diff(knots)) / (knots[2:] - knots[:-2]), mass
 

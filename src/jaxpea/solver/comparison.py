@@ -26,7 +26,9 @@ def vouched_for(solution: Solution) -> bool:
     choices = solution._choices
     standard = choices.points is None and choices.integration is None
     # A local ψ fits its knots exactly, and its misfit leaves out the error of the nodes.
-    exact_nodes = choices.route is not Route.LOCAL or not sum(solution._economy.structure.draws_by_kind)
+    exact_nodes = choices.route is not Route.LOCAL or not sum(
+        solution._economy.structure.draws_by_kind
+    )
     return standard and exact_nodes and bool(fits_closely(jax.device_get(solution._found.outcome)))
 
 

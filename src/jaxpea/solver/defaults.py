@@ -30,8 +30,8 @@ from jaxpea.solver.points import (
 )
 from jaxpea.solver.size import check_size
 
-# The periods that one application of G solves on the first grid, and the most knots in an argument.
-_FIRST_PERIODS, _FIRST_KNOTS = 30_000, 192
+# On the first grid: the periods that one application of G solves, its knots, and those of an axis.
+_FIRST_PERIODS, _FIRST_TERMS, _FIRST_KNOTS = 30_000, 1300, 192
 # Each move of the box starts the count of Newton's steps again, in effect.
 _LOCAL_STEPS = 400
 _EXAMPLES = "Polynomial(3)", "Simulation()", "GaussHermite(5)", "LeastSquares()", "Newton()"
@@ -93,7 +93,7 @@ def periods_per_knot(structure: Structure, rule: Integration) -> int:
 
 
 def _first_grid(structure: Structure, rule: Integration) -> Piecewise:
-    knots = _FIRST_PERIODS / periods_per_knot(structure, rule)
+    knots = min(_FIRST_PERIODS / periods_per_knot(structure, rule), _FIRST_TERMS)
     each = round(knots ** (1 / max(structure.arguments.size, 1)))
     return Piecewise(min(max(each, FEWEST_KNOTS + 2), _FIRST_KNOTS))
 
@@ -186,7 +186,9 @@ def _local_integration(structure: Structure) -> Integration:
         return Trapezoid(25, 4.8) if shocks <= 1 else Trapezoid(9)
     if structure.kinked or structure.uniform > 2:
         return Sobol(64)
-    return GaussHermite(7 if shocks <= 1 else 5) if shocks <= 2 else Monomial(5 if shocks <= 4 else 3)
+    return (
+        GaussHermite(7 if shocks <= 1 else 5) if shocks <= 2 else Monomial(5 if shocks <= 4 else 3)
+    )
 
 
 def finer_rule(structure: Structure, used: Integration) -> Integration:

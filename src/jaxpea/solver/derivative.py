@@ -21,7 +21,9 @@ _STEPS = 200
 
 
 @jax.custom_jvp
-def differentiable(g: PeaMap | Collocation, law: LawOfMotion, found: Guess, outcome: Outcome) -> Guess:
+def differentiable(
+    g: PeaMap | Collocation, law: LawOfMotion, found: Guess, outcome: Outcome
+) -> Guess:
     """`found`, as a function of the map and the economy of which it is the fixed point."""
     return found
 

@@ -21,7 +21,9 @@ _FIRST_HALF_WIDTH = 0.02
 _CLEAR_OF_ZERO = 0.01
 
 
-def constant_law(economy: Economy, family: Piecewise, rule: Integration, chains: int) -> LawOfMotion:
+def constant_law(
+    economy: Economy, family: Piecewise, rule: Integration, chains: int
+) -> LawOfMotion:
     """ψ is φ at the steady state, or at the guess if there is none."""
     fixed = jax.lax.stop_gradient(economy)
     structure, chart = economy.structure, Chart.around(fixed.steady, fixed.unit, fixed.logged)

@@ -65,7 +65,9 @@ class Visits(NamedTuple):
 
 
 def shock_paths(
-    process: ShockProcess, nodes: Float[Array, "nodes innovations"], draws: Float[Array, "c t draws"]
+    process: ShockProcess,
+    nodes: Float[Array, "nodes innovations"],
+    draws: Float[Array, "c t draws"],
 ) -> tuple[Int[Array, "t chains"], Int[Array, "t chains"]]:
     """For each draw, the regime that it leads to and the node that is nearest to it."""
     regimes = jax.vmap(lambda draws: process.path(draws)[1], out_axes=1)(draws)

@@ -89,20 +89,30 @@ def plan_for(
         return _without_repeats(Attempt(first), cautious)
 
     ladder = bounded_ladder(structure)
-    cautious = [Attempt(given._replace(psi=x, route=Route.CAUTIOUS), INACCURATE) for x in ladder[:1]]
+    cautious = [
+        Attempt(given._replace(psi=x, route=Route.CAUTIOUS), INACCURATE) for x in ladder[:1]
+    ]
     local = [Attempt(given._replace(route=Route.LOCAL), aim(structure))]
-    if structure.arguments.size > _MOST_LOCAL_ARGUMENTS or isinstance(given.integration, RealisedDraw):
+    if structure.arguments.size > _MOST_LOCAL_ARGUMENTS or isinstance(
+        given.integration, RealisedDraw
+    ):
         local = []
     if not structure.kinked:
         attempts = [quick, *cautious, *local]
         if cautious and _is_heavy(structure, given):
-            attempts = [quick._replace(gives_up_early=True), *attempts[1:], Attempt(quick.choices, INACCURATE)]
+            attempts = [
+                quick._replace(gives_up_early=True),
+                *attempts[1:],
+                Attempt(quick.choices, INACCURATE),
+            ]
     elif local and needs_risk(structure, settings):
         attempts = [*local, Attempt(quick.choices, INACCURATE), *cautious]
     else:
         attempts = [quick, *local, *cautious]
     if start is None or (first.taken_route is Route.QUICK and first.psi is None):
-        return tuple(x._replace(choices=x.choices.over(first._replace(route=None))) for x in attempts)
+        return tuple(
+            x._replace(choices=x.choices.over(first._replace(route=None))) for x in attempts
+        )
     return _without_repeats(Attempt(first, aim(structure)), *attempts)
 
 

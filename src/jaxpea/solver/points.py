@@ -317,7 +317,9 @@ class ShortRuns(_Chains):
                 inputs = law.economy.inputs(lag=lag, shock=law.economy.shocks.mean)
                 return structure.state.flat(inputs)
             states = structure.states.view(lag)
-            return structure.arguments.join({n: states.get(n, jnp.nan) for n in structure.arguments.names})
+            return structure.arguments.join(
+                {n: states.get(n, jnp.nan) for n in structure.arguments.names}
+            )
 
         return law.inputs.coordinate(jax.vmap(point)(given.reshape(-1, given.shape[-1])))
 

@@ -213,7 +213,9 @@ class Solution(Shown, AtParameters):
             structure.variables.check("variable", [units])
             if not equations_in(law, units):
                 raise InputError(f"No equation holds both an expectation and today's '{units}'.")
-        return self._accuracy_on(ergodic_sample(law, PERIODS, CHAINS, seed).path, units, integration)
+        return self._accuracy_on(
+            ergodic_sample(law, PERIODS, CHAINS, seed).path, units, integration
+        )
 
     def _accuracy_on(self, path: Path, units: str | None, rule: Integration | None) -> Accuracy:
         law, structure = self._law, self._economy.structure

@@ -1,6 +1,6 @@
 """Solve on a box of knots, simulate, move the box to where the economy went, and repeat."""
 
-import dataclasses, os
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -38,7 +38,7 @@ _OPEN_HORIZON = 10
 _STEP_ACCURACY = 1e-2
 # ψ is good enough to place the box by, after a step this short or after so many Newton steps.
 _PLACING_TOLERANCE, _NEWTON_STEPS = 1e-3, 8
-_MOST_MOVES = 25
+_MOST_MOVES = 30
 # The last box has this many times the steps of another.
 _FINAL_PATIENCE = 4
 _HALVINGS = 2
@@ -46,19 +46,21 @@ _HALVINGS = 2
 _NEGLIGIBLE, _HOPELESS = 0.01, 0.5
 # A box is cut back if periods end in less than this share of it.
 _LEAST_REACHED = 0.9
-_FIRST_BARRIER, _BARRIER_FALL, _LEAST_BARRIER = float(os.environ.get("B", 1e-4)), 0.03, 1e-8
+# A cold start softens each constraint by this barrier. It falls whenever ψ has settled on a box
+# that encloses the economy, and below the last value it is removed.
+_FIRST_BARRIER, _BARRIER_FALL, _LEAST_BARRIER = 1e-4, 0.03, 1e-7
 KEPT_POINTS = 1024
 
 
 class _Stage(NamedTuple):
     """What the last simulation showed.
 
-    The box `encloses` the economy, was `cut` back to a constraint, or is `final` and moves no more.
+    The box `encloses` the economy, `grew` in its last move, or is `final` and moves no more.
     `hopeless` counts the boxes in a row on which most periods had no solution.
     """
 
     encloses: Bool[Array, ""]
-    cut: Bool[Array, ""]
+    grew: Bool[Array, ""]
     final: Bool[Array, ""]
     moves: Int[Array, ""]
     hopeless: Int[Array, ""]
@@ -79,8 +81,8 @@ class _State(NamedTuple):
 @dataclasses.dataclass
 class MovingBox(Schedule):
     """From a constant ψ, iterating G is time iteration from a last period, which needs no steady
-    state. Newton's steps stay close to that path: each looks only so many periods ahead. The pieces
-    are linear until a box fits.
+    state. Newton's steps stay close to that path: each looks only so many periods ahead. A barrier
+    lets agents feel a constraint from afar, which gives wealth a value and a portfolio a home.
 
     The second half of the chains has its shocks widened. The box always covers `required`.
     """
@@ -99,14 +101,15 @@ class MovingBox(Schedule):
     def begin(self) -> Position:
         economy, (psi, guide) = self.first.economy, parts_of(self.first)
         none, no, warm = jnp.zeros((), jnp.int32), jnp.array(False), self.first.coefficients.any()
+        paired = bool(economy.structure.g.complementarities)
         state = _State(
-            psi=psi.bent(warm | bool(os.environ.get("CUBIC"))),
-            guide=guide._replace(barrier=jnp.where(warm, 0.0, _FIRST_BARRIER)),
+            psi=psi,
+            guide=guide._replace(barrier=jnp.zeros(()) + ~warm * paired * _FIRST_BARRIER),
             outputs=self.first.outputs,
             points=jnp.zeros((KEPT_POINTS, self.first.structure.arguments.size)),
             trust=jnp.zeros(()) + _FIRST_TRUST,
             age=none,
-            stage=_Stage(encloses=warm, cut=no, final=no, moves=none, hopeless=none),
+            stage=_Stage(encloses=warm, grew=no, final=no, moves=none, hopeless=none),
         )
         refused = np.array([Status.INVALID_PARAMETERS, Status.INDETERMINATE], np.int32)
         outcome = Outcome.before(economy, jnp.isin(economy.status, refused))
@@ -124,7 +127,6 @@ class MovingBox(Schedule):
         state, old = position.state, image.law.coefficients
         if self.iteration.uses_slopes:
             farthest = jnp.where(state.stage.encloses, jnp.inf, _OPEN_HORIZON)
-            farthest = jnp.where(_is_blind(state.stage), 1, farthest)
             horizon = jnp.clip(state.trust / image.size(image.update), 1, farthest)
             step = image.newton_solver(0.0, horizon, _STEP_ACCURACY)(image.update)
             memory = position.trial.memory
@@ -133,10 +135,7 @@ class MovingBox(Schedule):
         longest = _LONGEST * jnp.where(state.outputs.logged, 1, jnp.maximum(1, jnp.abs(old)))
         step = jnp.where(image.solved[..., None], jnp.clip(step, -longest, longest), jnp.nan)
         # A knot after which a period has no solution moves with its neighbours.
-        step = jnp.nan_to_num(state.psi.filled(step))
-        # Ripples in ψ give periods several roots or none, and that makes more ripples.
-        rough = image.unsolved > float(os.environ.get("SM", 1))
-        return jnp.where(rough, state.psi.smoothed(old + step) - old, step), memory
+        return jnp.nan_to_num(state.psi.filled(step)), memory
 
     def accepts(self, image: AtKnots, proposed: Trial, position: Position) -> Bool[Array, ""]:
         """Time iteration need not shrink the residual, so a short enough step is always taken."""
@@ -153,8 +152,7 @@ class MovingBox(Schedule):
         # A box that has grown past a constraint has knots that no period leads to.
         box = Box.of(image.law.frame)
         reached = box.within(Box.around(image.onward).joined(self.required))
-        grown = (state.age == 1) & (stage.moves > 0) & ~stage.encloses & ~stage.cut
-        cuts = grown & (reached.half < _LEAST_REACHED * box.half).any()
+        cuts = stage.grew & (state.age == 1) & (reached.half < _LEAST_REACHED * box.half).any()
         remaining = jnp.maximum(proposed.size, proposed.merit)
         calm = remaining < jnp.minimum(state.trust / 10, _PLACING_TOLERANCE)
         ready = calm | (state.age >= self._steps) | _is_blind(stage) | cuts
@@ -197,10 +195,12 @@ class MovingBox(Schedule):
     ) -> Position:
         """Simulate, and move the knots unless they have served from the start.
 
-        If the box is cut back to what is `reached`, the step that was made on it is dropped.
+        A step is dropped if it was made on the first box, or on one that is cut back to `reached`.
         """
         state, stage, law = position.state, position.state.stage, self._law(position)
-        law = law.replace(coefficients=jnp.where(cuts, image.law.coefficients, law.coefficients))
+        late = stage.moves > _MOST_MOVES // 2
+        dropped = cuts | _is_blind(stage)
+        law = law.replace(coefficients=jnp.where(dropped, image.law.coefficients, law.coefficients))
         law = _in_levels(law, image.crosses_zero)
         # Chains take turns with the draws, so that each sees ever new shocks of its own width.
         starts = state.guide.chains.reshape(2, len(self.draws) // 2, -1)
@@ -214,8 +214,13 @@ class MovingBox(Schedule):
         visits = Visits(*(x[::4] for x in visits))
         points = jax.lax.collapse(visits.points, 0, 2)
         outside = jnp.mean(largest(law.frame(points), axis=-1) > 1 / _LEAST_REACHED)
-        barrier = state.guide.barrier * jnp.where(calm & (outside < _NEGLIGIBLE), _BARRIER_FALL, 1)
-        guide = state.guide._replace(mass=mass_of(law, visits), chains=visits.points[-1], barrier=jnp.where(barrier < _LEAST_BARRIER, 0, barrier))
+        encloses = outside < _NEGLIGIBLE
+        barrier = state.guide.barrier * jnp.where((calm | late) & encloses, _BARRIER_FALL, 1)
+        guide = state.guide._replace(
+            mass=mass_of(law, visits),
+            chains=visits.points[-1],
+            barrier=jnp.where(barrier < _LEAST_BARRIER, 0, barrier),
+        )
         law = law.replace(guide=guide)
         new = moved(law, box, state.psi, self.collocation.integration)
         new = new.replace(guide=parts_of(new)[1]._replace(mass=mass_of(new, visits)))
@@ -224,16 +229,16 @@ class MovingBox(Schedule):
 
         every = np.linspace(0, visits.regimes.size - 1, KEPT_POINTS).astype(int)
         state = _State(
-            psi=parts_of(law)[0].bent(jnp.maximum(state.psi.curved, fits & calm)),
+            psi=parts_of(law)[0],
             guide=parts_of(law)[1],
             outputs=law.outputs,
             points=points[every],
             trust=jnp.maximum(state.trust, _FIRST_TRUST),
             age=jnp.zeros_like(state.age),
             stage=_Stage(
-                encloses=outside < _NEGLIGIBLE,
-                cut=cuts,
-                final=fits & (guide.barrier == 0) & (calm | (stage.moves > _MOST_MOVES // 2)),
+                encloses=encloses,
+                grew=(box.half > Box.of(image.law.frame).half / _LEAST_REACHED).any() & ~stays,
+                final=fits & (guide.barrier == 0) & (calm | late),
                 moves=stage.moves + ~stays,
                 hopeless=jnp.where(~cuts & (image.unsolved > _HOPELESS), stage.hopeless + 1, 0),
             ),
@@ -246,7 +251,7 @@ class MovingBox(Schedule):
 
 
 def _is_blind(stage: _Stage) -> Bool[Array, ""]:
-    """On the first box of a cold start, which is too small to look ahead from."""
+    """On the first box of a cold start, which is too small for its slopes to hold further out."""
     return (stage.moves == 0) & ~stage.encloses
 
 
