@@ -1,22 +1,24 @@
 """A fresh sample of the stationary distribution, shared by the moments and the diagnostics."""
 
+import itertools
 import weakref
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from jaxpea.arrays import is_traced, take
+from jaxpea.arrays import is_traced, select, take
 from jaxpea.compilation import compiled, process
-from jaxpea.dynamics.draws import Shapes, Use, normal_draws
+from jaxpea.dynamics.draws import Shapes, Use, check_seed, normal_draws
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.dynamics.period import variables_at
 from jaxpea.dynamics.simulation import Path, linear_root, panel, states_from
 from jaxpea.equilibrium.economy import Economy
 from jaxpea.equilibrium.structure import Structure
-from jaxpea.errors import require_count
+from jaxpea.errors import Status, require_count
 from jaxpea.matrices import product
 
 PERIODS, CHAINS, BURN_IN = 750, 64, 250
@@ -29,6 +31,15 @@ class Ergodic(NamedTuple):
     linear: Float[Array, "chains t n"]
 
 
+class _Handover(NamedTuple):
+    """Where earlier chains stopped, if there are `any`, and the chances of their next regime."""
+
+    any: Bool[Array, ""]
+    states: Float[Array, "chains states"]
+    deviations: Float[Array, "chains states"]
+    chances: Float[Array, "chains regimes"]
+
+
 # The errors and the moments of a solution usually ask for the same sample, one after the other.
 _last: dict[tuple[int, ...], tuple[Any, list[Array], Ergodic]] = {}
 
@@ -39,16 +50,43 @@ def ergodic_sample(
     require_count("periods", periods, 2)
     require_count("chains", chains)
     draws = normal_draws(seed, Use.ERGODIC, draw_shapes(law.structure, chains, burn_in + periods))
+    (first, later), fresh = draws, _no_handover(law, chains)
     if is_traced((law, draws)):
-        return _sample(law, *draws, burn_in=burn_in)
+        return _sample(law, first, later, fresh, burn_in=burn_in)
     key = id(law), id(draws), burn_in
     if key not in _last:
-        sample = _sample(law, *draws, burn_in=burn_in)
+        sample = _sample(law, first, later, fresh, burn_in=burn_in)
         if is_traced(sample):
             return sample
         _last.clear()
         _last[key] = weakref.ref(law, lambda _: _last.pop(key, None)), draws, sample
     return _last[key][2]
+
+
+def later_samples(law: LawOfMotion, sample: Ergodic, seed: Any) -> Iterator[Ergodic]:
+    """The same chains, run on and on by the same compiled program. Not for traced values."""
+    chains, periods = sample.path.fault.shape
+    shapes, real = draw_shapes(law.structure, chains, BURN_IN + periods), sample.linear.dtype
+    for number in itertools.count(1):
+        generator = np.random.default_rng([check_seed(seed), number])
+        first, later = jax.device_put([generator.standard_normal(x).astype(real) for x in shapes])
+        sample = _sample(law, first, later, _handover(law, sample), burn_in=BURN_IN)
+        yield sample
+
+
+def _no_handover(law: LawOfMotion, chains: int) -> _Handover:
+    structure, real = law.structure, law.economy.steady.dtype
+    states, chances = (
+        np.zeros((chains, n), real) for n in (structure.states.size, structure.regimes)
+    )
+    return _Handover(np.False_, states, states, chances)  # pyright: ignore[reportArgumentType]
+
+
+def _handover(law: LawOfMotion, sample: Ergodic) -> _Handover:
+    last, states = jax.tree.map(lambda x: np.asarray(x)[:, -1], sample), law.structure.state_index
+    now = np.where(last.path.fault[:, None] < 0, last.path.now, np.asarray(law.economy.steady))
+    chances = np.asarray(law.economy.shocks.transition)[last.path.regime]
+    return _Handover(np.True_, now[:, states], last.linear[:, states], chances)  # pyright: ignore[reportArgumentType]
 
 
 def draw_shapes(structure: Structure, chains: int, periods: int) -> Shapes:
@@ -69,13 +107,24 @@ def chain_starts(law: LawOfMotion, draws: Float[Array, "chains v"]) -> tuple[Arr
         return states_from(law, deviations), deviations
     # The first half of a guide's chains had shocks of their true size.
     ends = law.guide.chains[np.arange(len(draws)) % (len(law.guide.chains) // 2)]
-    now = jax.vmap(variables_at, (None, 0, None))(law, ends, np.int32(0))
+    now = jax.vmap(variables_at, (None, 0, None))(law, ends, jnp.int32(0))
     starts = take(jnp.where(jnp.isfinite(now), now, economy.steady), structure.state_index)
     exogenous = structure.states.mask(
         name for name, _ in structure.exogenous if name in structure.states.names
     )
     own = (starts - economy.steady[structure.state_index]) * exogenous
     return starts, jnp.pad(own, ((0, 0), (0, structure.shocks.size)))
+
+
+@compiled()
+def usual_start(law: LawOfMotion) -> Float[Array, " states"]:
+    """The steady state or, if no first-order solution leads there, a mean of simulated states."""
+    economy, structure = law.economy, law.structure
+    draws = jnp.zeros(draw_shapes(structure, CHAINS, 0)[0])
+    mean = chain_starts(law, draws)[0].mean(axis=0)
+    return jnp.where(
+        economy.status == Status.CONVERGED, economy.steady[structure.state_index], mean
+    )
 
 
 def measuring_cost(law: LawOfMotion) -> int:
@@ -85,17 +134,24 @@ def measuring_cost(law: LawOfMotion) -> int:
     return law.period_cost() * (4 if repeats else 1)
 
 
-def _work(law: LawOfMotion, _: Array, later: Array, **__: int) -> float:
+def _work(law: LawOfMotion, _: Array, later: Array, *__: Any, **___: int) -> float:
     return later.shape[0] * later.shape[1] * measuring_cost(law)
 
 
 @compiled("burn_in", work=_work)
-def _sample(law: LawOfMotion, first: Array, later: Array, *, burn_in: int) -> Ergodic:
+def _sample(
+    law: LawOfMotion, first: Array, later: Array, earlier: _Handover, *, burn_in: int
+) -> Ergodic:
     economy, structure = law.economy, law.structure
     starts, deviations = chain_starts(law, first)
-    shocks, regimes = jax.vmap(economy.shocks.path, out_axes=1)(later)
+    starts, deviations, chances = select(
+        earlier.any,
+        (earlier.states, earlier.deviations, earlier.chances),
+        (starts, deviations[:, : structure.states.size], economy.shocks.stationary),
+    )
+    shocks, regimes = jax.vmap(economy.shocks.path, out_axes=1)(later, chances)
     path = panel(law, starts, shocks, regimes)
-    linear = _first_order(economy, deviations[:, : structure.states.size], path.shock, burn_in)
+    linear = _first_order(economy, deviations, path.shock, burn_in)
     sample = Ergodic(jax.tree.map(lambda x: x[burn_in:], path), linear)
     return jax.tree.map(lambda x: x.swapaxes(0, 1), sample)
 

@@ -12,7 +12,7 @@ from jaxpea.compilation import compiled
 from jaxpea.dynamics.ergodic import Ergodic
 from jaxpea.dynamics.formulas import Formula, columns, evaluate, find
 from jaxpea.dynamics.law import LawOfMotion
-from jaxpea.dynamics.moments import Columns, column_moments
+from jaxpea.dynamics.moments import Columns, column_moments, is_bounded
 from jaxpea.equilibrium.economy import Economy
 
 
@@ -66,6 +66,7 @@ def _moments(
             values=columns(series, leaves_of(economy, now), (kept, len(solved))),
             solved=solved[..., None],
             linear=sample.linear[:, depth:],
+            bounded=is_bounded(economy, sample.path),
             loading=jnp.where(jnp.isfinite(loading), loading, 0),
         ),
         lags=max((moment.value for moment in wanted if moment.op == "autocov"), default=0),

@@ -25,7 +25,7 @@ def distribution(
     labels: Renamed = None,
     ax: Any = None,
 ) -> Any:
-    """Ergodic densities, from the sample behind `Solution.moments`.
+    """Ergodic densities, from the first sample behind `Solution.moments`.
 
     A value with a probability of its own, such as a bound, is a stem marked with that probability.
 

@@ -141,8 +141,7 @@ def _simulated(
     solution: Solution, periods: int, start: Any, given: Any, seed: Any, first_order: bool
 ) -> tuple[dict[str, np.ndarray], ...]:
     """The path, any first-order twin, and the periods in which each constraint binds."""
-    economy, structure = solution._economy, solution._economy.structure
-    first = np.asarray(queries.read_states(economy, start))
+    structure, first = solution._economy.structure, np.asarray(solution._start(start))
     if first.ndim > 1:
         raise InputError("`start` must be one state.")
     path = evaluation.stacked(solution.simulate(periods, seed=seed, start=start, shocks=given))

@@ -23,11 +23,11 @@ from jaxpea.dynamics.diagnostics import (
     orthogonality_test,
 )
 from jaxpea.dynamics.draws import Use, normal_draws
-from jaxpea.dynamics.ergodic import CHAINS, PERIODS, ergodic_sample
+from jaxpea.dynamics.ergodic import CHAINS, PERIODS, ergodic_sample, later_samples, usual_start
 from jaxpea.dynamics.formula_text import read_statistic
 from jaxpea.dynamics.formulas import Formula
 from jaxpea.dynamics.law import LawOfMotion
-from jaxpea.dynamics.moments import Moments, moments_of
+from jaxpea.dynamics.moments import Moments, stationary_moments, warn_of_noise
 from jaxpea.dynamics.simulation import Path
 from jaxpea.dynamics.statistics import needs_simulation, statistics_of
 from jaxpea.equilibrium import queries
@@ -115,6 +115,7 @@ class Solution(Shown, AtParameters):
     ) -> Values:
         """A path from `start`, by default the steady state.
 
+        Without a first-order solution, the default is a mean of simulated states, as in `irf`.
         `shocks` gives the path of some shocks, and the others are drawn from `seed`.
         """
         require_count("periods", periods)
@@ -155,7 +156,7 @@ class Solution(Shown, AtParameters):
         require_count("periods", periods)
         require_count("runs", runs, 2)
         law, shape = self._law, (runs // 2, periods, self._economy.structure.draws)
-        lag = queries.read_states(self._economy, start)
+        lag = self._start(start)
         if lag.ndim > 1:
             raise InputError("`start` must be one state. For several, use jax.vmap.")
         surprise = queries.read_surprise(self._economy, shock, size, value)
@@ -168,11 +169,15 @@ class Solution(Shown, AtParameters):
         hp_filter: Any = None,
         logs: Iterable[str] = (),
         lags: int = 5,
-        periods: int = PERIODS,
-        chains: int = CHAINS,
+        periods: int | None = None,
+        chains: int | None = None,
         seed: Any = 0,
     ) -> Moments:
         """Moments of the stationary distribution, from `chains` simulations of `periods` each.
+
+        By default there are 64 of 750. If neither is given, and outside `jit`, `vmap` and `grad`,
+        they run on until the standard errors of the means, and of the states' standard deviations,
+        are 1.5% of a standard deviation, for at most 16 times as long.
 
         The variables named in `logs` are taken in logs. `hp_filter` is the smoothing parameter,
         such as 1600, applied before the second moments.
@@ -186,11 +191,15 @@ class Solution(Shown, AtParameters):
             and (hp_filter is True or not hp_filter > 0)
         ):
             raise InputError(f"`hp_filter` must be positive, such as 1600, not {hp_filter!r}.")
+        law, runs_on = self._law, periods is None and chains is None
+        periods = PERIODS if periods is None else periods
         require_count("periods", periods, max(5, lags + 1))
-        law = self._law
-        sample = ergodic_sample(law, periods, chains, seed)
-        moments = moments_of(law, sample, hp_filter, lags=lags, logs=logs)
-        return self._checked("the simulation", moments, responses.trouble_in(law, sample.path))
+        first = ergodic_sample(law, periods, CHAINS if chains is None else chains, seed)
+        later = later_samples(law, first, seed) if runs_on else ()
+        moments, trouble = stationary_moments(law, first, later, hp_filter, lags=lags, logs=logs)
+        if runs_on and self._surely_converged:
+            warn_of_noise(moments)
+        return self._checked("the simulation", moments, trouble)
 
     def statistic(
         self, formula: str, *, periods: int = PERIODS, chains: int = CHAINS, seed: Any = 0
@@ -313,9 +322,14 @@ class Solution(Shown, AtParameters):
         burn_in: int,
     ) -> Values:
         shocks, regimes = self._with_given(given, shocks, regimes)
-        lag = queries.read_states(self._economy, start)
+        lag = self._start(start)
         path = responses.path_from(self._law, lag, shocks, regimes, burn_in=burn_in)
         return self._checked(what, *path)
+
+    def _start(self, start: Named | None) -> Float[Array, "*batch states"]:
+        if start is None and self._found.law.guide is not None:
+            return usual_start(self._law)
+        return queries.read_states(self._economy, start)
 
     def _drawn(self, periods: int, seed: Any) -> tuple[Array, Array]:
         """The shocks and the regimes of a simulation."""
