@@ -57,11 +57,12 @@ def solve(
         with runtime.stage("Measuring the error and the moments"):
             accuracy = solution.accuracy(seed=seed) if seed else measured_accuracy(solution)
             warn_of_errors(solution._law, accuracy)
-            summary = summarise(model, solution, solution.moments(seed=seed, lags=1), accuracy)
+            moments = solution.moments(seed=seed, lags=1)
+            summary = summarise(model, solution, moments, accuracy)
         if as_json:
             print_json(summary | {"warnings": warned})
         else:
-            print_summary(chosen.name, model, solution, summary)
+            print_summary(chosen.name, model, solution, moments, summary)
         if out:
             with runtime.stage(f"Writing to {out}"):
                 write_tables(out, model, solution, summary, seed)

@@ -10,12 +10,12 @@ import numpy as np
 import jaxpea as pea
 from jaxpea.cli.output import print_table
 from jaxpea.dynamics.accuracy import Accuracy
-from jaxpea.dynamics.moments import Moments
+from jaxpea.dynamics.moments import Moments, binding_notes, noise_note
 from jaxpea.errors import listing
 from jaxpea.tables.entries import by_entry
 from jaxpea.tables.writing import write_csv
 
-_COLUMNS = "steady_state", "mean", "std", "autocorrelation"
+_COLUMNS = "steady_state", "mean", "std", "autocorrelation", "mean_se", "std_se"
 
 
 def summarise(
@@ -46,6 +46,10 @@ def summarise(
             for n, x in model._labels.declared(moments.autocorrelation).items()
         },
         "binding": moments.binding,
+        "mean_se": model._labels.declared(moments.standard_errors.mean),
+        "std_se": model._labels.declared(moments.standard_errors.std),
+        "binding_se": moments.standard_errors.binding,
+        "periods": moments.periods,
         "log10_mean_error": accuracy.log10_mean,
         "log10_max_error": accuracy.log10_max,
         "errors": errors,
@@ -65,7 +69,7 @@ def _moment_rows(model: pea.Model, summary: dict[str, Any]) -> list[list[Any]]:
 
 
 def print_summary(
-    name: str, model: pea.Model, solution: pea.Solution, summary: dict[str, Any]
+    name: str, model: pea.Model, solution: pea.Solution, moments: Moments, summary: dict[str, Any]
 ) -> None:
     arguments = listing(model._structure.arguments.names) or "no state"
     terms = solution.coefficients.shape[1]
@@ -74,11 +78,24 @@ def print_summary(
         f"Euler errors on fresh states (log10): mean {summary['log10_mean_error']:.1f}, "
         f"max {summary['log10_max_error']:.1f}"
     )
-    for constraint, share in by_entry(summary["binding"]).items():
-        print(f"The constraint '{constraint}' binds in {share:.1%} of periods.")
+    for note in filter(None, [*binding_notes(moments), noise_note(moments)]):
+        print(note)
+    # Two digits of a standard error are enough, and keep the table narrow.
+    rows = [
+        [*row[:-2], *(float(f"{x:.2g}") for x in row[-2:])] for row in _moment_rows(model, summary)
+    ]
     print_table(
-        ["variable", "", "steady state", "mean", "std", "autocorrelation"],
-        _moment_rows(model, summary),
+        [
+            "variable",
+            "",
+            "steady state",
+            "mean",
+            "std",
+            "autocorrelation",
+            "se of mean",
+            "se of std",
+        ],
+        rows,
     )
 
 
