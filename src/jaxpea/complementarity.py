@@ -94,8 +94,13 @@ def complementary_newton(
         scales = or_one(jnp.maximum(largest(slopes, axis=2), by_precision(1e-20, 1e-8) * units))
         equation = ~soft.paired | (soft.barrier > 0)
         residual, on_sides = _fischer_burmeister(sides / scales, equation)
-        jacobian = jnp.sum((on_sides / scales)[..., None] * slopes, axis=0)
         merit = jnp.sum(residual**2)
+        # The last step is on min(a, b) itself, which leaves a bound exact but for rounding.
+        lesser = sides[0] / scales[0] <= sides[1] / scales[1]
+        sharp = jnp.min(sides / scales, axis=0), jnp.stack([lesser, ~lesser]).astype(sides.dtype)
+        close = ~equation & (merit < tolerance**1.5)
+        residual, on_sides = select(close, sharp, (residual, on_sides))
+        jacobian = jnp.sum((on_sides / scales)[..., None] * slopes, axis=0)
         step = _damped_step(jacobian, residual, merit)
         length = largest(step / jnp.where(logged, 1, 1 + jnp.abs(s.trial)))
 
