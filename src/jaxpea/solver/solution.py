@@ -342,6 +342,8 @@ class Solution(Shown, AtParameters):
         structure, periods = self._economy.structure, len(shocks)
         if given:
             shocks = queries.gather("shock", structure.shocks, given, shocks)
+        if shocks.ndim == 1:  # Every shock was given, each as one value.
+            shocks = jnp.broadcast_to(shocks, (periods, len(shocks)))
         if shocks.shape[:-1] != (periods,) or any(
             np.ndim(x) > len(structure.shocks.shape[name]) and np.shape(x)[0] != periods
             for name, x in (given or {}).items()
