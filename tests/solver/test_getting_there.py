@@ -90,6 +90,16 @@ def test_a_price_with_no_finite_value_is_not_called_converged():
         pea.solve(pea.models.burnside(gamma=6, rho=0.7))
 
 
+def test_a_fit_that_its_own_simulation_leaves_far_behind_is_not_converged():
+    def solved(width):
+        points = pea.Grid({"k": (38 - width, 38 + width), "z": (-0.3, 0.3)})
+        return pea.solve(GROWTH, {"sigma": 0.02}, psi=pea.Polynomial(1), points=points, throw=False)
+
+    narrow = solved(0.1)
+    assert narrow.status == pea.Status.RUNS_AWAY and "widen" in narrow.message
+    assert solved(20.0).converged
+
+
 def test_shocks_in_percent_get_the_remedy():
     with pytest.raises(pea.SolveError, match=r"--shock-scale 0.01"):
         pea.solve(GROWTH, {"sigma": 1.0})

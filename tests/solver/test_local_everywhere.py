@@ -5,14 +5,13 @@ import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from economies import ROOT, approx
+from economies import approx
 from typer.testing import CliRunner
 
 import jaxpea as pea
 from jaxpea.cli.commands import app
 
-FILE = ROOT / "tests" / "solver" / "collateral.py"
-MODEL = pea.load(FILE)
+MODEL = pea.models.bianchi()
 SIZE = dict(periods=200, chains=32)
 
 
@@ -37,11 +36,11 @@ def test_a_loaded_local_solution_is_the_saved_one(crises, tmp_path):
 def test_the_gradient_from_a_start_matches_central_differences(crises):
     def debt(kappa):
         solution = pea.solve(MODEL, {"kappa": kappa}, start=crises)
-        return solution.policy({"b": -0.85}, {"z": 0.0})["b"]
+        return solution.policy({"b": -0.85}, {"yt": 1.0})["b"]
 
     kappas = 0.32 + jnp.array([-2e-4, 0, 2e-4])
     (low, _, high), slopes = jax.jit(jax.vmap(jax.value_and_grad(debt)))(kappas)
-    assert slopes[1] == approx((high - low) / 4e-4, rel=0.02)
+    assert slopes[1] == approx((high - low) / 4e-4, rel=1e-3)
 
 
 def test_the_limit_is_calibrated_to_a_mean_debt(crises):
@@ -60,6 +59,11 @@ def test_each_row_of_a_sweep_is_the_single_solve(crises):
     assert table["mean(b)"][0] == approx(single.statistic("mean(b)"), rel=1e-4)
 
 
+def test_a_transition_takes_one_value_for_the_only_shock(crises):
+    path = crises.transition({"b": -0.85}, shocks={"yt": 1.0}, periods=3)
+    assert path["b"][0] == approx(crises.policy({"b": -0.85}, {"yt": 1.0})["b"])
+
+
 def test_figures_have_no_first_order_line(crises):
     for ax in (pea.plot.policy(crises, "b"), pea.plot.distribution(crises, "b")):
         assert ax.lines and all(line.get_linestyle() != "--" for line in ax.lines)
@@ -69,7 +73,7 @@ def test_figures_have_no_first_order_line(crises):
 def test_check_points_to_solve_only_where_risk_can_help():
     ours, misdated = (
         CliRunner().invoke(app, ["check", *words])
-        for words in ([str(FILE)], ["growth", "--set", "rho=1.1"])
+        for words in (["bianchi"], ["growth", "--set", "rho=1.1"])
     )
     assert ours.exit_code == misdated.exit_code == 1
     assert "`jaxpea solve`" in ours.stderr and "`jaxpea solve`" not in misdated.stderr

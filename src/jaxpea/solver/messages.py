@@ -19,9 +19,10 @@ _NOT_STATIONARY = (
     "each stock back, such as impatience or a limit."
 )
 _POOR_FIT = " A ψ that fits poorly can do the same. If you chose it, try a higher degree."
+_KINKED = " If you chose ψ or its degree, leave that to `solve`, which may take a local one."
 _LEAVE_PSI = (
-    "A polynomial extrapolates badly in long tails: leave the choice of ψ to `solve`, and under "
-    "jit or vmap pass that solution as `start`."
+    "If you chose `points`, widen them. Otherwise leave the choice of ψ to `solve`, and under jit "
+    "or vmap pass that solution as `start`."
 )
 
 
@@ -72,11 +73,14 @@ def _cause(status: Status, law: LawOfMotion, outcome: Outcome) -> str:
         return (
             f"The iteration diverges, most in {_worst(law, outcome)}. Shocks this large may leave "
             "the model without a stationary solution. Otherwise try another degree, or a homotopy "
-            "from parameters that solve."
+            f"from parameters that solve.{_KINKED * law.structure.kinked}"
         )
     remedy = "Raise `max_steps`, try another degree, or use a homotopy from parameters that solve."
-    if local:
-        remedy = f"Raise `max_steps`. {_NOT_STATIONARY}"
+    remedy = (
+        f"Raise `max_steps`. {_NOT_STATIONARY}"
+        if local
+        else remedy + _KINKED * law.structure.kinked
+    )
     return (
         f"The iteration limit of {int(outcome.iterations)} was reached with {_worst(law, outcome)} "
         f"still moving. {remedy}"
