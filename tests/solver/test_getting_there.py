@@ -97,7 +97,8 @@ def test_a_fit_that_its_own_simulation_leaves_far_behind_is_not_converged():
 
     narrow = solved(0.1)
     assert narrow.status == pea.Status.RUNS_AWAY and "widen" in narrow.message
-    assert solved(20.0).converged
+    with pytest.warns(pea.AccuracyWarning, match="inaccurate"):
+        assert solved(20.0).converged
 
 
 def test_shocks_in_percent_get_the_remedy():
