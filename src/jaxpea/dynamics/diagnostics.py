@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxpea.approximation.orthogonality import chi_squared
 from jaxpea.arrays import by_precision, or_one
 from jaxpea.compilation import compiled
 from jaxpea.dynamics.law import LawOfMotion
@@ -36,18 +37,14 @@ def orthogonality_test(law: LawOfMotion, path: Path) -> OrthogonalityTest:
         constants = jax.nn.one_hot(today.regime, structure.regimes)
         return jnp.kron(error, jnp.concatenate([constants, law.frame(today.point)]))
 
-    def chain(path: Path) -> tuple[Array, Array]:
+    def chain(path: Path) -> tuple[Array, Array, Array]:
         moments = jax.vmap(moment)(jax.tree.map(lambda x: x[:-1], path), path.now[1:])
-        scale = jnp.sqrt(jnp.mean(moments**2, axis=0))
-        moments = jnp.where(scale < by_precision(1e-13, 1e-6), 0, moments / or_one(scale))
-        values, vectors = jnp.linalg.eigh(moments.T @ moments / len(moments))
-        kept = values > by_precision(1e-10, 1e-4)
-        squares = (moments.mean(axis=0) @ vectors) ** 2 / values
-        statistic = len(moments) * jnp.where(kept, squares, 0).sum()
-        return jnp.where((path.fault < 0).all(), statistic, jnp.nan), kept.sum()
+        rounding = jnp.sqrt(jnp.mean(moments**2, axis=0)) < by_precision(1e-13, 1e-6)
+        statistic, freedom, p_value = chi_squared(jnp.where(rounding, 0, moments))
+        solved = jnp.where((path.fault < 0).all(), 1, jnp.nan)
+        return statistic * solved, freedom, p_value * solved
 
-    statistic, freedom = jax.vmap(chain)(path)
-    p_value = jax.scipy.stats.chi2.sf(statistic, freedom)
+    statistic, freedom, p_value = jax.vmap(chain)(path)
     tails = (
         jnp.nanmean(jnp.where(jnp.isnan(p_value), jnp.nan, x))
         for x in (p_value > 0.95, p_value < 0.05)

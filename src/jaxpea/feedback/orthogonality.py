@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxpea.arrays import by_precision, or_one
+from jaxpea.approximation.orthogonality import chi_squared, unit_columns
+from jaxpea.arrays import by_precision
 from jaxpea.compilation import compiled
 
 
@@ -40,16 +41,7 @@ def orthogonality(
     errors = jnp.where(abs(errors) <= rounding * (size + jnp.median(size, axis=0)), 0, errors)
     constant = known.std(axis=0) <= rounding * abs(known).max(axis=0)
     centred = jnp.where(constant, 0, known - known.mean(axis=0))
-    instruments = jnp.pad(_unit(centred), ((0, 0), (1, 0)), constant_values=1)
-    moments = _unit(jax.vmap(jnp.kron)(_unit(errors), instruments))
-    values, vectors = jnp.linalg.eigh(moments.T @ moments / len(moments))
-    kept = values > by_precision(1e-10, 1e-4)
-    squares = (moments.mean(axis=0) @ vectors) ** 2 / jnp.where(kept, values, 1)
+    instruments = jnp.pad(unit_columns(centred), ((0, 0), (1, 0)), constant_values=1)
+    statistic, freedom, p_value = chi_squared(jax.vmap(jnp.kron)(unit_columns(errors), instruments))
     defined = jnp.where(jnp.isfinite(known).all() & jnp.isfinite(errors).all(), 1, jnp.nan)
-    statistic = len(moments) * jnp.where(kept, squares, 0).sum() * defined
-    p_value = jax.scipy.stats.chi2.sf(statistic, jnp.maximum(kept.sum(), 1))
-    return ForecastTest(statistic, kept.sum(), p_value * defined)
-
-
-def _unit(columns: Array) -> Array:
-    return columns / or_one(jnp.sqrt(jnp.mean(columns**2, axis=0)))
+    return ForecastTest(statistic * defined, freedom, jnp.where(freedom > 0, p_value, 1) * defined)

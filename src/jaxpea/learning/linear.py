@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxpea.approximation.integration import Monomial
 from jaxpea.arrays import largest
 from jaxpea.equilibrium.economy import Economy
 from jaxpea.equilibrium.names import Layout
@@ -98,11 +99,11 @@ class Linear(Environment):
 
     def drift(self, coefficients: Coefficients) -> Coefficients:
         """T(β) - β. The actual law is linear in x, so a few points give its regression exactly."""
-        points = sigma_points(self.root)
+        points, weights = quadrature(self.root)
         now, x, ahead, _ = jax.vmap(self._temporary, (None, 0))(coefficients[0], points)
         features = jax.vmap(self._features)(x)
         errors = jax.vmap(self._targets)(now, ahead) - features @ self._held(coefficients[0])
-        score = self.free * (features.T @ errors) / len(points)
+        score = self.free * ((features.T * weights) @ errors)
         return jnp.linalg.solve(self.moments[0], score.T[..., None])[..., 0].T[None]
 
     def deviations(self, now: Array) -> Array:
@@ -179,10 +180,10 @@ def _times(matrix: Array | np.ndarray, vector: Array) -> Array:
     return jnp.sum(matrix * vector, axis=-1)
 
 
-def sigma_points(root: Array) -> Array:
-    """Points with mean zero and the covariance root · root'."""
-    scaled = np.sqrt(len(root) + 0.5) * root.T
-    return jnp.vstack([scaled, -scaled, jnp.zeros((1, len(root)))])
+def quadrature(root: Float[Array, "v v"]) -> tuple[Float[Array, "nodes v"], Float[Array, " nodes"]]:
+    """Points with mean zero and the covariance root · root', and their weights."""
+    nodes, weights = Monomial(3).arrays((len(root), 0))
+    return nodes @ root.T, weights
 
 
 def restricted(moments: Array, free: Bool[Array, "terms m"]) -> Float[Array, "m terms terms"]:

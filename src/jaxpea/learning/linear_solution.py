@@ -14,7 +14,7 @@ from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.errors import Status
 from jaxpea.learning.environment import Basis, Range, or_typical
 from jaxpea.learning.independence import independent
-from jaxpea.learning.linear import Linear, restricted, sigma_points
+from jaxpea.learning.linear import Linear, quadrature, restricted
 from jaxpea.learning.minimal_state import MinimalState, Regressions, regressions_of
 from jaxpea.learning.rules import Beliefs
 from jaxpea.solver.coordinates import spread_of
@@ -81,9 +81,10 @@ def linear(law: LawOfMotion, perceived: MinimalState) -> Linear:
         & jnp.concatenate([jnp.ones(constants, bool), live])[:, None]
         & explained[learned]
     )
-    x = sigma_points(root) @ reading.T / spread
+    points, probabilities = quadrature(root)
+    x = points @ reading.T / spread
     features = jnp.hstack([jnp.ones((len(x), constants)), x])
-    moments = restricted(features.T @ features / len(x), free)
+    moments = restricted((features.T * probabilities) @ features, free)
     coefficients = jnp.pad(spread[:, None] * solution[:, learned], ((constants, 0), (0, 0)))
     core = variables.index(structure.core_states.names)
     edge = 4 * (std * unit / economy.unit)[core]

@@ -9,20 +9,20 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from jaxpea.approximation.coordinates import Chart
 from jaxpea.approximation.integration import Integration
-from jaxpea.arrays import by_precision, map_in_chunks, or_one, safe_sqrt, select
+from jaxpea.arrays import map_in_chunks, or_one, safe_sqrt
 from jaxpea.compilation import full_precision
 from jaxpea.dynamics.expectation import chunk_size
 from jaxpea.dynamics.period import Given, solve_period
 from jaxpea.dynamics.simulation import Path
 from jaxpea.learning.environment import Coefficients, or_typical
 from jaxpea.learning.perceived import Draws, PerceivedLaw, stationary_paths
+from jaxpea.roots import newton, newton_step
 
 MOST_UNSOLVED = 0.02
-_STEPS, _HALVINGS = 30, 4
 
 
 def forecast_error(outputs: Chart, phi: Array, psi: Array, *, logs: bool) -> tuple[Array, Array]:
@@ -139,49 +139,40 @@ def _length(sample: Sample, change: Coefficients) -> Float[Array, ""]:
     return jnp.sqrt(jnp.einsum("ram,rab,rbm->", change, sample.unweighted, change))
 
 
+def _drift_slopes(at: Evaluation) -> Float[Array, "learned learned"]:
+    return at.jacobian - jnp.eye(len(at.jacobian))
+
+
 def _newton_step(at: Evaluation, drift: Coefficients) -> Coefficients:
-    matrix = jnp.eye(drift.size) - at.jacobian
-    return jnp.linalg.solve(matrix, drift.ravel()).reshape(drift.shape)
-
-
-class _Search(NamedTuple):
-    best: Evaluation
-    step: Coefficients
-    length: Float[Array, ""]
-    halvings: Int[Array, ""]
-    steps: Int[Array, ""]
+    return newton_step(_drift_slopes(at), drift.ravel()).reshape(drift.shape)
 
 
 @jax.custom_jvp
 def fixed_point(dynamics: MeanDynamics) -> tuple[Evaluation, Float[Array, ""]]:
-    """G at its fixed point, by Newton's method, and how far from that point it may still be."""
+    """G at its fixed point, by Newton's method, and how far from that point it may still be.
 
-    def advance(search: _Search) -> _Search:
-        trial = evaluate(dynamics, search.best.coefficients + search.step)
-        step = _newton_step(trial, trial.drift)
-        length = _length(trial.sample, step)
-        better = (length < search.length) & (trial.sample.unsolved <= MOST_UNSOLVED)
-        moved = _Search(trial, step, length, zero, search.steps + 1)
-        halved = search._replace(
-            step=search.step / 2, halvings=search.halvings + 1, steps=search.steps + 1
-        )
-        return select(better, moved, halved)
+    The distance is infinite if G is undefined at the first beliefs, and NaN if only at the last.
+    """
+    start = dynamics.law.coefficients
 
-    def unfinished(search: _Search) -> Array:
-        # Kinks and unsolved periods make G rough at a small scale, where halving gains nothing.
-        most = jnp.where(jnp.isinf(search.length) | (search.length < 1e-3), 0, _HALVINGS)
-        wanted = by_precision(1e-8, 1e-3)
-        return (search.length > wanted) & (search.halvings <= most) & (search.steps < _STEPS)
+    # With jit, one trace serves both the loop and the evaluation after it.
+    @jax.jit
+    def evaluate(change: Float[Array, " learned"]) -> Evaluation:
+        return dynamics.evaluate(start + change.reshape(start.shape))
 
-    start, zero = dynamics.law.coefficients, jnp.zeros((), jnp.int32)
-    # Tracing `evaluate` once serves for both its shapes and the loop.
-    evaluate = jax.jit(MeanDynamics.evaluate)
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(evaluate, dynamics, start))
-    first = _Search(
-        blank._replace(coefficients=start), 0 * start, jnp.full((), jnp.inf), zero, zero
-    )
-    end = jax.lax.while_loop(unfinished, advance, first)
-    return end.best, end.length
+    def drift_if_defined(at: Evaluation) -> Coefficients:
+        return jnp.where(at.sample.unsolved <= MOST_UNSOLVED, at.drift, jnp.nan)
+
+    def linearised(change: Float[Array, " learned"]) -> tuple[Array, Array]:
+        at = evaluate(change)
+        return drift_if_defined(at).ravel(), _drift_slopes(at)
+
+    # Kinks and unsolved periods make G rough at a small scale, so the last trial may be close
+    # enough without being a root.
+    change = newton(linearised, jnp.zeros(start.size)).last
+    end = evaluate(change)
+    gap = _length(end.sample, _newton_step(end, drift_if_defined(end)))
+    return end, jnp.where(jnp.isfinite(gap), gap, jnp.where(change.any(), jnp.nan, jnp.inf))
 
 
 @fixed_point.defjvp

@@ -10,10 +10,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxpea.approximation.psi import Psi
-from jaxpea.arrays import by_precision
+from jaxpea.approximation.recursive_least_squares import InverseMoments
 from jaxpea.errors import InputError
-
-_RIDGE = 1e-9, 1e-4
 
 
 class Beliefs(NamedTuple):
@@ -56,13 +54,6 @@ class Rule(eqx.Module):
         """The beliefs and the state after one more observation."""
 
 
-class _Inverse(NamedTuple):
-    """R⁻¹, and the unit vector whose turn it is to be given a ridge."""
-
-    matrix: Float[Array, "#m terms terms"]
-    turn: Float[Array, " terms"]
-
-
 class RecursiveLeastSquares(Rule):
     """R ← R + γ (x x' - R) and β ← β + γ R⁻¹ x e, with x = ∂ψ/∂β.
 
@@ -70,34 +61,15 @@ class RecursiveLeastSquares(Rule):
     squares in logs (Berardi and Duffy 2012, §4.3).
     """
 
-    def init(self, beliefs: Beliefs, moments: Array) -> _Inverse:
-        identity = jnp.eye(moments.shape[-1])
-        inverse = jnp.linalg.inv(moments + by_precision(*_RIDGE) * identity)
-        return _Inverse((inverse + inverse.mT) / 2, identity[0])
+    def init(self, beliefs: Beliefs, moments: Array) -> InverseMoments:
+        return InverseMoments.of(moments)
 
     def step(
-        self, beliefs: Beliefs, state: _Inverse, observation: Observation, gain: Array
-    ) -> tuple[Beliefs, _Inverse]:
-        # Keeping R⁻¹ (Sherman and Morrison) spares a linear solve in every run and period.
-        inverse, x, turn = state.matrix * (1 / (1 - gain)), observation.regressors, state.turn
-        v = jnp.sum(inverse * x[:, None], axis=-1)
-        weight = gain / (1 + gain * _inner(v, x))
-        direction = weight * v
-        # A constant gain would forget all about a direction in which the regressors never move.
-        ridge = gain * len(turn) * by_precision(*_RIDGE)
-        u = jnp.sum(inverse * turn, axis=-1) - direction * _inner(v, turn)
-        inverse -= _outer(weight, v) + _outer(ridge / (1 + ridge * _inner(u, turn)), u)
+        self, beliefs: Beliefs, state: InverseMoments, observation: Observation, gain: Array
+    ) -> tuple[Beliefs, InverseMoments]:
+        direction, state = state.updated(observation.regressors, gain)
         coefficients = beliefs.coefficients + direction.T * observation.error
-        return Beliefs(coefficients, beliefs.psi), _Inverse(inverse, jnp.roll(turn, 1))
-
-
-def _inner(a: Array, b: Array) -> Array:
-    return jnp.sum(a * b, axis=-1, keepdims=True)
-
-
-def _outer(weight: Array, v: Array) -> Array:
-    """Exactly symmetric, since a constant gain would let an asymmetry from rounding grow."""
-    return weight[..., None] * (v[:, :, None] * v[:, None])
+        return Beliefs(coefficients, beliefs.psi), state
 
 
 class StochasticGradient(Rule):
