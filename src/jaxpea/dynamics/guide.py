@@ -17,7 +17,7 @@ class Guide(NamedTuple):
         surprises: what the innovations add to the shocks at each node.
         mass: the share of simulated periods that end near each knot.
         chains: the points at which those simulations stopped.
-        barrier: while it is positive, min(a, b) = 0 is softened to a b = barrier, in the sides' units.
+        barrier: if positive, min(a, b) = 0 is softened to a b = barrier, in the sides' units.
     """
 
     roots: Float[Array, "regimes nodes terms unknowns"]

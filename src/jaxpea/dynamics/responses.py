@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxpea.arrays import largest
+from jaxpea.arrays import is_traced, largest
 from jaxpea.compilation import compiled
 from jaxpea.dynamics.law import LawOfMotion
+from jaxpea.dynamics.segments import in_segments
 from jaxpea.dynamics.simulation import Path, simulate, step
 from jaxpea.equilibrium.names import Values
 
@@ -45,8 +46,19 @@ def shock_path(law: LawOfMotion, draws: Float[Array, "t draws"]) -> tuple[Array,
     return law.economy.shocks.path(draws)
 
 
-@compiled("burn_in")
 def path_from(
+    law: LawOfMotion, start: Array, shocks: Array, regimes: Array, *, burn_in: int
+) -> tuple[Values, Trouble]:
+    problem = law, start, shocks, regimes
+    if start.ndim == 1 and not is_traced((problem, jax.device_put(0))):
+        path = in_segments(*problem)
+        if path is not None:
+            return _reported(law, path, burn_in=burn_in)
+    return _in_turn(*problem, burn_in=burn_in)
+
+
+@compiled("burn_in")
+def _in_turn(
     law: LawOfMotion, start: Array, shocks: Array, regimes: Array, *, burn_in: int
 ) -> tuple[Values, Trouble]:
     def run(start: Array) -> Path:
@@ -54,7 +66,11 @@ def path_from(
 
     for _ in start.shape[:-1]:
         run = jax.vmap(run)
-    path = run(start)
+    return _reported(law, run(start), burn_in=burn_in)
+
+
+@compiled("burn_in")
+def _reported(law: LawOfMotion, path: Path, *, burn_in: int) -> tuple[Values, Trouble]:
     return law.structure.variables.split(path.now[..., burn_in:, :]), trouble_in(law, path)
 
 

@@ -191,26 +191,22 @@ class Collocation(eqx.Module):
         return jax.tree.map(lambda x: jnp.swapaxes(x, 0, 1), by_knot)
 
 
-def curvatures(law: LawOfMotion, axis: int) -> tuple[Array, Array]:
-    """Along one axis: ψ's second divided differences at the inner knots, and the mass at all."""
+def by_cell(law: LawOfMotion, axis: int) -> tuple[Float[Array, " cells"], Float[Array, " cells"]]:
+    """Between the knots of one argument: the mass, and about what it adds to the mean error."""
     psi, guide = parts_of(law)
     shape, knots = (law.structure.regimes, *map(len, psi.axes)), psi.axes[axis]
-    values = jnp.moveaxis(
-        law.coefficients.reshape(*shape, law.coefficients.shape[-1]), 1 + axis, -1
-    )
+    m = law.coefficients.shape[-1]
+    values = jnp.moveaxis(law.coefficients.reshape(*shape, m), 1 + axis, -1)
     mass = jnp.moveaxis(guide.mass.reshape(*shape, 1), 1 + axis, -1)
-    return jnp.diff(jnp.diff(values) / jnp.diff(knots)) / (knots[2:] - knots[:-2]), mass
+    mass = (mass[..., 1:] + mass[..., :-1]) / 2
+    bends = jnp.diff(jnp.diff(values) / jnp.diff(knots)) / (knots[2:] - knots[:-2])
+    gaps = jnp.abs(jnp.diff(bends)) * jnp.diff(knots)[1:-1] ** 2
+    # The outer cells have one parabola, and are taken to err as their neighbours do.
+    gaps = jnp.concatenate([gaps[..., :1], gaps, gaps[..., -1:]], axis=-1)
+    errors = _ERROR_PER_GAP * mass * gaps / max(m, 1)
+    return mass.reshape(-1, len(knots) - 1).sum(0), errors.reshape(-1, len(knots) - 1).sum(0)
 
 
 def errors_by_axis(law: LawOfMotion) -> Float[Array, " d"]:
     """Estimates of the mean error that the spacing of each argument's knots causes."""
-
-    def along(axis: int, knots: Array) -> Array:
-        bends, mass = curvatures(law, axis)
-        gaps = jnp.abs(jnp.diff(bends)) * jnp.diff(knots)[1:-1] ** 2
-        # The outer cells have one parabola, and are taken to err as their neighbours do.
-        gaps = jnp.concatenate([gaps[..., :1], gaps, gaps[..., -1:]], axis=-1)
-        in_cell = (mass[..., 1:] + mass[..., :-1]) / 2
-        return _ERROR_PER_GAP * jnp.sum(in_cell * gaps) / max(law.coefficients.shape[-1], 1)
-
-    return jnp.array([along(*pair) for pair in enumerate(parts_of(law)[0].axes)], float)
+    return jnp.array([by_cell(law, i)[1].sum() for i in range(law.structure.arguments.size)], float)

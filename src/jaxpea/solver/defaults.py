@@ -2,6 +2,7 @@
 
 import equinox as eqx
 import jax
+import numpy as np
 
 from jaxpea.approximation.integration import (
     GaussHermite,
@@ -32,6 +33,8 @@ from jaxpea.solver.size import check_size
 
 # On the first grid: the periods that one application of G solves, its knots, and those of an axis.
 _FIRST_PERIODS, _FIRST_TERMS, _FIRST_KNOTS = 30_000, 1300, 192
+# An expectation is smoother in an exogenous state, whose shock it has averaged over.
+_EXOGENOUS_SHARE = 0.5
 # Each move of the box starts the count of Newton's steps again, in effect.
 _LOCAL_STEPS = 400
 _EXAMPLES = "Polynomial(3)", "Simulation()", "GaussHermite(5)", "LeastSquares()", "Newton()"
@@ -94,8 +97,12 @@ def periods_per_knot(structure: Structure, rule: Integration) -> int:
 
 def _first_grid(structure: Structure, rule: Integration) -> Piecewise:
     knots = min(_FIRST_PERIODS / periods_per_knot(structure, rule), _FIRST_TERMS)
-    each = round(knots ** (1 / max(structure.arguments.size, 1)))
-    return Piecewise(min(max(each, FEWEST_KNOTS + 2), _FIRST_KNOTS))
+    exogenous = structure.arguments.mask(
+        name for name, _ in structure.exogenous if name in structure.arguments.names
+    )
+    shares = np.where(exogenous, _EXOGENOUS_SHARE, 1)
+    counts = shares * (knots / shares.prod()) ** (1 / max(len(shares), 1))
+    return Piecewise(np.clip(counts.round(), FEWEST_KNOTS + 2, _FIRST_KNOTS).astype(int).tolist())
 
 
 def placing_chains(points: Points | None) -> Simulation:

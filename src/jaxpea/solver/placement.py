@@ -1,4 +1,4 @@
-"""Where the knots of a local ψ go: a box around the simulated states, dense where ψ bends."""
+"""Where the knots of a local ψ go: a box around the simulated states, dense where ψ errs."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -14,7 +14,7 @@ from jaxpea.approximation.piecewise import Piecewise
 from jaxpea.arrays import or_one
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.equilibrium.process import ShockProcess
-from jaxpea.solver.collocation import curvatures, knots_of, parts_of
+from jaxpea.solver.collocation import by_cell, knots_of, parts_of
 
 # Lengths are in half widths of the box.
 _MARGIN = 0.2
@@ -24,8 +24,8 @@ _MOST_SHRINKING = 0.5
 _OVERLAP, _SLACK = 0.01, 0.4
 # In the coordinates of ψ's arguments. An argument that never moves still needs distinct knots.
 _LEAST_HALF_WIDTH = 1e-4
-# The shares of the knots that are spread evenly, by the simulated states, and by curvature.
-_SHARES = 0.3, 0.35, 0.35
+# The shares of the knots that are spread evenly, by the simulated states, and by their errors.
+_SHARES = 0.25, 0.2, 0.55
 
 
 class Box(NamedTuple):
@@ -142,30 +142,25 @@ def mass_of(law: LawOfMotion, visits: Visits) -> Float[Array, "regimes terms"]:
 
 
 def _axis(law: LawOfMotion, i: int, frame: Frame, count: int) -> Float[Array, " count"]:
-    """Knots for one argument in a new frame, by the mass and the curvature on the law's own."""
+    """Knots for one argument in a new frame, by the mass and the errors on the law's own."""
     knots = parts_of(law)[0].axes[i]
-    bends, mass = curvatures(law, i)
-    others = tuple(range(mass.ndim - 1))
-    # Square roots give the tails, and the gentle bends, more than their proportional share.
-    weight = jnp.sqrt(mass[..., 1:-1])
-    bend = jnp.sum(weight * jnp.abs(bends), axis=others) / or_one(weight.sum(axis=others))
-    bend, mass = jnp.pad(bend, 1, mode="edge"), mass.sum(axis=others)
-    widths = jnp.diff(knots)
-    by_cell = jnp.sqrt((mass[1:] + mass[:-1]) * widths), jnp.sqrt(bend[1:] + bend[:-1]) * widths
+    mass, errors = by_cell(law, i)
+    # A cell's error falls as the cube of its knots, so fourth roots make the sum least.
+    measures = jnp.sqrt(mass * jnp.diff(knots)), errors**0.25
 
     old = law.frame.centre[i] + knots / law.frame.matrix[i, i]
     old, fine = (old - frame.centre[i]) * frame.matrix[i, i], jnp.linspace(-1, 1, 16 * count)
     # Nothing is known of a part of the box that is new, so the more of it, the more even the knots.
     known = (jnp.clip(old[-1], -1, 1) - jnp.clip(old[0], -1, 1)) / 2
     measure = _SHARES[0] * (fine + 1) / 2
-    for share, cells in zip(_SHARES[1:], by_cell, strict=True):
+    for share, cells in zip(_SHARES[1:], measures, strict=True):
         total = jnp.interp(fine, old, jnp.pad(jnp.cumsum(jnp.nan_to_num(cells)), (1, 0)))
         measure += known**3 * share * (total - total[0]) / or_one(total[-1] - total[0])
     return jnp.interp(jnp.linspace(0, 1, count) * measure[-1], measure, fine)
 
 
 def moved(law: LawOfMotion, box: Box, family: Piecewise, rule: Integration) -> LawOfMotion:
-    """The same ψ and guide, on the family's number of knots in this box, and on the rule's nodes."""
+    """The same ψ and guide, on as many knots in this box as the family has, at the rule's nodes."""
     (psi, guide), frame, structure = parts_of(law), box.frame, law.structure
     counts = family.counts(structure.arguments.size)
     placed = family.on([_axis(law, i, frame, count) for i, count in enumerate(counts)])

@@ -6,20 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpea.approximation.integration import Integration, RealisedDraw, Trapezoid
-from jaxpea.approximation.piecewise import FEWEST_KNOTS, Piecewise
-from jaxpea.compilation import compiled
+from jaxpea.approximation.integration import RealisedDraw
+from jaxpea.approximation.piecewise import Piecewise
 from jaxpea.dynamics.draws import Shapes
 from jaxpea.equilibrium.model import Settings
 from jaxpea.equilibrium.risk import needs_risk
 from jaxpea.equilibrium.structure import Structure
-from jaxpea.solver.collocation import errors_by_axis
 from jaxpea.solver.defaults import (
     bounded_ladder,
     complete,
-    finer_rule,
-    periods_per_knot,
-    rule_of,
 )
 from jaxpea.solver.method import Choices, Method, Route
 from jaxpea.solver.schedules.rounds import HOPELESS_MISFIT
@@ -34,11 +29,8 @@ WORST_RESCUE = -2.0
 _SMOOTH_AIM, _KINKED_AIM = -3.5, -4.0
 # Past this many arguments a tensor grid is too large.
 _MOST_LOCAL_ARGUMENTS = 4
-# The periods that one application of G solves on the finest grid.
-_MOST_PERIODS = 250_000
 MOST_GRIDS = 3
-# The error between knots falls about as this power of their spacing: 3 if smooth, 2 with kinks.
-_ORDER = 2.5
+"""Each has to be compiled."""
 # Past this much work, a homotopy that is stuck would grind on for minutes.
 _HEAVY_WORK = 2e7
 
@@ -83,40 +75,36 @@ def plan_for(
     first = first_choices(given, start)
     if settings is None or structure.linear or isinstance(given.psi, Piecewise):
         return (Attempt(first),)
-    quick = Attempt(given._replace(route=Route.QUICK))
     if given.psi is not None:
-        cautious = Attempt(given._replace(route=Route.CAUTIOUS))
-        return _without_repeats(Attempt(first), cautious)
+        return _led_by(Attempt(first), (Attempt(given._replace(route=Route.CAUTIOUS)),))
+    if first.taken_route is Route.QUICK and first.psi is None:
+        # A start that the first attempt found has only its user's options to hand on.
+        return _standard_plan(structure, settings, first)
+    return _led_by(Attempt(first, aim(structure)), _standard_plan(structure, settings, given))
 
-    ladder = bounded_ladder(structure)
+
+def _standard_plan(structure: Structure, settings: Settings, given: Choices) -> Plan:
+    quick = Attempt(given._replace(route=Route.QUICK))
+    quick_after_all = quick._replace(needless_at=INACCURATE)
     cautious = [
-        Attempt(given._replace(psi=x, route=Route.CAUTIOUS), INACCURATE) for x in ladder[:1]
+        Attempt(given._replace(psi=lowest, route=Route.CAUTIOUS), INACCURATE)
+        for lowest in bounded_ladder(structure)[:1]
     ]
-    local = [Attempt(given._replace(route=Route.LOCAL), aim(structure))]
-    if structure.arguments.size > _MOST_LOCAL_ARGUMENTS or isinstance(
-        given.integration, RealisedDraw
-    ):
-        local = []
-    if not structure.kinked:
-        attempts = [quick, *cautious, *local]
-        if cautious and _is_heavy(structure, given):
-            attempts = [
-                quick._replace(gives_up_early=True),
-                *attempts[1:],
-                Attempt(quick.choices, INACCURATE),
-            ]
-    elif local and needs_risk(structure, settings):
-        attempts = [*local, Attempt(quick.choices, INACCURATE), *cautious]
-    else:
-        attempts = [quick, *local, *cautious]
-    if start is None or (first.taken_route is Route.QUICK and first.psi is None):
-        return tuple(
-            x._replace(choices=x.choices.over(first._replace(route=None))) for x in attempts
-        )
-    return _without_repeats(Attempt(first, aim(structure)), *attempts)
+    has_grid = structure.arguments.size <= _MOST_LOCAL_ARGUMENTS
+    has_grid &= not isinstance(given.integration, RealisedDraw)
+    local = [Attempt(given._replace(route=Route.LOCAL), aim(structure))] * has_grid
+
+    if structure.kinked and local and needs_risk(structure, settings):
+        return *local, quick_after_all, *cautious
+    if structure.kinked:
+        return quick, *local, *cautious
+    if cautious and _is_heavy(structure, given):
+        return quick._replace(gives_up_early=True), *cautious, *local, quick_after_all
+    return quick, *cautious, *local
 
 
-def _without_repeats(first: Attempt, *others: Attempt) -> Plan:
+def _led_by(first: Attempt, others: Plan) -> Plan:
+    """The cautious route ends at the same place from any start, so it is taken once."""
     if first.choices.taken_route is Route.CAUTIOUS:
         others = tuple(x for x in others if x.choices.route is not Route.CAUTIOUS)
     return first, *others
@@ -134,39 +122,6 @@ def next_rung(structure: Structure, choices: Choices, found: Found) -> Choices |
     if choices.psi not in ladder[:-1] or float(found.outcome.misfit) > HOPELESS_MISFIT:
         return None
     return choices._replace(psi=ladder[ladder.index(choices.psi) + 1])  # pyright: ignore[reportArgumentType]
-
-
-_errors_by_axis = compiled()(errors_by_axis)
-
-
-def finer_grid(
-    given: Choices, choices: Choices, found: Found, error: float, wanted: float
-) -> Choices | None:
-    """Knots where the error is, and more nodes if the knots do not explain it."""
-    structure, psi = found.law.structure, found.law.psi
-    assert isinstance(psi, Piecewise)
-    counts, rule = np.array(psi.counts(structure.arguments.size)), rule_of(structure, choices)
-    by_axis = np.asarray(_errors_by_axis(found.law)) + 1e-30
-    unexplained = by_axis.sum() < 10**error / 3
-    if unexplained and given.integration is None and sum(structure.draws_by_kind):
-        rule = _finer(structure, rule)
-    # The estimates are trusted for their proportions, and the measured error for their level.
-    shares = max(10**error, by_axis.sum()) * by_axis / by_axis.sum()
-    growth = np.clip((2 * len(counts) * shares / 10**wanted) ** (1 / _ORDER), 0.25, 4)
-    most = _MOST_PERIODS / periods_per_knot(structure, rule)
-    while np.prod(finer := np.maximum(FEWEST_KNOTS, (counts * growth).astype(int))) > most:
-        if (finer == FEWEST_KNOTS).all():
-            return None
-        growth *= 0.97
-    if rule == rule_of(structure, choices) and (finer < 1.2 * counts).all():
-        return None
-    return choices._replace(psi=Piecewise(finer.tolist()), integration=rule)
-
-
-def _finer(structure: Structure, rule: Integration) -> Integration:
-    if isinstance(rule, Trapezoid):
-        return Trapezoid(int(rule.nodes * 2 ** (1 / sum(structure.draws_by_kind))), rule.farthest)
-    return finer_rule(structure, rule)
 
 
 def prepared(structure: Structure, choices: Choices) -> tuple[Method, Shapes]:

@@ -20,8 +20,8 @@ from jaxpea.equilibrium.linearization import raise_failure
 from jaxpea.errors import InputError, require_count, warn
 from jaxpea.solver.comparison import errors_on_shared_states, measured_accuracy
 from jaxpea.solver.defaults import complete, finer_rule, rule_of
+from jaxpea.solver.finer_grid import finer_grid
 from jaxpea.solver.method import Choices
-from jaxpea.solver.plan import finer_grid
 from jaxpea.solver.run import Task, attempted
 from jaxpea.solver.solution import Solution
 

@@ -17,6 +17,7 @@ from jaxpea.errors import InputError, Status
 from jaxpea.solver import plan as plans
 from jaxpea.solver.comparison import errors_on_shared_states, measured_error
 from jaxpea.solver.defaults import check_choices
+from jaxpea.solver.finer_grid import finer_grid
 from jaxpea.solver.method import Choices, Route
 from jaxpea.solver.plan import Attempt, Plan
 from jaxpea.solver.schedules.continuation import LEAST_REACHED
@@ -125,7 +126,7 @@ def _richer(task: Task, attempt: Attempt, last: Solution) -> Choices | None:
         return plans.next_rung(task.structure, last._choices, last._found)
     if (error := measured_error(last)) <= attempt.needless_at:
         return None
-    return plans.finer_grid(task.given, last._choices, last._found, error, attempt.needless_at)
+    return finer_grid(task.given, last._choices, last._found, error, attempt.needless_at)
 
 
 def _is_called_for(task: Task, attempt: Attempt, best: Solution) -> bool:
