@@ -22,14 +22,14 @@ _measured: dict[int, Accuracy] = {}
 
 
 def vouched_for(solution: Solution) -> bool:
-    """On the default points and nodes, a close fit vouches for a solution at no cost."""
-    choices = solution._choices
+    """A close fit on the default points and nodes, out into the tails, vouches at no cost."""
+    choices, outcome = solution._choices, jax.device_get(solution._found.outcome)
     standard = choices.points is None and choices.integration is None
     # A local ψ fits its knots exactly, and its misfit leaves out the error of the nodes.
-    exact_nodes = choices.route is not Route.LOCAL or not sum(
-        solution._economy.structure.draws_by_kind
-    )
-    return standard and exact_nodes and bool(fits_closely(jax.device_get(solution._found.outcome)))
+    has_nodes = sum(solution._economy.structure.draws_by_kind) > 0
+    if choices.route is Route.LOCAL and has_nodes:
+        return False
+    return standard and bool(outcome.wide & fits_closely(outcome))
 
 
 def measured_accuracy(solution: Solution) -> Accuracy:
@@ -45,6 +45,10 @@ def measured_error(solution: Solution) -> float:
     if vouched_for(solution):
         return -math.inf
     return float(np.nan_to_num(measured_accuracy(solution).log10_mean))
+
+
+def measured_worst_error(solution: Solution) -> float:
+    return -math.inf if vouched_for(solution) else float(measured_accuracy(solution).log10_max)
 
 
 def errors_on_shared_states(*solutions: Solution) -> list[float]:

@@ -27,6 +27,8 @@ WORST_RESCUE = -2.0
 """Above this, a later attempt's result tells less than the first one's failure."""
 # A local ψ is tried, and refined, above these. A kink gathers the errors in the states that matter.
 _SMOOTH_AIM, _KINKED_AIM = -3.5, -4.0
+WORST_AT_A_KINK = -2.0
+"""A polynomial whose largest error is above this gives way to a local ψ, whatever its mean."""
 # Past this many arguments a tensor grid is too large.
 _MOST_LOCAL_ARGUMENTS = 4
 MOST_GRIDS = 3

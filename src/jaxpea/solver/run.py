@@ -15,7 +15,7 @@ from jaxpea.equilibrium.risk import risk_can_help
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.errors import InputError, Status
 from jaxpea.solver import plan as plans
-from jaxpea.solver.comparison import errors_on_shared_states, measured_error
+from jaxpea.solver.comparison import errors_on_shared_states, measured_error, measured_worst_error
 from jaxpea.solver.defaults import check_choices
 from jaxpea.solver.finer_grid import finer_grid
 from jaxpea.solver.method import Choices, Route
@@ -103,11 +103,8 @@ def _refined(task: Task, attempt: Attempt) -> Solution:
     solution = attempted(task, attempt.choices, attempt.gives_up_early)
     for _ in range(plans.MOST_GRIDS - 1):
         last = _known(solution)
-        if (
-            task.given.psi is not None
-            or not last._surely_converged
-            or attempt.needless_at == math.inf
-        ):
+        is_open = task.given.psi is None and attempt.needless_at < math.inf
+        if not (is_open and last._surely_converged):
             break
         if (choices := _richer(task, attempt, last)) is None:
             break
@@ -129,11 +126,22 @@ def _richer(task: Task, attempt: Attempt, last: Solution) -> Choices | None:
     return finer_grid(task.given, last._choices, last._found, error, attempt.needless_at)
 
 
+def _suffices(solution: Solution, attempt: Attempt) -> bool:
+    if attempt.needless_at == math.inf:
+        return True
+    # A polynomial that misses a kink errs in few states, and so hardly in the mean.
+    if attempt.choices.route is Route.LOCAL and solution._choices.route is not Route.LOCAL:
+        kinked = solution._economy.structure.kinked
+        if kinked and measured_worst_error(solution) > plans.WORST_AT_A_KINK:
+            return False
+    return measured_error(solution) <= attempt.needless_at
+
+
 def _is_called_for(task: Task, attempt: Attempt, best: Solution) -> bool:
     status, economy, outcome = Status(int(best.status)), best._economy, best._found.outcome
     route, kinked = attempt.choices.route, task.structure.kinked
     if status == Status.CONVERGED:
-        if attempt.needless_at == math.inf or measured_error(best) <= attempt.needless_at:
+        if _suffices(best, attempt):
             return False
     elif status == Status.SPURIOUS:
         # Only a poor fit leaves doubt. A bounded ψ would cut an infinite sum short, and converge.
