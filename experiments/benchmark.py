@@ -17,7 +17,7 @@ import jax
 import jaxpea as pea
 from jaxpea.compilation import cores
 
-JOBS = "warm", "processes", "damped", "countries", "scaling", "limits", "methods"
+JOBS = "warm", "borrowing", "processes", "damped", "countries", "scaling", "limits", "methods"
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(

@@ -21,6 +21,12 @@ def test_a_root_is_found_where_newton_steps_cycle_or_point_away():
     assert np.isnan(root(lambda x: 1 + x**2, jnp.array(0.5)))
 
 
+def test_an_infinite_slope_makes_no_root():
+    linearised = functools.partial(with_jacobian, lambda x: jnp.cbrt(x) - 0.5)
+    found = bracketed_newton(linearised, jnp.zeros(1), jnp.array([True]), False).x
+    np.testing.assert_allclose(found, 0.125, rtol=1e-9)
+
+
 @jax.jit
 def followed(goal, guess):
     """(1 + x)⁻² = goal has a pole at -1, and a second root beyond it. At t = 0 the root is 0."""

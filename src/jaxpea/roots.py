@@ -120,7 +120,8 @@ def bracketed_newton(
         residual, ((slope,),) = linearised(s.trial)
         above = jnp.where(residual > 0, s.trial, s.above)
         below = jnp.where(residual < 0, s.trial, s.below)
-        step = -residual / slope
+        # A slope that has overflowed would make any residual look like a root.
+        step = jnp.where(jnp.isinf(slope), jnp.inf, -residual / slope)
         length = largest(step / jnp.where(logged, 1, 1 + jnp.abs(s.trial)))
         onward, shrinks = s.trial + step / jnp.maximum(1, length), length < 0.9 * s.length
         inside = ((onward - above) * (onward - below) <= 0) & shrinks

@@ -51,3 +51,9 @@ def test_the_cautious_attempt_finds_those_savings_roughly(tmp_path):
     solution.save(tmp_path / "deaton.npz")
     assert pea.load_solution(tmp_path / "deaton.npz", model).psi == pea.BoundedPolynomial(6)
     assert mean_gap(solution) < 0.003
+
+
+def test_a_long_simulation_in_segments_is_the_one_period_after_another(growth, monkeypatch):
+    in_segments = growth.simulate(41_234)["k"]
+    monkeypatch.setattr("jaxpea.dynamics.responses.in_segments", lambda *_: None)
+    np.testing.assert_allclose(in_segments, growth.simulate(41_234)["k"], rtol=1e-9)
