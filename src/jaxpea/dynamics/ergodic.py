@@ -84,9 +84,10 @@ def _no_handover(law: LawOfMotion, chains: int) -> _Handover:
 
 def _handover(law: LawOfMotion, sample: Ergodic) -> _Handover:
     last, states = jax.tree.map(lambda x: np.asarray(x)[:, -1], sample), law.structure.state_index
-    now = np.where(last.path.fault[:, None] < 0, last.path.now, np.asarray(law.economy.steady))
+    first = np.asarray(sample.path.lag)[:, 0]
+    now = np.where(last.path.fault[:, None] < 0, last.path.now[:, states], first)
     chances = np.asarray(law.economy.shocks.transition)[last.path.regime]
-    return _Handover(np.True_, now[:, states], last.linear[:, states], chances)  # pyright: ignore[reportArgumentType]
+    return _Handover(np.True_, now, last.linear[:, states], chances)  # pyright: ignore[reportArgumentType]
 
 
 def draw_shapes(structure: Structure, chains: int, periods: int) -> Shapes:

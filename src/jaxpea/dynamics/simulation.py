@@ -50,13 +50,17 @@ def simulate(
     *,
     restart: bool = False,
 ) -> Path:
-    """With `restart`, a period that cannot be solved is followed by the steady state, not NaN."""
+    """With `restart`, a period that cannot be solved is followed by the steady state, not NaN.
+
+    A local law may never come near the steady state, and goes back to `start`.
+    """
     states = law.structure.state_index
+    afresh = take(law.economy.steady, states) if law.guide is None else start
 
     def advance(lag: Array, exogenous: tuple[Array, Array]) -> tuple[Array, Path]:
         period = step(law, lag, *exogenous)
-        now = jnp.where(period.fault < 0, period.now, law.economy.steady) if restart else period.now
-        return take(now, states), period
+        now = take(period.now, states)
+        return jnp.where(period.fault < 0, now, afresh) if restart else now, period
 
     return jax.lax.scan(recomputed(advance), start, (shocks, regimes))[1]
 
