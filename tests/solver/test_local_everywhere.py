@@ -38,9 +38,9 @@ def test_the_gradient_from_a_start_matches_central_differences(crises):
         solution = pea.solve(MODEL, {"kappa": kappa}, start=crises)
         return solution.policy({"b": -0.85}, {"yt": 1.0})["b"]
 
-    kappas = 0.32 + jnp.array([-2e-4, 0, 2e-4])
+    kappas = 0.32 + jnp.array([-1e-6, 0, 1e-6])
     (low, _, high), slopes = jax.jit(jax.vmap(jax.value_and_grad(debt)))(kappas)
-    assert slopes[1] == approx((high - low) / 4e-4, rel=1e-3)
+    assert slopes[1] == approx((high - low) / 2e-6, rel=1e-4)
 
 
 def test_the_limit_is_calibrated_to_a_mean_debt(crises):
