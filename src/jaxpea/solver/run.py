@@ -18,7 +18,7 @@ from jaxpea.solver import plan as plans
 from jaxpea.solver.comparison import errors_on_shared_states, measured_error, measured_worst_error
 from jaxpea.solver.defaults import check_choices
 from jaxpea.solver.finer_grid import finer_grid
-from jaxpea.solver.method import Choices, Route
+from jaxpea.solver.method import Choices, Method, Route
 from jaxpea.solver.plan import Attempt, Plan
 from jaxpea.solver.schedules.continuation import LEAST_REACHED
 from jaxpea.solver.search import Effort, Found, Start, search, start_from, work
@@ -27,6 +27,8 @@ from jaxpea.solver.verdict import fits_closely, judged
 from jaxpea.tables.labels import Labels
 
 _LEAST_TRIAL, _TRIAL_WORK = 6, 1e8
+# The arguments of `search`, but for its effort.
+_Problem = tuple[Structure, Settings, Method, list[Any], Start | None, Settings | None]
 
 
 class Task(NamedTuple):
@@ -81,7 +83,7 @@ def attempted(task: Task, choices: Choices, gives_up_early: bool = False) -> Sol
     return Solution(judged(*found, task.seed), choices._replace(route=method.route), task.labels)
 
 
-def _searched(problem: tuple[Any, ...], effort: Effort) -> tuple[Found, Any]:
+def _searched(problem: _Problem, effort: Effort) -> tuple[Found, Any]:
     """A one-shot process compiles in haste, and again if the search turns out to be a long one.
 
     The result is the same either way.

@@ -155,7 +155,7 @@ def _on_knots(
     """G, the law through which the parameters reach it, its fixed point, and a baseline."""
     first = _constant_law(jax.lax.stop_gradient(economy), method)
     if start is not None:
-        first = law_from(*start, first, method.integration)
+        first = law_from(start.law, start.points, first, method.integration)
     chains, collocation = placing_chains(method.points), Collocation(method.integration)
     wide = (np.arange(chains.chains) >= chains.chains // 2)[:, None, None]
     wide = wide & (np.arange(economy.shocks.draws) < economy.shocks.innovations)

@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxpea.approximation.coordinates import Chart
@@ -90,7 +89,7 @@ def _audit(
 
     # Nudges blur each other's effects, so the other expectations get one only if none is reversed.
     suspects = jnp.where(reversed_.any(), reversed_, ~law.outputs.logged & has_sign(law.outputs))
-    paths, forecasts = jax.vmap(run)(1 + np.arange(2)[:, None] * _nudge() * suspects)
+    paths, forecasts = jax.vmap(run)(1 + jnp.arange(2)[:, None] * _nudge() * suspects)
     path = jax.tree.map(lambda x: x[0], paths)
     solved = path.fault < 0
     unsolved = jnp.mean(~solved, dtype=outcome.unsolved.dtype)
