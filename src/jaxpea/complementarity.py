@@ -92,7 +92,7 @@ def complementary_newton(
         sides, slopes = with_jacobian(lambda x: soft.softened(sides_at(x)), s.trial)
         # Over its slope, a side is a distance. One that vanishes in logs loses its slope too.
         scales = or_one(jnp.maximum(largest(slopes, axis=2), by_precision(1e-20, 1e-8) * units))
-        equation = ~soft.paired | (soft.barrier > 0)
+        equation = jnp.asarray(~soft.paired) | (soft.barrier > 0)
         residual, on_sides = _fischer_burmeister(sides / scales, equation)
         merit = jnp.sum(residual**2)
         # The last step is on min(a, b) itself, which leaves a bound exact but for rounding.

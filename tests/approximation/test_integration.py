@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy.special import ndtr
 
 import jaxpea as pea
-from jaxpea.approximation.integration import Trapezoid, TurnedAxes
+from jaxpea.approximation.integration import Trapezoid, TurnedAxes, TurnedGrid
 
 
 def normal_moment(power):
@@ -23,6 +23,7 @@ def normal_moment(power):
         (pea.Monomial(5), 5),
         (pea.Sobol(32), 3),
         (Trapezoid(9), 3),
+        (TurnedGrid(11, 4.2), 3),
         (TurnedAxes(), 3),
     ],
 )
@@ -50,6 +51,17 @@ def test_even_nodes_follow_a_kink_better_than_gauss_hermite():
         return np.abs(w @ np.maximum(x - kinks, 0) - exact).max()
 
     assert worst(Trapezoid(21)) < worst(pea.GaussHermite(21))
+
+
+@pytest.mark.parametrize("shock", [0, 1])
+def test_a_turned_grid_follows_a_kink_in_one_of_two_shocks(shock):
+    kinks = np.linspace(-2, 2, 41)
+    exact = np.exp(-(kinks**2) / 2) / np.sqrt(2 * np.pi) - kinks * ndtr(-kinks)
+    plain, turned = (
+        np.abs(w @ np.maximum(x[:, shock, None] - kinks, 0) - exact).mean()
+        for x, w in (Trapezoid(11, 4.2).rule(2, 0), TurnedGrid(11, 4.2).rule(2, 0))
+    )
+    assert turned < plain / 10
 
 
 def test_turned_axes_have_the_normal_fourth_moments_on_average():

@@ -15,6 +15,7 @@ Nodes = tuple[np.ndarray, np.ndarray]
 """Standard normal nodes, one per row, and their weights."""
 
 _TURNS = 251
+_GOLDEN_ANGLE = math.atan((5**0.5 - 1) / 2)
 
 
 class Integration(eqx.Module):
@@ -89,6 +90,26 @@ class Trapezoid(Integration):
         x, weights = _normalised(x, np.exp(-(x**2) / 2))
         line = x / np.sqrt(weights @ x**2), weights
         return _product([line] * normal + [_legendre(self.nodes)] * uniform)
+
+
+class TurnedGrid(Trapezoid):
+    """For two normal shocks: the nodes within a circle, turned by an angle of irrational slope.
+
+    A kink that one shock decides would lie along a row of the plain grid, and see few distinct
+    nodes. Here every node is at another distance from it.
+    """
+
+    def count(self, normal: int, uniform: int) -> int:
+        return len(self.rule(normal, uniform)[1])
+
+    def rule(self, normal: int, uniform: int) -> Nodes:
+        x, weights = super().rule(normal, uniform)
+        if (normal, uniform) != (2, 0):
+            return x, weights
+        inside = np.hypot(*x.T) <= 1.02 * x.max()
+        x, weights = x[inside], weights[inside] / weights[inside].sum()
+        cos, sin = np.cos(_GOLDEN_ANGLE), np.sin(_GOLDEN_ANGLE)
+        return x @ np.array([[cos, sin], [-sin, cos]]) / np.sqrt(weights @ x[:, 0] ** 2), weights
 
 
 class Monomial(Integration):

@@ -25,7 +25,7 @@ _MOST_COMPARED = 64
 class Stencil(NamedTuple):
     """The knots of one axis that bear on a point, and their weights."""
 
-    index: Int[Array, " width"]
+    knots: Int[Array, " width"]
     weight: Float[Array, " width"]
 
 
@@ -89,11 +89,11 @@ class Piecewise(Psi):
         """Interpolate in one layer of a table of values at the knots."""
         rows = jnp.asarray(layer, jnp.int32)
         for axis, stencil in zip(self.axes, stencils, strict=True):
-            rows = rows[..., None] * len(axis) + stencil.index
+            rows = rows[..., None] * len(axis) + stencil.knots
         values = jax.lax.collapse(table, 0, 2).at[rows].get(mode="promise_in_bounds")
         for _, weight in stencils:
-            values = sum(share * part for share, part in zip(weight, values, strict=True))
-        return jnp.asarray(values)
+            values = functools.reduce(jnp.add, map(jnp.multiply, weight, values))
+        return values
 
     def filled(self, table: Float[Array, "*layers terms k"]) -> Float[Array, "*layers terms k"]:
         """Without NaN, if a layer has any number: linear across a gap, and flat past the last."""

@@ -31,7 +31,7 @@ def in_segments(
     starts = np.tile(start, (count, 1))
     rounding = by_precision(1e-10, 1e-5) * np.asarray(law.economy.unit)[law.structure.state_index]
     for _ in range(_MOST_PASSES):
-        path, ends = _side_by_side(law, starts, shocks, regimes)
+        path, ends = _side_by_side(law, jnp.asarray(starts), shocks, regimes)
         starts, before = np.vstack([starts[:1], np.asarray(ends)[:-1]]), starts
         if not np.isfinite(starts).all():
             break

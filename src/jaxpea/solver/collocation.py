@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxpea.approximation.integration import Integration
@@ -45,7 +44,10 @@ class Slopes(NamedTuple):
     def of(cls, law: LawOfMotion, expected: Expectation, onward: Array, solved: Array) -> "Slopes":
         assert expected.today is not None
         assert expected.tomorrow is not None
-        unit = jnp.where(law.outputs.logged, expected.value, law.outputs.unit)[..., None]
+        # Where G falls well short of ψ, its log has a slope above one, which turns a step back.
+        level = law.outputs.level(law.coefficients)
+        larger = jnp.where(jnp.abs(level) > jnp.abs(expected.value), level, expected.value)
+        unit = jnp.where(law.outputs.logged, larger, law.outputs.unit)[..., None]
         unit = jnp.where(solved[..., None, None], unit, jnp.nan)
         today, tomorrow = expected.today / unit, expected.tomorrow / unit[:, :, None, None]
         places = jax.lax.collapse(law.frame(jnp.nan_to_num(onward)), 0, 4)
@@ -57,8 +59,8 @@ class Slopes(NamedTuple):
 
     def times(self, psi: Piecewise, change: Coefficients) -> Coefficients:
         terms, regimes, nodes = self.tomorrow.shape[1:4]
-        layers = np.arange(regimes, dtype=np.int32).repeat(nodes)
-        layers = jnp.resize(layers, len(self.stencils[0].index)) if self.stencils else layers
+        layers = jnp.arange(regimes, dtype=jnp.int32).repeat(nodes)
+        layers = jnp.resize(layers, self.stencils[0].knots.shape[:1]) if self.stencils else layers
         later = jax.vmap(psi.read, (None, 0, 0))(change, layers, self.stencils)
         later = later.reshape(-1, terms, regimes, nodes, 1, change.shape[-1])
         moved = jnp.sum(self.tomorrow * later, axis=(2, 3, 5))

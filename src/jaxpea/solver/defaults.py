@@ -13,6 +13,7 @@ from jaxpea.approximation.integration import (
     Sobol,
     Trapezoid,
     TurnedAxes,
+    TurnedGrid,
 )
 from jaxpea.approximation.piecewise import FEWEST_KNOTS, Piecewise
 from jaxpea.approximation.polynomials import BoundedPolynomial, Polynomial
@@ -155,10 +156,14 @@ def _default_points(structure: Structure, psi: Psi, noisy: bool, route: Route) -
         return Simulation(chains=64, periods=max(320, terms), burn_in=100)
     if route is Route.CAUTIOUS and not structure.kinked:
         chains = max(128, _point_count(terms) // 8)
-        return TrimmedSimulation(chains=chains, periods=64, thin=8, burn_in=64, widen=1.3)
+        return TrimmedSimulation(
+            chains=chains, periods=64, thin=8, burn_in=64, jitter=0.05, widen=1.3
+        )
     if route is Route.CAUTIOUS:
         chains = _point_count(terms) // 2
-        return MixedSimulation(chains=chains, periods=32, thin=8, burn_in=64, widen=1.2)
+        return MixedSimulation(
+            chains=chains, periods=32, thin=8, burn_in=64, jitter=0.05, widen=1.2
+        )
     # The richer ψ is, the worse it extrapolates, so the farther into the tails its points must go.
     rich = terms > Polynomial(5).terms(structure.arguments.size)
     return QuickSimulation(
@@ -190,7 +195,7 @@ def _local_integration(structure: Structure) -> Integration:
     """No regression averages the rule's error over the points, so a kink needs more nodes."""
     shocks = sum(structure.draws_by_kind)
     if structure.kinked and shocks <= 2:
-        return Trapezoid(25, 4.8) if shocks <= 1 else Trapezoid(9)
+        return Trapezoid(25, 4.8) if shocks <= 1 else TurnedGrid(11, 4.2)
     if structure.kinked or structure.uniform > 2:
         return Sobol(64)
     return (
@@ -207,7 +212,8 @@ def finer_rule(structure: Structure, used: Integration) -> Integration:
     if 1 <= shocks <= (2 if structure.kinked else 4):
         least = (0, 100, 24)[shocks] if structure.kinked else (0, 16, 8, 6, 4)[shocks]
         per_shock = max(least, int((2 * nodes) ** (1 / shocks)) + 1)
-        return Trapezoid(per_shock) if structure.kinked else GaussHermite(per_shock)
+        grid = type(used) if isinstance(used, Trapezoid) else Trapezoid
+        return grid(per_shock) if structure.kinked else GaussHermite(per_shock)
     if not structure.kinked and nodes < Monomial(5).count(*kinds) <= 512:
         return Monomial(5)
     return Sobol(max(256, 2 ** (2 * nodes - 1).bit_length()))

@@ -19,6 +19,7 @@ _ORDER = 2.5
 _GROWTH, _LEAST_GROWTH = (0.25, 4), 1.2
 # The knots explain an error if their estimate is at least this share of it.
 _EXPLAINED = 1 / 3
+_MORE_NODES = 2.5
 
 _errors_by_axis = compiled()(errors_by_axis)
 
@@ -33,9 +34,10 @@ def finer_grid(
     by_axis = np.asarray(_errors_by_axis(found.law)) + 1e-30
     unexplained = by_axis.sum() < _EXPLAINED * 10**error
     if unexplained and given.integration is None and sum(structure.draws_by_kind):
-        rule = _finer(structure, rule)
-    # The estimates are trusted for their proportions, and the measured error for their level.
-    shares = max(10**error, by_axis.sum()) * by_axis / by_axis.sum()
+        rule, shares = _finer(structure, rule), by_axis / _EXPLAINED
+    else:
+        # The estimates are trusted for their proportions, and the measured error for their level.
+        shares = max(10**error, by_axis.sum()) * by_axis / by_axis.sum()
     growth = np.clip((2 * len(counts) * shares / 10**wanted) ** (1 / _ORDER), *_GROWTH)
     most = _MOST_PERIODS / periods_per_knot(structure, rule)
     while np.prod(finer := np.maximum(FEWEST_KNOTS, (counts * growth).astype(int))) > most:
@@ -49,5 +51,6 @@ def finer_grid(
 
 def _finer(structure: Structure, rule: Integration) -> Integration:
     if isinstance(rule, Trapezoid):
-        return Trapezoid(int(rule.nodes * 2 ** (1 / sum(structure.draws_by_kind))), rule.farthest)
+        more = _MORE_NODES ** (1 / sum(structure.draws_by_kind))
+        return type(rule)(int(rule.nodes * more), rule.farthest)
     return finer_rule(structure, rule)

@@ -10,7 +10,7 @@ from jaxpea.equilibrium import diagnosis
 from jaxpea.equilibrium.linearization import compiled_economy
 from jaxpea.errors import Status, listing, warn
 from jaxpea.solver.fixed_point import Outcome
-from jaxpea.solver.plan import INACCURATE
+from jaxpea.solver.plan import INACCURATE, WORST_AT_A_KINK
 from jaxpea.solver.verdict import fits_closely
 
 FARTHEST = 1.75
@@ -134,6 +134,9 @@ def warn_of_errors(law: LawOfMotion, accuracy: Accuracy) -> None:
         )
     elif float(accuracy.log10_mean) > INACCURATE:
         advice = "Try pea.refine" + (", or a higher --degree." if law.guide is None else ".")
+    elif law.structure.kinked and law.guide is None and accuracy.log10_max > WORST_AT_A_KINK:
+        verdict = "misses a kink"
+        advice = "Results near a constraint may be off, though the mean error is small."
     else:
         if law.guide is None and (hint := _percent_hint(law, diagnosis.ABSURD)):
             warn(hint.strip())

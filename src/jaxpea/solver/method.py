@@ -74,4 +74,4 @@ class Choices(NamedTuple):
 
     def over(self, others: "Choices") -> "Choices":
         """These choices, and the `others` where there is none."""
-        return Choices(*(y if x is None else x for x, y in zip(self, others, strict=True)))
+        return others._replace(**{k: x for k, x in self._asdict().items() if x is not None})

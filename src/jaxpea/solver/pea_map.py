@@ -144,8 +144,8 @@ class PeaMap(eqx.Module):
         """The law after a Newton step. It has G's fixed point and a Jacobian near zero there."""
         stage = Stage(jnp.ones(()), wide)
         sample = self.sample(law, stage)
-        fixed_map, *fixed = jax.lax.stop_gradient((self, law, sample))
-        precondition = fixed_map.refit(*fixed, stage, slopes=True).newton_solver()
+        fixed_map, fixed_law, fixed_sample = jax.lax.stop_gradient((self, law, sample))
+        precondition = fixed_map.refit(fixed_law, fixed_sample, stage, slopes=True).newton_solver()
         refit = self.refit(law, sample, stage, slopes=False, settled=True)
         return refit.law.replace(coefficients=refit.law.coefficients + precondition(refit.update))
 

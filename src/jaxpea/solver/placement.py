@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxpea.approximation.coordinates import Frame
@@ -94,7 +93,8 @@ def simulate_table(
     table = jnp.moveaxis(law.frame(onward), 1, 3).reshape(todays * count * width, terms, d)
     table = jnp.nan_to_num(psi.filled(table))
     layers = (jnp.roll(regimes, 1, axis=0) % todays * count + regimes) * width + nodes
-    limits = Box.around(table).joined(Box(-1 - _MOST_GROWTH, 1 + _MOST_GROWTH))
+    farthest = jnp.full(d, 1 + _MOST_GROWTH)
+    limits = Box.around(table).joined(Box(-farthest, farthest))
 
     def advance(x: Array, layer: Array) -> Array:
         x += psi.read(table, layer, psi.corners(x)).reshape(d) - jnp.clip(x, -1, 1)
@@ -191,6 +191,6 @@ def moved(law: LawOfMotion, box: Box, family: Piecewise, rule: Integration) -> L
 def surprises_at(
     process: ShockProcess, rule: Integration, kinds: tuple[int, int]
 ) -> Float[Array, "nodes u"]:
-    first = np.int32(0)
+    first = jnp.int32(0)
     values = jax.vmap(process.value, (0, None))(rule.arrays(kinds)[0], first)
     return values - process.mean - process.offsets[first]

@@ -13,7 +13,14 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxpea.approximation.coordinates import Chart, Frame
-from jaxpea.approximation.integration import GaussHermite, Monomial, RealisedDraw, Sobol, Trapezoid
+from jaxpea.approximation.integration import (
+    GaussHermite,
+    Monomial,
+    RealisedDraw,
+    Sobol,
+    Trapezoid,
+    TurnedGrid,
+)
 from jaxpea.approximation.network import Network
 from jaxpea.approximation.piecewise import Piecewise
 from jaxpea.approximation.polynomials import BoundedPolynomial, Chebyshev, Polynomial
@@ -39,7 +46,7 @@ from jaxpea.solver.search import Found
 FORMAT, VERSION = "jaxpea solution", 2
 
 _FAMILIES = Polynomial, BoundedPolynomial, Chebyshev, Spline, Piecewise, Network
-_RULES = GaussHermite, Monomial, Sobol, Trapezoid, RealisedDraw
+_RULES = GaussHermite, Monomial, Sobol, Trapezoid, TurnedGrid, RealisedDraw
 _OPTIONS = Simulation, ShortRuns, Grid, LeastSquares, Damped, Anderson, Newton
 _KNOWN = {kind.__name__: kind for kind in (*_FAMILIES, *_RULES, *_OPTIONS)}
 # A solve finds these fields of a ψ, and they are stored as arrays.
