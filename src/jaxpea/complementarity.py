@@ -15,6 +15,8 @@ from jaxpea.roots import Root, Vector, step_tolerance, with_jacobian
 Sides = Float[Array, "2 n"]
 
 _STEPS_PER_GUESS = 30
+# Between trials of opposite signs, bisection is sure to arrive, by one binary digit a step.
+_STEPS_IN_A_BRACKET = 120
 # After so many halvings a step is taken although the residual grows, which leaves a narrow valley.
 _PATIENCE = 4
 _MOST_HALVINGS = 10
@@ -124,7 +126,8 @@ def complementary_newton(
         falls = ~exact & (length < _SHORT)
         new = select(falls, _with_lower_barrier(onward), new)._replace(steps=s.steps + 1, done=done)
         lost = jnp.isinf(new.merit) | (new.halvings > _MOST_HALVINGS)
-        again = ~done & (lost | (new.steps >= _STEPS_PER_GUESS))
+        most = jnp.where(jnp.isfinite(new.bracket).all(), _STEPS_IN_A_BRACKET, _STEPS_PER_GUESS)
+        again = ~done & (lost | (new.steps >= most))
         error = jnp.where(accept | (s.steps == 0), residual, s.error)
         return select(again, begun(s.guess + 1), new)._replace(error=error)
 

@@ -35,10 +35,13 @@ def risk_can_help(economy: Economy) -> bool:
 
 
 def needs_risk(structure: Structure, settings: Settings) -> bool:
-    """Whether the first order is missing, or is no guide to a model with constraints."""
+    """Whether the first order is missing, or is no guide to a model with constraints.
+
+    It is none if a variable in logs can reach zero, where the equations have an infinite slope.
+    """
     economy, misleads = _first_look(structure, settings)
     if int(economy.status) == Status.CONVERGED:
-        return bool(misleads)
+        return bool(misleads or structure.vanishing.any())
     return risk_can_help(economy)
 
 
