@@ -74,7 +74,7 @@ def test_a_rehearsal_builds_each_program_once_and_leaves_no_zeros_behind(new_pro
     def spread():
         return pea.solve(model, psi=pea.Polynomial(1), seed=41).moments(seed=41).std["x"]
 
-    with compilation.process.shelf.rehearsal():
+    with compilation.process.shelf.rehearsal(), pytest.warns(pea.AccuracyWarning):
         assert spread() == 0
     rehearsed = len(built)
     assert spread() == pytest.approx(1 / np.sqrt(1 - 0.5**2))

@@ -74,7 +74,7 @@ def heaton_lucas():
 
 def test_a_portfolio_that_only_risk_determines():
     solution, answer = (
-        pea.solve(heaton_lucas(), psi=pea.Piecewise([40, 5])),
+        pea.solve(heaton_lucas(), psi=pea.Piecewise([56, 5])),
         ANSWERS["heaton_lucas"],
     )
     for row in answer["policy"]:
@@ -82,3 +82,15 @@ def test_a_portfolio_that_only_risk_determines():
         for name in ("ps", "pb", "s"):
             spread = answer["statistics"][f"std({name})"]["value"]
             assert now[name] == approx(row["values"][name], abs=0.01 * spread)
+
+
+def test_a_local_psi_needs_no_state():
+    """McCall's reservation wage, for offers that are uniform on (0, 1)."""
+    model = pea.Model(
+        lambda p, now, lag, shock, E: dict(value=now.v - jnp.maximum(shock.w / 0.1, 0.9 * E.v)),
+        lambda p, now, lead: dict(v=lead.v),
+        steady_state=dict(v=5.0),
+        shocks=dict(w=pea.Uniform()),
+    )
+    refused = pea.solve(model, psi=pea.Piecewise()).policy({}, {"w": 0.0})["v"]
+    assert 0.1 * refused == approx((1 - np.sqrt(1 - 0.9**2)) / 0.9, rel=1e-3)

@@ -97,7 +97,7 @@ class Piecewise(Psi):
 
     def filled(self, table: Float[Array, "*layers terms k"]) -> Float[Array, "*layers terms k"]:
         """Without NaN, if a layer has any number: linear across a gap, and flat past the last."""
-        values = table.reshape(-1, *map(len, self.axes), table.shape[-1])
+        values = table.reshape(math.prod(table.shape[:-2]), *map(len, self.axes), table.shape[-1])
         for i, axis in enumerate(self.axes, 1):
             known, last = jnp.isfinite(values).all(axis=-1, keepdims=True), len(axis) - 1
             place = jax.lax.broadcasted_iota(jnp.int32, known.shape, i)
