@@ -30,7 +30,7 @@ def test_the_commands_in_the_manual_have_known_options():
     commands = typer.main.get_command(app).commands
     for page in PAGES:
         for block in re.findall(r"```\w*\n(.*?)```", page.read_text(), re.DOTALL):
-            for line in re.findall(r"(?m)^(?:srun )?jaxpea (.*)", block):
+            for line in re.findall(r"(?m)^(?:srun .*?)?jaxpea (.*)", block):
                 name, *words = shlex.split(line, comments=True)
                 known = {o for p in commands[name].params for o in p.opts + p.secondary_opts}
                 assert {word for word in words if word.startswith("--")} <= known, line

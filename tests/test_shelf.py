@@ -8,7 +8,7 @@ from economies import present_value
 
 import jaxpea as pea
 from jaxpea import compilation
-from jaxpea.shelf import Shelf
+from jaxpea.shelf import Shelf, prune
 
 SHOCKS = dict(e=pea.Normal())
 
@@ -83,3 +83,12 @@ def test_a_rehearsal_builds_each_program_once_and_leaves_no_zeros_behind(new_pro
 
 def test_a_program_that_holds_a_users_code_is_not_stored(tmp_path):
     assert Shelf(tmp_path).program(present_value, lambda: 1 / 0) is None
+
+
+def test_the_least_recently_used_files_go_once_the_folder_is_full(tmp_path):
+    (tmp_path / "programs").mkdir()
+    for name, used in {"a": 30, "programs/b": 10, "programs/c": 40, "d": 20}.items():
+        (tmp_path / name).write_bytes(bytes(100))
+        os.utime(tmp_path / name, (used, used))
+    prune(tmp_path, 250)
+    assert {path.name for path in tmp_path.rglob("*")} == {"programs", "a", "c"}

@@ -72,6 +72,20 @@ class Shelf:
                 self._compilers.pop().shutdown(wait=False)
 
 
+def prune(folder: Path, most_bytes: int) -> None:
+    """Delete the files that were used least recently, until the rest fit."""
+    found = []
+    for path in folder.rglob("*"):
+        with contextlib.suppress(OSError):  # Another process may be pruning too.
+            if path.is_file() and not path.is_symlink():
+                found.append((path.stat(), path))
+    for facts, path in sorted(found, key=lambda x: -max(x[0].st_mtime, x[0].st_atime)):
+        most_bytes -= facts.st_size
+        if most_bytes < 0:
+            with contextlib.suppress(OSError):
+                path.unlink()
+
+
 def _zeros_like(array: Any) -> np.ndarray:
     return np.broadcast_to(np.zeros((), array.dtype), array.shape)
 
@@ -116,6 +130,8 @@ def _read(path: Path, known: dict[str, Any]) -> Any:
             code, *examples = unpickler.load()
             inputs, outputs = map(jax.tree.structure, examples)
             _load_lapack()
+            with contextlib.suppress(OSError):
+                path.touch()
             return serialize_executable.deserialize_and_load(
                 code, inputs, outputs, execution_devices=jax.local_devices()[:1]
             )

@@ -69,7 +69,7 @@ def test_two_processes_give_the_single_device_table(launch, unbroken, tmp_path):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{free.getsockname()[1]}"
-    joined = ["--coordinator", address, "--processes", "2", "--process"]
+    joined = ["--bind", address, "--coordinator", address, "--processes", "2", "--process"]
     processes = [launch(tmp_path / str(i), *joined, str(i)) for i in range(2)]
     assert [process.wait(600) for process in processes] == [0, 0]
     assert_same_table(tmp_path / "0" / "results.csv", unbroken)

@@ -16,7 +16,7 @@ from jaxpea.batch.design import Design
 from jaxpea.batch.lanes import Job
 from jaxpea.compilation import compiled
 from jaxpea.equilibrium.economy import resolve_parameters
-from jaxpea.equilibrium.fingerprint import agree, fingerprint, wiggle
+from jaxpea.equilibrium.identity import agree, fingerprint, identity_of, is_same_model, wiggle
 from jaxpea.equilibrium.model import Settings
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.errors import InputError, warn
@@ -47,7 +47,7 @@ def identify(
     given[swept] = False
     labelled = zip(structure.parameters.labels, np.asarray(settings.values).tolist(), strict=True)
     typical = np.median(np.nan_to_num(design.values, posinf=0, neginf=0), axis=0)
-    probe = np.asarray(_probe(structure, job.selection.into(settings, typical)))  # pyright: ignore[reportArgumentType]
+    probe, parameters, guess = _probe(structure, job.selection.into(settings, typical))  # pyright: ignore[reportArgumentType]
     points = np.where(np.isnan(design.values), np.nan, design.values + 0.0).astype("<f8")
     return {
         "format": FORMAT,
@@ -64,12 +64,16 @@ def identify(
         "seed": job.seed,
         "statistics": list(statistics.items()),
         "probe": [x if np.isfinite(x) else None for x in probe.tolist()],
+        "identity": identity_of(structure, parameters, guess),
     }
 
 
 @compiled("structure")
-def _probe(structure: Structure, settings: Settings) -> Any:
-    """Off the stated values and the guess, where a zero could hide a term."""
+def _probe(structure: Structure, settings: Settings) -> tuple[Any, Any, Any]:
+    """Off the stated values and the guess, where a zero could hide a term.
+
+    Also returns the parameters and the guess that it used.
+    """
     values = settings.values
     nudge = 1e-3 * (jnp.abs(values) + 0.01) * (1.5 + wiggle(len(values), 0))
     parameters = resolve_parameters(
@@ -78,7 +82,7 @@ def _probe(structure: Structure, settings: Settings) -> Any:
     centre = 0.5 + 0.1 * wiggle(structure.variables.size, 6)
     guess = structure.guess.flat({"p": structure.parameters.view(parameters)})
     around = (fingerprint(structure, parameters, x) for x in (centre, guess))  # pyright: ignore[reportArgumentType]
-    return jnp.concatenate([parameters, *around])
+    return jnp.concatenate([parameters, *around]), parameters, guess
 
 
 class Store:
@@ -108,7 +112,7 @@ class Store:
             theirs = None
         if not isinstance(theirs, dict) or theirs.get("format") != FORMAT:
             raise self.refusal("its sweep.json is damaged, or not jaxpea's")
-        # Format 1 differs only in having no third stage.
+        # Format 1 has no third stage and no identity.
         if theirs.get("version") not in range(1, VERSION + 1):
             raise self.refusal(
                 f"a newer jaxpea wrote it, in format {theirs.get('version')}, and this one reads "
@@ -118,7 +122,13 @@ class Store:
             if theirs.get(key) != ours[key]:
                 raise self.refusal(f"it holds a sweep with {difference}")
         probes = (np.array(side.get("probe"), float) for side in (ours, theirs))
-        if not agree(next(probes), next(probes), real() == np.float64):
+        same = agree(next(probes), next(probes), exact := real() == np.float64)
+        if same and theirs["version"] > 1:
+            try:
+                same = is_same_model(ours["identity"], theirs["identity"], exact)
+            except (KeyError, TypeError, ValueError):
+                raise self.refusal("its sweep.json is damaged") from None
+        if not same:
             raise self.refusal(
                 "it holds a sweep with another model: the equations or shocks differ"
             )

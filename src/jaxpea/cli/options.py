@@ -9,6 +9,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple
 
+import jax
 import typer
 
 import jaxpea as pea
@@ -48,6 +49,9 @@ class Chosen(NamedTuple):
             "-D", "--define", metavar="NAME=VALUE", help="Set a macro variable of a .mod file."
         ),
     ] = None
+    float32: Annotated[
+        bool, typer.Option("--float32", help="Compute in single precision, as a TPU must.")
+    ] = False
 
     def open(self) -> tuple[pea.Model, dict[str, Any]]:
         model = _open_model(self.name, self.defines)
@@ -62,7 +66,9 @@ def on_a_model(command: Callable[..., None]) -> Callable[..., None]:
 
     @functools.wraps(command)
     def run(**given: Any) -> None:
-        command(Chosen(*(given.pop(name) for name in Chosen._fields)), **given)
+        chosen = Chosen(*(given.pop(name) for name in Chosen._fields))
+        with jax.enable_x64(False) if chosen.float32 else contextlib.nullcontext():
+            command(chosen, **given)
 
     run.__signature__ = inspect.Signature(parameters)  # pyright: ignore[reportAttributeAccessIssue]
     run.__annotations__ = {one.name: one.annotation for one in parameters}

@@ -1,5 +1,6 @@
 """What surrounds every command: JAX's settings, progress, warnings and the exit status."""
 
+import atexit
 import contextlib
 import gc
 import os
@@ -15,9 +16,10 @@ from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
 from jaxpea.compilation import process
 from jaxpea.errors import InputError, SolveError
-from jaxpea.shelf import Shelf
+from jaxpea.shelf import Shelf, prune
 
 NOT_SOLVED, BAD_INPUT = 1, 2
+_CACHE_BYTES = 2**30
 
 
 def configure_jax() -> None:
@@ -40,6 +42,9 @@ def configure_jax() -> None:
         cache := settings["jax_compilation_cache_dir"]
     ):
         process.shelf = Shelf(Path(cache, "programs"))
+        # A folder that the user named may hold other programs' files.
+        ours = Path(cache, "programs" if "JAX_COMPILATION_CACHE_DIR" in os.environ else "")
+        atexit.register(prune, ours, _CACHE_BYTES)
 
 
 def tell(text: str) -> None:
@@ -72,6 +77,8 @@ def command() -> Iterator[list[str]]:
 
     with warnings.catch_warnings():
         warnings.showwarning = show
+        # Here only --float32 leads to that.
+        warnings.filterwarnings("ignore", "JAX is in float32")
         try:
             yield seen
         except (InputError, SolveError) as error:

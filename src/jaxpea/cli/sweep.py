@@ -1,6 +1,5 @@
 """The command `sweep`."""
 
-import os
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,7 +8,7 @@ import numpy as np
 import typer
 
 import jaxpea as pea
-from jaxpea.cli import figures, options, runtime
+from jaxpea.cli import cluster, figures, options, runtime
 from jaxpea.cli.output import print_json, print_table
 from jaxpea.errors import InputError, SolveError
 
@@ -62,6 +61,10 @@ def sweep(
     process: Annotated[
         int | None, typer.Option(min=0, metavar="I", help="This one's number, from 0.")
     ] = None,
+    bind: Annotated[
+        str | None,
+        typer.Option(metavar="HOST:PORT", help="Where process 0 listens, if not at --coordinator."),
+    ] = None,
     kind: figures.Format = figures.Kind.PNG,
     as_json: options.AsJson = False,
 ) -> None:
@@ -70,7 +73,7 @@ def sweep(
     Example: jaxpea sweep growth --grid gamma=1:5:9 --statistic "std(log(c))" --out runs
     """
     with runtime.command() as warned:
-        _join(coordinator, processes, process)
+        cluster.join(coordinator, processes, process, bind)
         model, values = chosen.open()
         variables = model._structure.variables
         shown = variables.subset(model._labels.declared(variables.shape)).labels
@@ -97,27 +100,6 @@ def sweep(
                 "`jaxpea solve` with its values.",
                 pea.Status[first.upper()],
             )
-
-
-def _join(coordinator: str | None, processes: int | None, process: int | None) -> None:
-    if (coordinator, processes, process) == (None, None, None):
-        return
-    if coordinator == "slurm":
-        if "SLURM_STEP_NODELIST" not in os.environ:
-            raise InputError("--coordinator slurm needs to be started by srun.")
-        jax.distributed.initialize(cluster_detection_method="slurm")
-    elif coordinator is None or processes is None or process is None or process >= processes:
-        raise InputError("Give --coordinator HOST:PORT, --processes N, and a --process below N.")
-    elif not coordinator.rpartition(":")[2].isdigit() or ":" not in coordinator:
-        raise InputError(f"--coordinator {coordinator}: write it as HOST:PORT.")
-    else:
-        jax.distributed.initialize(
-            coordinator,
-            processes,
-            process,
-            cluster_detection_method="deactivate",
-            coordinator_bind_address=coordinator,
-        )
 
 
 def _points(

@@ -3,7 +3,6 @@
 import enum
 import functools
 import hashlib
-import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
@@ -14,6 +13,7 @@ from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
 from jaxtyping import Array
 
 from jaxpea.arrays import is_traced, real
+from jaxpea.equilibrium.listing import Listing, exact_digest
 from jaxpea.equilibrium.names import Layout
 from jaxpea.errors import InputError
 
@@ -96,13 +96,15 @@ class Program:
         return Layout.of(outputs).join(outputs)
 
     @functools.cached_property
+    def listing(self) -> Listing:
+        return Listing.of(self._closed)
+
+    @functools.cached_property
     def digest(self) -> str:
         """Equal for programs that compute the same thing in the same way."""
-        text = re.sub(r"0x[0-9a-f]+", "", str(self._closed.jaxpr))
-        digest = hashlib.sha256(repr((text, self._inputs, self.outputs)).encode())
-        for constant in _constants(self._closed):
-            digest.update(np.asarray(constant).tobytes())
-        # The text leaves out `first_is_bound`, which matters where it overrules the structure.
+        content = exact_digest(self._closed), self._inputs, self.outputs
+        digest = hashlib.sha256(repr(content).encode())
+        # A listing leaves out `first_is_bound`, which matters where it overrules the structure.
         for place, step in enumerate(self._closed.jaxpr.eqns):
             if _has_stated_bound(step) and self._inferred_bound(step) is not step.invars[0]:
                 digest.update(f"first is bound at {place}".encode())
@@ -369,17 +371,6 @@ def _choice(reads: Iterable[Read], given: Mapping[Read, _Choice]) -> _Choice:
         (given.get(read, _CHOICE_OF_GROUP.get(read[0], _Choice.ENDOGENOUS)) for read in reads),
         default=_Choice.CONSTANT,
     )
-
-
-def _constants(closed: ClosedJaxpr) -> list[Any]:
-    """The arrays that a program has captured, which its text leaves out."""
-    found = list(closed.consts)
-    for step in closed.jaxpr.eqns:
-        found += [var.val for var in step.invars if isinstance(var, Literal)]
-        for inner in jax.tree.leaves(step.params):
-            if isinstance(inner, ClosedJaxpr):
-                found += _constants(inner)
-    return found
 
 
 def _as_real(name: str, value: Any) -> Array:

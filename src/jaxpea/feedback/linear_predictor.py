@@ -14,6 +14,7 @@ from jaxpea.feedback.law import Law
 from jaxpea.feedback.rules import Observation, Rule
 from jaxpea.feedback.state_space import Sizes, StateSpace, augmented
 from jaxpea.roots import find_root, with_jacobian
+from jaxpea.spectrum import eigenvalues
 
 _ITERATIONS = 500
 
@@ -58,7 +59,7 @@ def _coefficients(predictor: LinearPredictor) -> Values:
 
 @compiled()
 def _roots(predictor: LinearPredictor) -> tuple[Array, Array]:
-    roots = jnp.linalg.eigvals(companion(predictor._sizes, predictor._maps[..., 0, :, :]))
+    roots = eigenvalues(companion(predictor._sizes, predictor._maps[..., 0, :, :]))
     stable = (abs(roots) < 1 - by_precision(1e-12, 1e-6)).all(axis=-1)
     return jnp.take_along_axis(roots, jnp.argsort(abs(roots), axis=-1), axis=-1), stable
 

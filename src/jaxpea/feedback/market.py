@@ -23,6 +23,7 @@ from jaxpea.feedback.orbit import OrbitStatus, raise_failure
 from jaxpea.feedback.trading import MarketPath, trade
 from jaxpea.feedback.white_noise import read_covariance, read_white_noise, white_noise
 from jaxpea.reading import read_array, read_matrices, read_positive, read_range
+from jaxpea.spectrum import eigenvalues
 
 
 class Chartist(eqx.Module):
@@ -237,7 +238,7 @@ def _benchmark(asset_market: AssetMarket, shares: Array | None) -> Any:
 @compiled()
 def _stability(market: AssetMarket, shares: Array | None) -> MarketStability:
     linear = _benchmark(market, shares)
-    roots = jnp.linalg.eigvals(linear.matrix)
+    roots = eigenvalues(linear.matrix)
     return MarketStability(
         roots=roots[jnp.argsort(abs(roots))],
         stable=(abs(roots) < 1).all(),

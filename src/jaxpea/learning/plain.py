@@ -32,7 +32,8 @@ def _ordered(exponents: Powers) -> np.ndarray:
     }
     terms |= {tuple(int(i == j) for j in range(d)) for i in range(d)}
     order = sorted(terms, key=lambda t: (sum(t), np.count_nonzero(t), [-n for n in t]))
-    return np.array(order, int).reshape(len(order), d)
+    # JAX remembers how it converted an array of int64, also after the precision has changed.
+    return np.array(order, np.int32).reshape(len(order), d)
 
 
 def origin_and_unit(chart: Chart) -> tuple[Array, Array]:

@@ -22,6 +22,7 @@ from jaxpea.learning.minimal_state import MinimalState
 from jaxpea.learning.rules import Rule
 from jaxpea.learning.scalars import real_number
 from jaxpea.learning.starting import starting_coefficients
+from jaxpea.spectrum import eigenvalues
 
 _MOST_SUBSTEPS = 1000
 
@@ -130,7 +131,7 @@ def _fixed_point(environment: Environment) -> Values:
 @compiled()
 def _eigenvalues(environment: Environment) -> Array:
     found = (environment.status == Status.CONVERGED) & jnp.isfinite(environment.jacobian).all()
-    values = jnp.linalg.eigvals(jnp.where(found, environment.jacobian, 0))
+    values = eigenvalues(jnp.where(found, environment.jacobian, 0))
     return jnp.where(found, values[jnp.argsort(-values.real)], jnp.nan)
 
 

@@ -1,10 +1,12 @@
 """Read a model from a user's file."""
 
+import contextlib
+import importlib
 import os
 import sys
 import types
 import uuid
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -36,17 +38,42 @@ def load(path: str | os.PathLike[str], *, defines: Mapping[str, Any] | None = No
     module = types.ModuleType(f"jaxpea_model_{uuid.uuid4().hex}")
     module.__file__ = str(file)
     # As when the file is run as a script: it may import its neighbours and define dataclasses.
-    folder = str(file.resolve().parent)
-    sys.path.insert(0, folder)
     sys.modules[module.__name__] = module
     try:
-        exec(code, vars(module))
+        with _neighbours(file.resolve().parent):
+            exec(code, vars(module))
     except (Exception, SystemExit) as error:
         raise in_users_code(error, str(file)) from None
     finally:
-        sys.path.remove(folder)
         del sys.modules[module.__name__]
     model = getattr(module, "model", None)
     if not isinstance(model, Model):
         raise InputError(f"{path}: the file must define `model = pea.Model(...)`.")
     return model
+
+
+@contextlib.contextmanager
+def _neighbours(folder: Path) -> Iterator[None]:
+    """Import from the folder afresh, and forget it afterwards.
+
+    Another model may have neighbours of the same names, and these may be edited between loads.
+    """
+
+    def home(name: str) -> Path | None:
+        """The folder from which the top package of this module was imported."""
+        top = sys.modules.get(name.partition(".")[0])
+        places = [*getattr(top, "__path__", ()), getattr(top, "__file__", None)]
+        return Path(places[0]).resolve().parent if places[0] else None
+
+    before, writes = set(sys.modules), sys.dont_write_bytecode
+    sys.path.insert(0, str(folder))
+    # Bytecode would outlive an edit within the same second.
+    sys.dont_write_bytecode = True
+    importlib.invalidate_caches()
+    try:
+        yield
+    finally:
+        for name in [name for name in set(sys.modules) - before if home(name) == folder]:
+            del sys.modules[name]
+        sys.path.remove(str(folder))
+        sys.dont_write_bytecode = writes

@@ -31,7 +31,7 @@ from jaxpea.arrays import is_traced, real
 from jaxpea.compilation import compiled
 from jaxpea.dynamics.guide import Guide
 from jaxpea.dynamics.law import LawOfMotion
-from jaxpea.equilibrium.fingerprint import agree, fingerprint, wiggle
+from jaxpea.equilibrium.identity import agree, fingerprint, identity_of, is_same_model, wiggle
 from jaxpea.equilibrium.linearization import compiled_economy
 from jaxpea.equilibrium.model import Settings
 from jaxpea.equilibrium.structure import Structure
@@ -69,6 +69,7 @@ def save(path: str | os.PathLike[str], found: Found, choices: Choices) -> None:
         "method": {k: described(v) for k, v in choices._replace(psi=law.psi).options.items()},
         "route": choices.taken_route.value,
         "far_states": law.far_states,
+        "identity": identity_of(law.structure, economy.parameters, economy.steady),
     }
     arrays: dict[str, Any] = {
         "header": json.dumps(header),
@@ -170,7 +171,11 @@ def _rebuild(
     }
     exact = real() == stored["probe"].dtype == np.float64
     probe = fingerprint(structure, economy.parameters, arrays["steady_state"])
-    if not agree(probe, stored["probe"], exact):
+    same = agree(probe, stored["probe"], exact)
+    if same and header["version"] > 1:
+        identity = identity_of(structure, economy.parameters, arrays["steady_state"])
+        same = is_same_model(identity, header["identity"], exact)
+    if not same:
         raise InputError(f"{wrong}: the names agree, but the equations or the shocks differ.")
 
     choices = Choices(**{name: _built(entry) for name, entry in header["method"].items()})
