@@ -49,6 +49,9 @@ class Box(NamedTuple):
     def frame(self) -> Frame:
         return Frame((self.low + self.high) / 2, jnp.diag(1 / self.half))
 
+    def scaled(self, factor: float) -> "Box":
+        return Box(self.low - (factor - 1) * self.half, self.high + (factor - 1) * self.half)
+
     def joined(self, other: "Box") -> "Box":
         return Box(jnp.fmin(self.low, other.low), jnp.fmax(self.high, other.high))
 

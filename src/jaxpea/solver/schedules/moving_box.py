@@ -46,6 +46,8 @@ _HALVINGS = 2
 _NEGLIGIBLE, _HOPELESS = 0.01, 0.5
 # A box is cut back if periods end in less than this share of it.
 _LEAST_REACHED = 0.9
+# The slopes of ψ say nothing of states so many times farther out than the edge of its box.
+_MOST_EXTRAPOLATED = 17
 # A cold start softens each constraint by this barrier. It falls whenever ψ has settled on a box
 # that encloses the economy, and below the last value it is removed.
 _FIRST_BARRIER, _BARRIER_FALL, _LEAST_BARRIER = 1e-4, 0.03, 1e-7
@@ -133,9 +135,12 @@ class MovingBox(Schedule):
         else:
             step, memory = super().step(image, position)
         longest = _LONGEST * jnp.where(state.outputs.logged, 1, jnp.maximum(1, jnp.abs(old)))
-        step = jnp.where(image.solved[..., None], jnp.clip(step, -longest, longest), jnp.nan)
-        # A knot after which a period has no solution moves with its neighbours.
-        return jnp.nan_to_num(state.psi.filled(step)), memory
+        solved = image.solved[..., None]
+        # A knot after which a period has no solution takes its neighbours' value. Its own may be
+        # the cause, and G would never correct it.
+        new = jnp.where(solved, old + jnp.clip(step, -longest, longest), jnp.nan)
+        step = jnp.where(solved, step, state.psi.filled(new) - old)
+        return jnp.clip(jnp.nan_to_num(step), -longest, longest), memory
 
     def accepts(self, image: AtKnots, proposed: Trial, position: Position) -> Bool[Array, ""]:
         """Time iteration need not shrink the residual, so a short enough step is always taken."""
@@ -207,6 +212,8 @@ class MovingBox(Schedule):
         starts = jnp.roll(starts, 1, axis=1).reshape(state.guide.chains.shape)
         visits = simulate_table(law, image.onward, starts, *self._paths)
         visited = Box.around(visits.points[len(visits.points) // 8 :])
+        trusted = visited.within(Box.of(law.frame).scaled(_MOST_EXTRAPOLATED))
+        visited = select(_is_blind(stage), visited, trusted)
         box, fits = next_box(Box.of(law.frame), visited, Box.around(image.onward), self.required)
         # Without the barrier, XLA compiles the choice of the box into every kernel that reads it.
         box, fits = jax.lax.optimization_barrier((select(cuts, reached, box), fits & ~cuts))
