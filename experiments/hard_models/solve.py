@@ -1,4 +1,4 @@
-"""Solve model files with no option set, and print the table of docs/performance.md#hard-models.
+"""Solve model files with no option set, and print the figures of docs/performance.md#hard-models.
 
 python experiments/hard_models/solve.py MODEL_FILE ... [--seeds 8] [--no-command]
 

@@ -94,3 +94,14 @@ def test_a_local_psi_needs_no_state():
     )
     refused = pea.solve(model, psi=pea.Piecewise()).policy({}, {"w": 0.0})["v"]
     assert 0.1 * refused == approx((1 - np.sqrt(1 - 0.9**2)) / 0.9, rel=1e-3)
+
+
+def test_a_ramsey_plan_recovers_from_knots_without_a_solution():
+    """With this seed, the box reaches spending so high that at first no period follows it."""
+    solution = pea.solve(pea.models.optimal_taxation(), psi=pea.Piecewise([13, 13, 7]), seed=5)
+    answer = ANSWERS["optimal_taxation"]
+    for row in answer["policy"]:
+        name, wanted = next(iter(row["values"].items()))
+        spread = answer["statistics"][f"std({name})"]["value"]
+        now = solution.policy(row["states"], row["shocks"])
+        assert now[name] == approx(wanted, abs=0.05 * spread)

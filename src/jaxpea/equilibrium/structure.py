@@ -72,7 +72,7 @@ class Structure:
         """The standard normal draws that a period uses."""
         return len(self.innovation_rows) + (self.regimes > 1)
 
-    @property
+    @functools.cached_property
     def draws_by_kind(self) -> tuple[int, int]:
         """The numbers of normal and of uniform innovations."""
         return len(self.innovation_rows) - self.uniform, self.uniform

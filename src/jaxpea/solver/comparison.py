@@ -23,13 +23,12 @@ _measured: dict[int, Accuracy] = {}
 
 def vouched_for(solution: Solution) -> bool:
     """A close fit on the default points and nodes, out into the tails, vouches at no cost."""
-    choices, outcome = solution._choices, jax.device_get(solution._found.outcome)
+    choices, outcome = solution._choices, solution._found.outcome
     standard = choices.points is None and choices.integration is None
     # A local ψ fits its knots exactly, and its misfit leaves out the error of the nodes.
-    has_nodes = sum(solution._economy.structure.draws_by_kind) > 0
-    if choices.route is Route.LOCAL and has_nodes:
+    if choices.route is Route.LOCAL and any(solution._economy.structure.draws_by_kind):
         return False
-    return standard and bool(outcome.wide & fits_closely(outcome))
+    return standard and bool(outcome.wide) and bool(fits_closely(outcome))
 
 
 def measured_accuracy(solution: Solution) -> Accuracy:

@@ -133,7 +133,7 @@ def default_psi(structure: Structure) -> Polynomial:
 
 
 def bounded_ladder(structure: Structure) -> list[BoundedPolynomial]:
-    """The families of a second attempt, in the order in which to solve with them."""
+    """The families of the cautious route, in the order in which to solve with them."""
     default = default_psi(structure).degree
     if structure.kinked:
         return [BoundedPolynomial(min(default, 6))]

@@ -2,7 +2,8 @@
 
 import functools
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -49,6 +50,22 @@ class Attempt(NamedTuple):
 
 
 Plan = tuple[Attempt, ...]
+R = TypeVar("R")
+
+
+def _remembered(function: Callable[..., R]) -> Callable[..., R]:
+    """Building the options takes as long as a small solve. Those that hold arrays have no hash."""
+    cached = functools.lru_cache(maxsize=64)(function)
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> R:
+        try:
+            hash(arguments)
+        except TypeError:
+            return function(*arguments)
+        return cached(*arguments)
+
+    return call
 
 
 def aim(structure: Structure) -> float:
@@ -86,17 +103,23 @@ def plan_for(
 
 
 def _standard_plan(structure: Structure, settings: Settings, given: Choices) -> Plan:
+    has_grid = structure.arguments.size <= _MOST_LOCAL_ARGUMENTS
+    has_grid &= not isinstance(given.integration, RealisedDraw)
+    local_first = structure.kinked and has_grid and needs_risk(structure, settings)
+    return _in_order(structure, given, has_grid, local_first)
+
+
+@_remembered
+def _in_order(structure: Structure, given: Choices, has_grid: bool, local_first: bool) -> Plan:
     quick = Attempt(given._replace(route=Route.QUICK))
     quick_after_all = quick._replace(needless_at=INACCURATE)
     cautious = [
         Attempt(given._replace(psi=lowest, route=Route.CAUTIOUS), INACCURATE)
         for lowest in bounded_ladder(structure)[:1]
     ]
-    has_grid = structure.arguments.size <= _MOST_LOCAL_ARGUMENTS
-    has_grid &= not isinstance(given.integration, RealisedDraw)
     local = [Attempt(given._replace(route=Route.LOCAL), aim(structure))] * has_grid
 
-    if structure.kinked and local and needs_risk(structure, settings):
+    if local_first:
         return *local, quick_after_all, *cautious
     if structure.kinked:
         return quick, *local, *cautious
@@ -126,17 +149,8 @@ def next_rung(structure: Structure, choices: Choices, found: Found) -> Choices |
     return choices._replace(psi=ladder[ladder.index(choices.psi) + 1])  # pyright: ignore[reportArgumentType]
 
 
+@_remembered
 def prepared(structure: Structure, choices: Choices) -> tuple[Method, Shapes]:
     """The complete method, and the shapes of its draws."""
-    try:
-        hash(choices)
-    except TypeError:
-        return _prepared.__wrapped__(structure, choices)
-    return _prepared(structure, choices)
-
-
-@functools.lru_cache(maxsize=64)
-def _prepared(structure: Structure, choices: Choices) -> tuple[Method, Shapes]:
-    """Building the options takes as long as a small solve."""
     method = complete(structure, choices)
     return method, draw_shapes(structure, method)

@@ -15,7 +15,12 @@ from jaxpea.equilibrium.risk import risk_can_help
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.errors import InputError, Status
 from jaxpea.solver import plan as plans
-from jaxpea.solver.comparison import errors_on_shared_states, measured_error, measured_worst_error
+from jaxpea.solver.comparison import (
+    errors_on_shared_states,
+    measured_error,
+    measured_worst_error,
+    vouched_for,
+)
 from jaxpea.solver.defaults import check_choices
 from jaxpea.solver.finer_grid import finer_grid
 from jaxpea.solver.method import Choices, Method, Route
@@ -29,6 +34,12 @@ from jaxpea.tables.labels import Labels
 _LEAST_TRIAL, _TRIAL_WORK = 6, 1e8
 # The arguments of `search`, but for its effort.
 _Problem = tuple[Structure, Settings, Method, list[Any], Start | None, Settings | None]
+
+
+@jax.jit
+def _any_result() -> int:
+    """It is traced inside another `jit`, even if nothing that a solve is given is."""
+    return 0
 
 
 class Task(NamedTuple):
@@ -45,11 +56,12 @@ class Task(NamedTuple):
     def plan(self) -> Plan:
         check_choices(self.given)
         start = self.start._choices if isinstance(self.start, Solution) else None
-        inputs = self.settings, self.given, self.start, self.origin, self.seed, jax.device_put(0)
+        inputs = self.settings, self.given, self.start, self.origin, self.seed, _any_result()
+        settings = self.settings
         if is_traced(inputs):
             # Under `grad` alone, the values are still known.
             inputs = jax.lax.stop_gradient(inputs)
-        settings = None if is_traced(inputs) else inputs[0]
+            settings = None if is_traced(inputs) else inputs[0]
         return plans.plan_for(self.structure, settings, self.given, start)
 
 
@@ -57,6 +69,8 @@ def run(task: Task, plan: Plan | None = None) -> Solution:
     """The most accurate solution that the plan leads to, or else its most telling failure."""
     first, *later = plan or task.plan()
     best = _refined(task, first)
+    if not is_traced(best._found.outcome) and best._surely_converged and vouched_for(best):
+        return best
     for attempt in later:
         if not _is_called_for(task, attempt, _known(best)):
             continue
@@ -77,10 +91,13 @@ def attempted(task: Task, choices: Choices, gives_up_early: bool = False) -> Sol
         start = start_from(start._found, method, least=shapes[0][0])
     draws = normal_draws(task.seed, Use.SOLVE, shapes)
     problem = structure, task.settings, method, draws, start, task.origin
-    found = _searched(
+    found, reversed_ = _searched(
         problem, Effort(np.int32(method.iteration.max_steps), np.bool_(gives_up_early))
     )
-    return Solution(judged(*found, task.seed), choices._replace(route=method.route), task.labels)
+    # The search is still running, and the verdict waits for it.
+    solution = Solution(found, choices._replace(route=method.route), task.labels)
+    verdict = judged(found, reversed_, task.seed)
+    return solution if verdict is found else Solution(verdict, solution._choices, task.labels)
 
 
 def _searched(problem: _Problem, effort: Effort) -> tuple[Found, Any]:
@@ -88,7 +105,7 @@ def _searched(problem: _Problem, effort: Effort) -> tuple[Found, Any]:
 
     The result is the same either way.
     """
-    if is_unoptimised(size := work(*problem)):
+    if process.one_shot and is_unoptimised(size := work(*problem)):
         limit = max(_LEAST_TRIAL, int(_TRIAL_WORK / size))
         if effort.limit > 2 * limit:
             found = search(*problem, effort._replace(limit=np.int32(limit)))
@@ -103,10 +120,10 @@ def _searched(problem: _Problem, effort: Effort) -> tuple[Found, Any]:
 def _refined(task: Task, attempt: Attempt) -> Solution:
     """The attempt, then richer ones of its kind, each from the one before."""
     solution = attempted(task, attempt.choices, attempt.gives_up_early)
+    if task.given.psi is not None or attempt.needless_at == math.inf:
+        return solution
     for _ in range(plans.MOST_GRIDS - 1):
-        last = _known(solution)
-        is_open = task.given.psi is None and attempt.needless_at < math.inf
-        if not (is_open and last._surely_converged):
+        if not (last := _known(solution))._surely_converged:
             break
         if (choices := _richer(task, attempt, last)) is None:
             break

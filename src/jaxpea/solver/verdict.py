@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxpea.approximation.coordinates import Chart
@@ -43,7 +44,12 @@ def _nudge() -> float:
 
 
 def fits_closely(outcome: Outcome) -> Any:
-    return (outcome.misfit < CLOSE_FIT) & (outcome.unsolved == 0)
+    return (_read(outcome.misfit) < CLOSE_FIT) & (_read(outcome.unsolved) == 0)
+
+
+def _read(value: Array) -> Any:
+    """Outside transformations NumPy compares a number far sooner than a compiled program does."""
+    return value if is_traced(value) else np.asarray(value)
 
 
 def judged(found: Found, reversed_: Bool[Array, " m"], seed: Any) -> Found:
@@ -53,12 +59,12 @@ def judged(found: Found, reversed_: Bool[Array, " m"], seed: Any) -> Found:
     """
     if found.law.structure.linear:
         return found
-    law, outcome = jax.lax.stop_gradient(found[:2]) if is_traced(found) else found[:2]
-    facts = outcome, reversed_
-    known, flipped = facts if is_traced(facts) else jax.device_get(facts)
-    doubtful = (known.status == Status.CONVERGED) & (~fits_closely(known) | flipped.any())
+    outcome = jax.lax.stop_gradient(found.outcome) if is_traced(found.outcome) else found.outcome
+    converged = _read(outcome.status) == int(Status.CONVERGED)
+    doubtful = converged & (~fits_closely(outcome) | _read(reversed_).any())
 
     def audited() -> Outcome:
+        law = jax.lax.stop_gradient(found.law) if is_traced(found.law) else found.law
         draws = normal_draws(seed, Use.VERDICT, draw_shapes(law.structure, _CHAINS, _PERIODS))
         return _audit(law, outcome, reversed_, *draws)
 
