@@ -39,7 +39,8 @@ def is_same_model(ours: dict[str, Any], theirs: dict[str, Any], exact: bool) -> 
     if ours["form"] == theirs["form"] and not agree(ours["constants"], theirs["constants"], exact):
         return False
     # Far out, rounding may decide a value: a term overflows, or huge ones cancel.
-    close = np.isclose(ours["values"], theirs["values"], *[1e-7 if exact else 1e-2] * 2)
+    tolerance = 1e-7 if exact else 1e-2
+    close = np.isclose(ours["values"], theirs["values"], rtol=tolerance, atol=tolerance)
     return bool(close.mean() > (0.97 if exact else 0.75))
 
 

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
 
@@ -93,5 +94,5 @@ def _parts(setting: Any) -> Iterator[Any]:
 
 
 def _plain(constant: Any) -> np.ndarray:
-    is_key = jax.dtypes.issubdtype(getattr(constant, "dtype", float), jax.dtypes.prng_key)
+    is_key = jnp.issubdtype(getattr(constant, "dtype", float), jax.dtypes.prng_key)
     return np.asarray(jax.random.key_data(constant) if is_key else constant)
