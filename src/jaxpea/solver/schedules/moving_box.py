@@ -136,10 +136,11 @@ class MovingBox(Schedule):
             step, memory = super().step(image, position)
         longest = _LONGEST * jnp.where(state.outputs.logged, 1, jnp.maximum(1, jnp.abs(old)))
         solved = image.solved[..., None]
-        # A knot after which a period has no solution takes its neighbours' value. Its own may be
-        # the cause, and G would never correct it.
-        new = jnp.where(solved, old + jnp.clip(step, -longest, longest), jnp.nan)
-        step = jnp.where(solved, step, state.psi.filled(new) - old)
+        step = jnp.where(solved, jnp.clip(step, -longest, longest), jnp.nan)
+        # A knot after which a period has no solution moves with its neighbours. Once the box is
+        # placed it takes their value: its own may be the cause, and G would never correct it.
+        kept = jnp.where(state.stage.encloses, old, 0)
+        step = jnp.where(solved, step, state.psi.filled(kept + step) - kept)
         return jnp.clip(jnp.nan_to_num(step), -longest, longest), memory
 
     def accepts(self, image: AtKnots, proposed: Trial, position: Position) -> Bool[Array, ""]:
