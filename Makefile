@@ -2,15 +2,23 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo test test-core lint
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxpea solve examples/investment_floor.mod
 
 # Without bytecode, each process that a test starts would compile JAX and SciPy from source.
+PYTEST := PATH="$(abspath $(BIN)):$$PATH" OPENBLAS_NUM_THREADS=1 JAXPEA_SMALL=1 \
+	PYTHONDONTWRITEBYTECODE= pytest -q -n 2 --dist loadfile
+
 test: $(VENV)/.dev
-	PATH="$(abspath $(BIN)):$$PATH" OPENBLAS_NUM_THREADS=1 JAXPEA_SMALL=1 PYTHONDONTWRITEBYTECODE= \
-		pytest -q -n 2 --dist loadfile --nbmake tests notebooks
+	$(PYTEST) --nbmake tests notebooks
+
+# What depends most on the version of JAX.
+test-core: $(VENV)/.dev
+	$(PYTEST) tests/interpreter tests/kernels tests/test_tiers.py tests/test_compilation.py \
+		tests/test_program_cache.py tests/solver/test_counts.py tests/solver/test_storage.py \
+		tests/solver/test_transformations.py
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -1,30 +1,28 @@
 """Time jaxpea beside its peers, and print the tables of docs/performance.md.
 
 python -m venv dolo-env && dolo-env/bin/pip install dolo
-python experiments/benchmark.py dolo-env/bin/python [--public CHECKOUT ANSWERS] [--only JOB ...]
+python experiments/benchmark.py dolo-env/bin/python [--only JOB ...]
 
-CHECKOUT and ANSWERS are as for dynare_reference.py. Run it on a machine that does nothing else.
+Run it on a machine that does nothing else.
 """
 
 import argparse
 import importlib
 import platform
 import warnings
-from pathlib import Path
 
 import jax
 
 import jaxpea as pea
 from jaxpea.compilation import cores
 
-JOBS = "warm", "borrowing", "processes", "damped", "countries", "scaling", "limits", "methods"
+JOBS = "warm", "borrowing", "damped", "countries", "scaling", "limits", "methods"
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("dolo", help="the Python of an environment with dolo")
-    parser.add_argument("--public", nargs=2, type=Path, metavar=("CHECKOUT", "ANSWERS"))
     parser.add_argument("--only", nargs="+", choices=JOBS, default=JOBS)
     parser.add_argument("--dynare", default="/usr/lib/dynare/matlab", help="Dynare's MATLAB folder")
     parser.add_argument("--figure", default="error_against_time.png")

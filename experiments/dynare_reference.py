@@ -4,7 +4,7 @@ python experiments/dynare_reference.py CHECKOUT ANSWERS [--solve] [--only NAME .
 
 CHECKOUT is a clone of JohannesPfeifer/DSGE_mod. ANSWERS is a folder of JSON files, one per model,
 with Dynare's `steady_state` and first-order `irf`, the model's `path`, the `options` that it needs,
-and `shocks_in_percent`.
+and `shocks_in_percent`. If they name a `repo`, CHECKOUT may hold several clones, as OWNER/NAME.
 """
 
 import argparse
@@ -49,7 +49,8 @@ for file in sorted(arguments.answers.glob("*.json")):
     if arguments.only and file.stem not in arguments.only:
         continue
     answer = json.loads(file.read_text())
-    model = [arguments.checkout / answer["path"], *answer["options"]]
+    inner = arguments.checkout / answer.get("repo", "")
+    model = [(inner if inner.is_dir() else arguments.checkout) / answer["path"], *answer["options"]]
     run = jaxpea("check", *model)
     cells = (
         [f"{gap:.0e}" for gap in gaps(run.report, answer)] if run.status == 0 else [run.error, ""]

@@ -6,28 +6,28 @@ import pytest
 from hypothesis import settings
 
 import jaxpea as pea
-from jaxpea import compilation
+from jaxpea import xla_options
 
-# The tests' time goes into compiling. This shortens it fourfold, also in the processes they start.
+_SKIPPED = ",".join([*xla_options.SKIPPED_PASSES, "simplify-while-loops"])
+# Much of the tests' time goes into compiling. This shortens it, also in the processes they start.
 os.environ.setdefault(
     "XLA_FLAGS",
     "--xla_cpu_use_fusion_emitters=false "
     * (jax.__version_info__ < (0, 11))
     + "--xla_backend_optimization_level=0 "
     "--xla_cpu_experimental_ynn_fusion_type= --xla_cpu_parallel_codegen_split_count=1 "
-    f"--xla_disable_hlo_passes={','.join(compilation._SKIPPED)}",
+    f"--xla_disable_hlo_passes={_SKIPPED}",
 )
 
 
-def _options(work, usual=compilation._options):
+def _wanted(work, usual=xla_options._wanted):
     """The few programs that run for long are still worth optimising."""
-    quick = {"xla_disable_hlo_passes": ",".join(compilation._SKIPPED)}
-    quick |= {"xla_backend_optimization_level": 0}
+    quick = {"xla_disable_hlo_passes": _SKIPPED, "xla_backend_optimization_level": 0}
     long = {"xla_backend_optimization_level": 2}
-    return tuple((dict(usual(work)) | (long if work > compilation._MOST_SMALL else quick)).items())
+    return tuple((dict(usual(work)) | (long if work > xla_options.SMALL_WORK else quick)).items())
 
 
-compilation._options = _options
+xla_options._wanted = _wanted
 gc.set_threshold(200_000, 20, 100)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_traceback_in_locations_limit", 0)

@@ -14,12 +14,13 @@ jax.config.update("jax_enable_x64", True)
 flags, jit = {}, jax.jit
 
 def noting(function, **options):
-    flags[function.__name__] = options.get("compiler_options")
+    flags[getattr(function, "__name__", "")] = options.get("compiler_options")
     return jit(function, **options)
 
 jax.jit = noting
-price = float(pea.solve(pea.models.burnside()).policy({})["v"])
-print(json.dumps([price, flags["search"]]))
+# The first solve runs in NumPy, and the second is compiled.
+prices = [float(pea.solve(pea.models.burnside()).policy({})["v"]) for _ in range(2)]
+print(json.dumps([prices, flags["search_from"]]))
 """
 
 
@@ -28,8 +29,8 @@ def test_the_shipped_flags_are_accepted_and_give_the_closed_form():
     done = subprocess.run(
         [sys.executable, "-c", PROGRAM], env=environment, capture_output=True, check=True
     )
-    price, flags = json.loads(done.stdout)
-    assert price == approx(burnside_price(0.0179), rel=1e-9)
+    prices, flags = json.loads(done.stdout)
+    assert prices == approx([burnside_price(0.0179)] * 2, rel=1e-9)
     # A program whose flags are refused is compiled again without any.
     assert "cpu-parallel-task-assigner" in flags["xla_disable_hlo_passes"]
     assert "xla_backend_optimization_level" not in flags

@@ -28,12 +28,14 @@ def measure(case):
     psi = solution.psi
     name = f"degree {psi.degree}" if hasattr(psi, "degree") else f"network of width {psi.width}"
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-    times = timing.shown(first - second), timing.shown(second)
+    times = timing.shown(first), timing.shown(second)
     return countries, name, errors, PUBLISHED[countries], *times, f"{peak:.1f} GB"
 
 
 def run(_):
-    timing.header("countries", "ψ", "errors", "published", "compiling", "solving", "peak memory")
+    timing.header(
+        "countries", "ψ", "errors", "published", "first solve", "second solve", "peak memory"
+    )
     spawn = multiprocessing.get_context("spawn")
     with concurrent.futures.ProcessPoolExecutor(1, spawn, max_tasks_per_child=1) as pool:
         for cells in pool.map(measure, range(len(CASES))):

@@ -3,7 +3,6 @@
 import json
 import os
 import subprocess
-import time
 from pathlib import Path
 
 import numpy as np
@@ -43,14 +42,3 @@ def warm(python, model, nodes, solves, score, beside=()):
             errors = score(rule)
     theirs, *others = min(times)
     return theirs, errors, *others
-
-
-def whole_process(python):
-    """Seconds from the start of Python to one solution of `growth`, at the better thread count."""
-    times = []
-    for setting in SETTINGS:
-        start = time.perf_counter()
-        with _start(python, "growth", 50, setting) as process:
-            _ask(process)
-            times.append(time.perf_counter() - start)
-    return min(times)

@@ -30,6 +30,11 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))  # pyright: ignore[reportAttributeAccessIssue]
 
 
+def constant(tree: Any) -> Any:
+    """Without its derivatives. Under `grad` alone, its values are then known."""
+    return jax.lax.stop_gradient(tree) if is_traced(tree) else tree
+
+
 def select(condition: Array, if_true: Any, if_false: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 

@@ -6,43 +6,28 @@ import inspect
 import os
 import uuid
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, ParamSpec, TypeVar
 
 import jax
 
 from jaxpea.arrays import is_traced
+from jaxpea.xla_options import Options, options_for
 
 if TYPE_CHECKING:
-    from jaxpea.shelf import Shelf
+    from jaxpea.program_cache import ProgramCache
 
 P = ParamSpec("P")
 R = TypeVar("R")
-Options = tuple[tuple[str, Any], ...]
-
-# On programs of many small kernels, XLA's older emitters compile in half the time, and its own
-# loops run faster than calls of the YNN library.
-_ALWAYS = (
-    ("xla_cpu_use_fusion_emitters", False),
-    ("xla_cpu_experimental_ynn_fusion_type", ""),
-    ("xla_cpu_prefer_vector_width", 512),
-)
-# Handing a small kernel to other threads takes longer than running it. The passes over loops take
-# a third of the compiling, and only the last, which lets a tiny loop become one kernel, repays it.
-_SKIPPED = (
-    "cpu-parallel-task-assigner",
-    "while-loop-invariant-code-motion",
-    "post_scatter_expansion_simplification",
-    "simplify-while-loops",
-)
-_MOST_SMALL = 4e7
+Work = Callable[..., float]
+Static = tuple[tuple[str, Any], ...]
+Others = dict[str, Any]
 
 
 @dataclasses.dataclass
 class Process:
-    """What the command line knows of its process. In a `one_shot` one, programs run about once."""
+    """The command line keeps its programs on disk."""
 
-    shelf: "Shelf | None" = None
-    one_shot: bool = False
+    cache: "ProgramCache | None" = None
 
 
 process = Process()
@@ -69,92 +54,85 @@ def full_precision(function: Callable[P, R]) -> Callable[P, R]:
     return precise
 
 
-def _options(work: float) -> Options:
-    if work > _MOST_SMALL:
-        return _ALWAYS
-    hasty = is_unoptimised(work)
-    return (
-        *_ALWAYS,
-        ("xla_disable_hlo_passes", ",".join(_SKIPPED if hasty else _SKIPPED[:-1])),
-        ("xla_cpu_parallel_codegen_split_count", 4),
-        *[("xla_backend_optimization_level", 0)] * hasty,
-    )
+def is_staged(values: Any = None) -> bool:
+    """Whether a call on these values would be traced: they are, or it stands inside a `jit`."""
+    return is_traced(values) or is_traced(_any_result())
 
 
-@functools.cache
-def _offered(options: Options) -> Options:
-    """Later versions of XLA lack some of the options, such as the older emitters."""
-
-    def is_known(option: tuple[str, Any]) -> bool:
-        try:
-            jax.jit(lambda: None, compiler_options=dict([option])).lower().compile()
-        except jax.errors.JaxRuntimeError:
-            return False
-        return True
-
-    return options if jax.__version_info__ < (0, 11) else tuple(filter(is_known, options))
+@jax.jit
+def _any_result() -> int:
+    return 0
 
 
-def is_unoptimised(work: float) -> bool:
-    """Optimising a small program takes far longer than one run of it saves."""
-    return process.one_shot and work <= _MOST_SMALL
+class Compiled(Generic[P, R]):
+    """A function that XLA compiles, once for each value of its `static` arguments."""
 
+    def __init__(
+        self, function: Callable[P, R], static: tuple[str, ...], work: Work | None
+    ) -> None:
+        functools.update_wrapper(self, function)
+        self._signature, self._static, self._work = inspect.signature(function), static, work
 
-def compiled(
-    *static: str, work: Callable[..., float] | None = None
-) -> Callable[[Callable[P, R]], Callable[P, R]]:
-    """`work` estimates from the arguments how many numbers a run computes. By default that is
-    ten for each number in them."""
+        # However a call is spelt, it then finds the same trace.
+        def by_name(static: Static, others: Others) -> R:
+            return full_precision(function)(**dict(static), **others)  # pyright: ignore[reportCallIssue]
 
-    def decorate(function: Callable[P, R]) -> Callable[P, R]:
-        precise, signature = full_precision(function), inspect.signature(function)
-
-        def jit(function: Callable[..., R], options: Options) -> Any:
-            return jax.jit(function, static_argnames=static, compiler_options=dict(options) or None)
-
-        jitted = functools.cache(functools.partial(jit, precise))
-
-        def afresh(options: Options) -> Any:
-            """A new name evades JAX's cache, whose programs lose their code if stored again."""
-            renamed = full_precision(function)
-            renamed.__name__ += f"_{uuid.uuid4().hex}"
-            return jit(renamed, options)
-
-        def shelved(options: Options, arguments: dict[str, Any]) -> Callable[..., R] | None:
-            assert process.shelf is not None
-            leaves, tree = jax.tree.flatten({k: x for k, x in arguments.items() if k not in static})
-            name = function.__module__, function.__qualname__, options, tree
-            types = ((x.shape, str(x.dtype)) for x in map(jax.typeof, leaves))
-            name += (*(arguments.get(k) for k in static), *types)
-            quick = dict(options).get("xla_backend_optimization_level") == 0
-            return process.shelf.program(
-                name, lambda: afresh(options).lower(**arguments), quick=quick
+        by_name.__name__, self._function = function.__name__, function
+        self._jitted = functools.cache(
+            lambda options: jax.jit(
+                by_name, static_argnums=0, compiler_options=dict(options) or None
             )
+        )
 
-        def tuned(options: Options, args: Any, kwargs: Any) -> R:
-            if process.shelf is not None and _outside_transformations():
-                arguments = signature.bind(*args, **kwargs).arguments
-                if program := shelved(options, arguments):
-                    return program(**{k: x for k, x in arguments.items() if k not in static})
-            return jitted(options)(*args, **kwargs)
+    def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R:
+        given = self._signature.bind(*args, **kwargs)
+        given.apply_defaults()
+        others = dict(given.arguments)
+        static = tuple((name, others.pop(name)) for name in self._static)
+        if is_traced(leaves := jax.tree.leaves(others)):
+            return self._on_tracers(static, others)
+        return self._on_values(static, others, leaves)
 
-        @functools.wraps(function)
-        def call(*args: P.args, **kwargs: P.kwargs) -> R:
-            if not is_traced(leaves := jax.tree.leaves((args, kwargs))):
-                sizes = (getattr(leaf, "size", 1) for leaf in leaves)
-                options = _offered(_options(work(*args, **kwargs) if work else 10 * sum(sizes)))
-                try:
-                    return tuned(options, args, kwargs)
-                except (ValueError, jax.errors.JaxRuntimeError) as error:
-                    # Options are refused inside another jit, and by a backend that lacks them.
-                    if not any(word in str(error) for word in ("compiler_options", *dict(options))):
-                        raise
-            return jitted(())(*args, **kwargs)
+    def _on_tracers(self, static: Static, others: Others) -> R:
+        return self._jitted(())(static, others)
 
-        return call
+    def _on_values(self, static: Static, others: Others, leaves: list[Any]) -> R:
+        if self._work:
+            options = options_for(self._work(**dict(static), **others))
+        else:
+            options = options_for(10 * sum(getattr(leaf, "size", 1) for leaf in leaves))
+        try:
+            if program := self._stored(static, others, options):
+                return program(others)
+            return self._jitted(options)(static, others)
+        except (ValueError, jax.errors.JaxRuntimeError) as error:
+            # Options are refused inside another jit, and by a backend that lacks them.
+            if not any(word in str(error) for word in ("compiler_options", *dict(options))):
+                raise
+        return self._jitted(())(static, others)
 
-    return decorate
+    def _name(self, static: Static, others: Others) -> tuple[Any, ...]:
+        """What identifies the program on disk."""
+        leaves, tree = jax.tree.flatten(others)
+        types = ((x.shape, str(x.dtype)) for x in map(jax.typeof, leaves))
+        return self._function.__module__, self._function.__qualname__, static, tree, *types
+
+    def _stored(self, static: Static, others: Others, options: Options) -> Any:
+        if process.cache is None or is_staged():
+            return None
+
+        def renamed(others: Others) -> R:
+            return self._jitted(())(static, others)
+
+        # A new name evades JAX's cache, whose programs lose their code if stored again.
+        renamed.__name__ = f"{self._function.__name__}_{uuid.uuid4().hex}"
+        return process.cache.executable(
+            self._name(static, others),
+            lambda: jax.jit(renamed).lower(others).compile(dict(options) or None),
+        )
 
 
-def _outside_transformations() -> bool:
-    return not is_traced(jax.device_put(0))
+def compiled(*static: str, work: Work | None = None) -> Callable[[Callable[P, R]], Compiled[P, R]]:
+    """`work` estimates from the arguments, by name, how many numbers a run computes. By default
+    that is ten for each number in them."""
+    return lambda function: Compiled(function, static, work)

@@ -31,6 +31,7 @@ class Status(enum.IntEnum):
     STALLED = 10
     SPURIOUS = 11
     RUNS_AWAY = 12
+    TIME_LIMIT = 13
 
 
 class InputError(ValueError):

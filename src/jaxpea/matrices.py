@@ -1,5 +1,7 @@
 """Linear algebra for many small problems at once, where a library call each would swamp them."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -17,8 +19,6 @@ Square = Float[Array, "n n"]
 
 def solve_small(matrix: Square, vector: Float[Array, " n"]) -> Float[Array, " n"]:
     n = len(vector)
-    if n > _LARGEST_INVERTED:
-        return jnp.linalg.solve(matrix, vector)
     if n > _LARGEST_UNROLLED:
         return jnp.sum(_inverse(matrix) * vector, axis=1)
     # Gauss-Jordan with pivoting. The right side stays apart, so that JAX can transpose it.
@@ -45,22 +45,49 @@ def solve_positive(matrix: Square, vector: Float[Array, " n"]) -> Float[Array, "
     return rows[:, 0]
 
 
+def solve_once(matrix: Square, vector: Float[Array, " n"]) -> Float[Array, " n"]:
+    """Cheaper than `solve_small`, where the matrix serves one vector and no derivative is taken."""
+    if len(vector) <= _LARGEST_UNROLLED:
+        return solve_small(matrix, vector)
+    return _solved(matrix, vector[:, None])[:, 0]
+
+
+@jax.custom_batching.custom_vmap
+def _solved(matrix: Float[Array, "*batch n n"], columns: Float[Array, "*batch n k"]) -> Array:
+    return _by_elimination(matrix, columns)
+
+
+@_solved.def_vmap
+def _solved_in_batch(size: int, batched: Any, *arrays: Array) -> tuple[Array, bool]:
+    """The axes of a batch stay in front, where NumPy's routine expects them."""
+    pairs = zip(arrays, batched, strict=True)
+    return _solved(*(x if has else jnp.broadcast_to(x, (size, *x.shape)) for x, has in pairs)), True
+
+
+@jax.jit
+def _by_elimination(matrix: Array, columns: Array) -> Array:
+    def together(matrix: Array, columns: Array) -> Array:
+        """Factoring [A, B] applies the pivots to B, which on a CPU saves a slow loop over them."""
+        n = matrix.shape[-1]
+        factors = jax.lax.linalg.lu(jnp.concatenate([matrix, columns], axis=-1))[0]
+        return jax.lax.linalg.triangular_solve(factors[..., :n], factors[..., n:], left_side=True)
+
+    return jax.lax.platform_dependent(matrix, columns, cpu=together, default=jnp.linalg.solve)
+
+
+SOLVE = "_by_elimination"
+"""A program of this name solves linear systems, which lets the interpreter call NumPy for it."""
+
+
 @jax.custom_jvp
 def _inverse(matrix: Square) -> Square:
-    return jax.lax.platform_dependent(matrix, cpu=_by_elimination, default=jnp.linalg.inv)
+    return _solved(matrix, jnp.eye(len(matrix), dtype=matrix.dtype))
 
 
 @_inverse.defjvp
 def _inverse_jvp(primals: tuple[Square], tangents: tuple[Square]) -> tuple[Square, Square]:
     inverse = _inverse(*primals)
     return inverse, -inverse @ tangents[0] @ inverse
-
-
-def _by_elimination(matrix: Square) -> Square:
-    """Factoring [A, I] applies the pivots to I, which on a CPU saves a slow loop over them."""
-    n = len(matrix)
-    factors = jax.lax.linalg.lu(jnp.hstack([matrix, jnp.eye(n, dtype=matrix.dtype)]))[0]
-    return jax.scipy.linalg.solve_triangular(factors[:, :n], factors[:, n:])
 
 
 def product(x: Float[Array, "*batch n"], matrix: Float[Array, "m n"]) -> Float[Array, "*batch m"]:

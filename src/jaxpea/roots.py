@@ -9,12 +9,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxpea.arrays import by_precision, in_lanes_of, largest, or_one, select
-from jaxpea.matrices import solve_small
+from jaxpea.matrices import solve_once, solve_small
 
 Vector = Float[Array, " n"]
 Matrix = Float[Array, "n n"]
 
-_STEPS = 30
+# A batch waits for its slowest root, so a rough one is given up after half as many.
+_STEPS, _HALVINGS = 30, 12
 _PLAIN_STEPS = 6
 _NEAR, _LEAST_STRIDE = 1e-2, 1e-2
 
@@ -49,9 +50,11 @@ def _row_sizes(jacobian: Matrix) -> Vector:
     return jax.lax.stop_gradient(or_one(jnp.max(jnp.abs(jacobian), axis=1)))
 
 
-def newton_step(jacobian: Matrix, residual: Vector) -> Vector:
+def newton_step(
+    jacobian: Matrix, residual: Vector, solve: Callable[[Matrix, Vector], Vector] = solve_small
+) -> Vector:
     rows = _row_sizes(jacobian)
-    return -solve_small(jacobian / rows[:, None], residual / rows)
+    return -solve(jacobian / rows[:, None], residual / rows)
 
 
 def step_tolerance(rough: Bool[Array, ""] | bool) -> Array:
@@ -70,7 +73,7 @@ def newton(
 
     def advance(s: _Newton) -> _Newton:
         residual, jacobian = linearised(s.trial)
-        step = newton_step(jacobian, residual)
+        step = newton_step(jacobian, residual, solve_once)
         length = largest(step / jnp.where(logged, 1, 1 + jnp.abs(s.trial)))
         # The length of the Newton step measures progress whatever the units of the equations.
         accept = (length < s.length) | (jnp.isfinite(length) & (s.halvings >= 2))
@@ -88,8 +91,9 @@ def newton(
 
     count, zeros = jnp.zeros((), jnp.int32), jnp.zeros_like(guess)
     begun = _Newton(guess, zeros, jnp.full((), jnp.inf), count, count, jnp.array(False), zeros)
+    steps, halvings = (jnp.where(rough, most // 2, most) for most in (_STEPS, _HALVINGS))
     end = jax.lax.while_loop(
-        lambda s: ~s.done & (s.steps < _STEPS) & (s.halvings < 12),
+        lambda s: ~s.done & (s.steps < steps) & (s.halvings < halvings),
         advance,
         in_lanes_of(guess, begun),
     )
@@ -175,7 +179,7 @@ def follow_root(
 
     def advance(s: _Walk) -> _Walk:
         residual, jacobian = linearised(s.goal, s.trial)
-        step, rows = newton_step(jacobian, residual), _row_sizes(jacobian)
+        step, rows = newton_step(jacobian, residual, solve_once), _row_sizes(jacobian)
         length = largest(step / jnp.where(logged, 1, 1 + jnp.abs(s.trial)))
         sign, first = jnp.sign(jnp.linalg.det(jacobian / rows[:, None])), s.steps == 0
         lost = ~first & ((length >= s.length) | (sign != s.sign))

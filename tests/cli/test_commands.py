@@ -9,7 +9,10 @@ from economies import GENERAL, ROOT
 from typer.testing import CliRunner
 
 import jaxpea as pea
+from jaxpea import tiers
 from jaxpea.cli.commands import app
+from jaxpea.interpreter.graph import OverBudget
+from jaxpea.solver.fixed_point import Course, _one_pass
 
 
 def run(*arguments):
@@ -43,11 +46,19 @@ def test_a_users_file_is_solved_in_its_own_process_and_compiled_once(tmp_path):
     assert cached and cached_after == cached
 
 
-def test_a_solve_that_outlasts_its_trial_starts_again_and_finds_the_same(growth, monkeypatch):
-    monkeypatch.setattr("jaxpea.solver.run._LEAST_TRIAL", 1)
-    monkeypatch.setattr("jaxpea.solver.run._TRIAL_WORK", 0)
-    report = strict(run("solve", "growth", "--json").stdout)
-    assert report["iterations"] == growth.iterations > 1
+def test_a_solve_that_is_compiled_half_way_finds_the_same(growth, monkeypatch):
+    seen, run_in_numpy = [], tiers._run
+
+    def two_passes_only(program, account, leaves):
+        if isinstance(program.example, Course) and len(seen) == 2:
+            raise OverBudget
+        seen.extend([1] * isinstance(program.example, Course))
+        return run_in_numpy(program, account, leaves)
+
+    _one_pass._account.cache_clear()
+    monkeypatch.setattr(tiers, "_run", two_passes_only)
+    report = strict(run("solve", "growth", "--json", "--time-limit", "600").stdout)
+    assert report["iterations"] == growth.iterations > len(seen) == 2
     assert report["std"]["c"] == pytest.approx(float(growth.moments().std["c"]), rel=1e-9)
 
 

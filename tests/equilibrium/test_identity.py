@@ -13,7 +13,7 @@ import jaxpea as pea
 from jaxpea import compilation
 from jaxpea.cli.commands import app
 from jaxpea.equilibrium.identity import identity_of, is_same_model
-from jaxpea.shelf import Shelf
+from jaxpea.program_cache import ProgramCache
 
 ZERO_BOUND = """
 var x i y; varexo e; parameters rho;
@@ -84,7 +84,7 @@ def test_a_rewritten_model_is_the_same_and_an_edited_one_is_not(other, same):
 @pytest.mark.parametrize("function", [with_slope, under_checkpoint])
 def test_a_stored_program_does_not_outlive_a_hidden_edit(function, tmp_path, monkeypatch):
     for slope in (1.0, 2.0):
-        monkeypatch.setattr(compilation.process, "shelf", Shelf(tmp_path))
+        monkeypatch.setattr(compilation.process, "cache", ProgramCache(tmp_path))
         std = pea.linearize(reporting(function(slope))).std["y"]
         assert std == approx(slope * np.sqrt(4 / 3))
     assert reporting(function(2.0))._structure == reporting(function(2.0))._structure

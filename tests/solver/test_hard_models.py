@@ -19,7 +19,9 @@ def routes(model, **options):
 
 
 def test_the_plan_follows_the_model_and_an_option_replaces_only_its_own_choice():
-    assert routes(pea.models.growth())[0] == [Route.QUICK, Route.CAUTIOUS, Route.LOCAL]
+    taken, plan = routes(pea.models.growth())
+    assert taken == [Route.QUICK, Route.CAUTIOUS, Route.QUICK, Route.LOCAL]
+    assert (plan[0].choices.psi, plan[2].choices.psi) == (None, pea.Polynomial(1))
     assert routes(pea.models.irreversible_growth())[0][:2] == [Route.QUICK, Route.LOCAL]
     taken, plan = routes(pea.models.buffer_stock(), integration=pea.Sobol(32))
     assert taken == [Route.LOCAL, Route.QUICK, Route.CAUTIOUS]

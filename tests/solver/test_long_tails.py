@@ -55,5 +55,5 @@ def test_the_cautious_attempt_finds_those_savings_roughly(tmp_path):
 
 def test_a_long_simulation_in_segments_is_the_one_period_after_another(growth, monkeypatch):
     in_segments = growth.simulate(41_234)["k"]
-    monkeypatch.setattr("jaxpea.dynamics.responses.in_segments", lambda *_: None)
+    monkeypatch.setattr("jaxpea.dynamics.paths._in_segments", lambda *_: None)
     np.testing.assert_allclose(in_segments, growth.simulate(41_234)["k"], rtol=1e-9)

@@ -9,7 +9,6 @@ from jaxpea.cli.learn import learn
 from jaxpea.cli.models import models
 from jaxpea.cli.solve import solve
 from jaxpea.cli.sweep import sweep
-from jaxpea.compilation import process
 
 app = typer.Typer(
     help="Global solutions of rational-expectations models.\n\nExample: jaxpea solve growth",
@@ -21,9 +20,3 @@ app = typer.Typer(
 
 for _command in (solve, check, sweep, calibrate, estimate, learn, models):
     app.command()(_command)
-
-
-@app.callback()
-def _before(context: typer.Context) -> None:
-    process.one_shot = context.invoked_subcommand in ("solve", "check")
-    context.call_on_close(lambda: setattr(process, "one_shot", False))

@@ -11,12 +11,11 @@ from pathlib import Path
 
 import jax
 import typer
-from rich.console import Console
-from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
+from jaxpea import watching
 from jaxpea.compilation import process
 from jaxpea.errors import InputError, SolveError
-from jaxpea.shelf import Shelf, prune
+from jaxpea.program_cache import ProgramCache, prune
 
 NOT_SOLVED, BAD_INPUT = 1, 2
 _CACHE_BYTES = 2**30
@@ -41,7 +40,7 @@ def configure_jax() -> None:
     if settings["jax_enable_compilation_cache"] and (
         cache := settings["jax_compilation_cache_dir"]
     ):
-        process.shelf = Shelf(Path(cache, "programs"))
+        process.cache = ProgramCache(Path(cache, "programs"))
         # A folder that the user named may hold other programs' files.
         ours = Path(cache, "programs" if "JAX_COMPILATION_CACHE_DIR" in os.environ else "")
         atexit.register(prune, ours, _CACHE_BYTES)
@@ -52,16 +51,12 @@ def tell(text: str) -> None:
 
 
 @contextlib.contextmanager
-def stage(description: str) -> Iterator[None]:
-    """Show on standard error what is being done, with a clock on a terminal."""
-    console = Console(stderr=True)
-    if not console.is_terminal:
+def stage(description: str, time_limit: float | None = None) -> Iterator[None]:
+    """Show on standard error what is being done. In a log, the first line comes at once."""
+    if not sys.stderr.isatty():
         tell(f"{description}...")
-        yield
-        return
-    columns = SpinnerColumn(), TextColumn("{task.description}", markup=False), TimeElapsedColumn()
-    with Progress(*columns, console=console, transient=True, redirect_stdout=False) as progress:
-        progress.add_task(description)
+    with watching.watched(time_limit, show=True, title=description):
+        watching.tell("")
         yield
 
 

@@ -1,27 +1,33 @@
 """The command `solve`."""
 
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
+import typer
 
 import jaxpea as pea
 from jaxpea.cli import figures, options, runtime
 from jaxpea.cli.output import print_json
 from jaxpea.cli.summary import print_summary, summarise, write_tables
-from jaxpea.compilation import process
+from jaxpea.dynamics.draws import prepare_draws
 from jaxpea.equilibrium.diagnosis import ABSURD, percent_hint
 from jaxpea.equilibrium.linearization import raise_failure
 from jaxpea.errors import warn
 from jaxpea.solver.comparison import measured_accuracy
 from jaxpea.solver.messages import warn_of_errors
 from jaxpea.solver.method import Choices
-from jaxpea.solver.run import Task, attempted, run
+from jaxpea.solver.run import Task, run
+from jaxpea.solver.solve import check_time_limit
 
 
 @options.on_a_model
 def solve(
     chosen: options.Chosen,
     degree: options.Degree = None,
+    time_limit: Annotated[
+        float | None,
+        typer.Option(metavar="SECONDS", help="End with the best solution so far, or the cause."),
+    ] = None,
     seed: options.Seed = 0,
     out: options.Out = None,
     kind: figures.Format = figures.Kind.PNG,
@@ -33,6 +39,7 @@ def solve(
     """
     with runtime.command() as warned:
         model, values = chosen.open()
+        prepare_draws()
         settings = model._settings(values)
         choices = Choices(psi=options.polynomial(degree))
         in_percent = chosen.shock_scale is None and _looks_like_percent(model, values)
@@ -41,13 +48,10 @@ def solve(
         if out:
             out.mkdir(parents=True, exist_ok=True)
         task = Task(model._structure, settings, choices, seed=seed, labels=model._labels)
-        with runtime.stage("Solving"):
+        if time_limit is not None:
+            check_time_limit(time_limit, task)
+        with runtime.stage("Solving", time_limit):
             plan = task.plan()[:1] if in_percent else task.plan()
-            if process.shelf:
-                with process.shelf.rehearsal():
-                    blank = attempted(task, plan[0].choices, plan[0].gives_up_early)
-                    blank.accuracy(seed=seed)
-                    blank.moments(seed=seed, lags=1)
             solution = run(task, plan)
             converged = bool(solution.converged)
         if not converged:

@@ -8,13 +8,13 @@ from jaxtyping import Array, Float, Shaped
 
 from jaxpea.approximation.integration import Integration
 from jaxpea.arrays import by_precision, epsilon, largest, or_one
-from jaxpea.compilation import compiled
-from jaxpea.dynamics.ergodic import measuring_cost, thinned
+from jaxpea.dynamics.ergodic import thinned
 from jaxpea.dynamics.expectation import true_expectations
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.dynamics.simulation import Path
 from jaxpea.equilibrium.names import Values
 from jaxpea.tables.display import Display, Frame, Shown
+from jaxpea.tiers import tiered
 
 
 class Accuracy(Shown, eqx.Module):
@@ -53,12 +53,12 @@ class Accuracy(Shown, eqx.Module):
         return Display("Euler errors on fresh states", notes, frame)
 
 
-def _work(law: LawOfMotion, _: Path, rule: Integration, *, count: int, **__: object) -> float:
+def _work(law: LawOfMotion, rule: Integration, count: int, **_: object) -> float:
     structure = law.structure
-    return count * rule.count(*structure.draws_by_kind) * structure.regimes * measuring_cost(law)
+    return count * rule.count(*structure.draws_by_kind) * structure.regimes * law.period_cost()
 
 
-@compiled("count", "units", work=_work)
+@tiered("count", "units", work=_work)
 def accuracy_of(
     law: LawOfMotion, path: Path, rule: Integration, *, count: int, units: str | None
 ) -> Accuracy:

@@ -16,6 +16,7 @@ from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.equilibrium.conditions import past_a_pole, side_sizes, side_values
 from jaxpea.equilibrium.inversion import Inversion
 from jaxpea.equilibrium.program import Inputs
+from jaxpea.kernels.lanewise import lanewise
 from jaxpea.roots import Root, bracketed_newton, follow_root, newton, newton_step, with_jacobian
 
 # A logged unknown that has vanished has no slope left on which to come back, so no guess is lower.
@@ -177,6 +178,10 @@ def _root(law: LawOfMotion, given: Given, begun: _Sheet, rough: Array | bool) ->
 @jax.jit
 def solve_core(law: LawOfMotion, given: Given, rough: Array | bool) -> tuple[Core, Int[Array, ""]]:
     """The core and -1, or the steady state and the entry of the equations that is not met."""
+    return lanewise(functools.partial(_solve_core, law), given, rough, unroll=False)
+
+
+def _solve_core(law: LawOfMotion, given: Given, rough: Array) -> tuple[Core, Int[Array, ""]]:
     begun, root = _begun(law, given), Root(jnp.zeros(0), jnp.array(True), jnp.zeros(0))
     if law.structure.tearing.unknowns.size:
         root = _root(law, given, begun, rough)

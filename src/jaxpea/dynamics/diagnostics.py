@@ -7,12 +7,12 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxpea.approximation.orthogonality import chi_squared
 from jaxpea.arrays import by_precision, or_one
-from jaxpea.compilation import compiled
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.dynamics.period import Given, solve_period
 from jaxpea.dynamics.simulation import Path
 from jaxpea.equilibrium.first_order import accumulated_covariance
 from jaxpea.matrices import cholesky
+from jaxpea.tiers import tiered
 
 
 class OrthogonalityTest(eqx.Module):
@@ -25,7 +25,7 @@ class OrthogonalityTest(eqx.Module):
     upper_tail: Float[Array, ""]
 
 
-@compiled()
+@tiered()
 def orthogonality_test(law: LawOfMotion, path: Path) -> OrthogonalityTest:
     """den Haan and Marcet (1994): φ - ψ must be uncorrelated with a constant and the state."""
     structure = law.structure
@@ -70,7 +70,7 @@ class Contraction(eqx.Module):
         return self.log_lipschitz < 0
 
 
-@compiled()
+@tiered()
 def contraction_of(law: LawOfMotion, path: Path) -> Contraction:
     structure, economy = law.structure, law.economy
     index = structure.variables.index(structure.core_states.names)

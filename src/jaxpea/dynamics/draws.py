@@ -2,9 +2,11 @@
 
 import contextlib
 import enum
+import functools
 import itertools
 import math
 import numbers
+import threading
 from typing import Any
 
 import jax
@@ -23,6 +25,7 @@ _BLOCK = 2**14
 _MOST_KEPT = 8
 _MOST_CONSTANT = 64
 _kept: dict[Any, list[Array]] = {}
+_preparation = threading.Thread(target=lambda: _block(0, 0, np.int32(0)))
 
 
 class Use(enum.IntEnum):
@@ -48,6 +51,8 @@ def normal_draws(seed: Any, use: Use, shapes: Shapes) -> list[Array]:
         seed = check_seed(seed)
         if (key := (seed, use, shapes, real())) in _kept:
             return _kept[key]
+    if _preparation.is_alive():
+        _preparation.join()
     # Inside `jit`, draws of a modest size become constants, and no call makes them again.
     constant = not is_traced(seed) and len(blocks) <= _MOST_CONSTANT
     with jax.core.eval_context() if constant else contextlib.nullcontext():  # pyright: ignore[reportAttributeAccessIssue]
@@ -62,6 +67,12 @@ def normal_draws(seed: Any, use: Use, shapes: Shapes) -> list[Array]:
         _kept.clear()
     _kept[seed, use, shapes, real()] = draws
     return draws
+
+
+@functools.cache
+def prepare_draws() -> None:
+    """Compile the generator on another core, while a model's first programs are traced."""
+    _preparation.start()
 
 
 @compiled()

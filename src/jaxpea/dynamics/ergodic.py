@@ -11,7 +11,6 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxpea.arrays import is_traced, select, take
-from jaxpea.compilation import compiled, process
 from jaxpea.dynamics.draws import Shapes, Use, check_seed, normal_draws
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.dynamics.period import variables_at
@@ -20,6 +19,7 @@ from jaxpea.equilibrium.economy import Economy
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.errors import Status, require_count
 from jaxpea.matrices import product
+from jaxpea.tiers import tiered
 
 PERIODS, CHAINS, BURN_IN = 750, 64, 250
 
@@ -117,7 +117,7 @@ def chain_starts(law: LawOfMotion, draws: Float[Array, "chains v"]) -> tuple[Arr
     return starts, jnp.pad(own, ((0, 0), (0, structure.shocks.size)))
 
 
-@compiled()
+@tiered()
 def usual_start(law: LawOfMotion) -> Float[Array, " states"]:
     """The steady state or, if no first-order solution leads there, a mean of simulated states."""
     economy, structure = law.economy, law.structure
@@ -128,18 +128,11 @@ def usual_start(law: LawOfMotion) -> Float[Array, " states"]:
     )
 
 
-def measuring_cost(law: LawOfMotion) -> int:
-    """A period's cost in the errors and the moments. A one-shot process compiles those beside its
-    solve, so it pays to optimise them sooner if Newton's steps repeat the period."""
-    repeats = process.one_shot and law.structure.period is None
-    return law.period_cost() * (4 if repeats else 1)
+def _work(law: LawOfMotion, later: Array, **_: Any) -> float:
+    return later.shape[0] * later.shape[1] * law.period_cost()
 
 
-def _work(law: LawOfMotion, _: Array, later: Array, *__: Any, **___: int) -> float:
-    return later.shape[0] * later.shape[1] * measuring_cost(law)
-
-
-@compiled("burn_in", work=_work)
+@tiered("burn_in", work=_work)
 def _sample(
     law: LawOfMotion, first: Array, later: Array, earlier: _Handover, *, burn_in: int
 ) -> Ergodic:

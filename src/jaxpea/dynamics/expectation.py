@@ -65,8 +65,7 @@ def integrate(
         derivative, rest = (jax.jacfwd(integrand, has_aux=True) if slopes else integrand)(shifts)
         return derivative, *rest
 
-    # A kernel cannot look up a table.
-    one_node = functools.partial(lanewise, at_node) if law.guide is None else at_node
+    one_node = functools.partial(lanewise, at_node, unroll=law.guide is None)
     by_node = jax.vmap(functools.partial(one_node, point, regime), (0, None))
     derivative, phi, points, roots, faults = over_regimes(
         functools.partial(by_node, nodes.draws), structure.regimes

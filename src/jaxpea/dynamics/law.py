@@ -29,7 +29,8 @@ class LawOfMotion(eqx.Module):
     the part of `chart` that belongs to the arguments.
 
     A local ψ has a `guide`. With `far_states`, they may lie so far out that a period's root must be
-    followed to them from the steady state.
+    followed to them from the steady state. If the law `is_first_order`, the model is linear and
+    ψ is its exact solution, so that no period needs solving.
     """
 
     economy: Economy
@@ -41,6 +42,7 @@ class LawOfMotion(eqx.Module):
     coefficients: Float[Array, "regimes terms m"]
     guide: Guide | None = eqx.field(default=None, kw_only=True)
     far_states: bool = eqx.field(static=True, default=False, kw_only=True)
+    is_first_order: bool = eqx.field(static=True, default=False, kw_only=True)
 
     @property
     def structure(self) -> Structure:

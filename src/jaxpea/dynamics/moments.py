@@ -11,7 +11,6 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxpea.arrays import by_precision, is_traced, largest, or_one, safe_sqrt
-from jaxpea.compilation import compiled
 from jaxpea.dynamics.ergodic import Ergodic
 from jaxpea.dynamics.filters import hp_cycle
 from jaxpea.dynamics.law import LawOfMotion
@@ -24,6 +23,7 @@ from jaxpea.equilibrium.process import ShockProcess
 from jaxpea.errors import warn
 from jaxpea.tables.display import Display, Frame, Shown
 from jaxpea.tables.entries import by_entry
+from jaxpea.tiers import tiered
 
 _MOST_UNSOLVED = 0.01
 # A variable's noise is the standard error of its mean, or of a state's standard deviation, over its
@@ -257,7 +257,7 @@ def _joined(troubles: list[Trouble]) -> Trouble:
     )
 
 
-@compiled("lags", "logs")
+@tiered("lags", "logs")
 def _tally(
     law: LawOfMotion, sample: Ergodic, smoothing: Any, *, lags: int, logs: tuple[str, ...]
 ) -> Tally:
@@ -278,7 +278,7 @@ def _tally(
     )
 
 
-@compiled("logs")
+@tiered("logs")
 def _moments(economy: Economy, tally: Tally, periods: Any, *, logs: tuple[str, ...]) -> Moments:
     variables, columns = economy.structure.variables, tally.columns
     has_mean, has_spread = ~jnp.isnan(columns.mean), ~jnp.isnan(jnp.diag(columns.covariance))

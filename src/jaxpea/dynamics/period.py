@@ -39,6 +39,8 @@ def solve_period(law: LawOfMotion, given: Given, *, rough: bool = False) -> Peri
         point = law.inputs.coordinate(x)
         now = _closed_form(law, x, point, given.regime, given.shift)
         return Period(now, point, first_undefined(now))
+    if law.is_first_order:
+        return _by_first_order(law, given)
     shift = jnp.zeros(structure.expectations.size) + given.shift
     core, fault = checkpoint_name(
         solve_core(*jax.lax.stop_gradient((law, given._replace(shift=shift))), rough), "root"
@@ -52,6 +54,19 @@ def solve_period(law: LawOfMotion, given: Given, *, rough: bool = False) -> Peri
     core = implicit(law, given, core)
     now, point, _ = _completed(structure.tail, law, given, Period(core.now, core.point, fault))
     return Period(jnp.where(solved, now, jnp.nan), jnp.where(solved, point, jnp.nan), fault)
+
+
+def _by_first_order(law: LawOfMotion, given: Given) -> Period:
+    """A reporting variable may have left its domain, so the states among them are not read."""
+    structure, economy = law.structure, law.economy
+    deciding = structure.states.mask(structure.core_states.names)
+    past = jnp.where(deciding, given.lag - take(economy.steady, structure.state_index), 0)
+    change = economy.transition @ past + economy.impact @ (given.shock - economy.shocks.mean)
+    reporting = structure.variables.mask(name for name, _ in structure.reporting)
+    # A failed solve is marked by its coefficients.
+    now = economy.steady + jnp.where(reporting, 0, change) + 0 * law.coefficients.sum()
+    point = law.inputs.coordinate(take(now, structure.variables.index(structure.arguments.names)))
+    return Period(now, point, first_undefined(now))
 
 
 def report(law: LawOfMotion, given: Given, period: Period) -> Period:

@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxpea.arrays import is_traced, largest
-from jaxpea.compilation import compiled
+from jaxpea.arrays import largest
 from jaxpea.dynamics.law import LawOfMotion
-from jaxpea.dynamics.segments import in_segments
-from jaxpea.dynamics.simulation import Path, simulate, step
+from jaxpea.dynamics.paths import paths_from
+from jaxpea.dynamics.simulation import Path, step
 from jaxpea.equilibrium.names import Values
+from jaxpea.equilibrium.process import ShockProcess
+from jaxpea.tiers import tiered
 
 
 class Trouble(NamedTuple):
@@ -23,7 +24,7 @@ class Trouble(NamedTuple):
     undefined: Bool[Array, " n"]
 
 
-@compiled()
+@tiered()
 def trouble_in(law: LawOfMotion, path: Path) -> Trouble:
     solved = path.fault < 0
     reach = largest(jnp.where(solved[..., None], law.frame(path.point), 0))
@@ -33,7 +34,7 @@ def trouble_in(law: LawOfMotion, path: Path) -> Trouble:
     return jax.lax.stop_gradient(Trouble(reach, jnp.mean(~solved, dtype=float), first, undefined))
 
 
-@compiled()
+@tiered()
 def policy_at(law: LawOfMotion, lag: Array, shock: Array, regime: Array) -> tuple[Values, Trouble]:
     lag, shock = (x.reshape(regime.size, x.shape[-1]) for x in (lag, shock))
     path = jax.vmap(step, (None, 0, 0, 0))(law, lag, shock, regime.ravel())
@@ -41,7 +42,7 @@ def policy_at(law: LawOfMotion, lag: Array, shock: Array, regime: Array) -> tupl
     return law.structure.variables.split(now), trouble_in(law, path)
 
 
-@compiled()
+@tiered()
 def shock_path(law: LawOfMotion, draws: Float[Array, "t draws"]) -> tuple[Array, Array]:
     return law.economy.shocks.path(draws)
 
@@ -49,32 +50,14 @@ def shock_path(law: LawOfMotion, draws: Float[Array, "t draws"]) -> tuple[Array,
 def path_from(
     law: LawOfMotion, start: Array, shocks: Array, regimes: Array, *, burn_in: int
 ) -> tuple[Values, Trouble]:
-    problem = law, start, shocks, regimes
-    if start.ndim == 1 and not is_traced((problem, jax.device_put(0))):
-        path = in_segments(*problem)
-        if path is not None:
-            return _reported(law, path, burn_in=burn_in)
-    return _in_turn(*problem, burn_in=burn_in)
+    return _reported(law, paths_from(law, start, shocks, regimes), burn_in=burn_in)
 
 
-@compiled("burn_in")
-def _in_turn(
-    law: LawOfMotion, start: Array, shocks: Array, regimes: Array, *, burn_in: int
-) -> tuple[Values, Trouble]:
-    def run(start: Array) -> Path:
-        return simulate(law, start, shocks, regimes)
-
-    for _ in start.shape[:-1]:
-        run = jax.vmap(run)
-    return _reported(law, run(start), burn_in=burn_in)
-
-
-@compiled("burn_in")
+@tiered("burn_in")
 def _reported(law: LawOfMotion, path: Path, *, burn_in: int) -> tuple[Values, Trouble]:
     return law.structure.variables.split(path.now[..., burn_in:, :]), trouble_in(law, path)
 
 
-@compiled()
 def response_to(
     law: LawOfMotion,
     start: Float[Array, " states"],
@@ -86,18 +69,29 @@ def response_to(
 
     `first_regimes` holds the distribution of the first regime with the impulse, and without.
     """
-    process = law.economy.shocks
+    shocks, regimes = _paired_shocks(law.economy.shocks, impulse, first_regimes, draws)
+    return _mean_difference(law, paths_from(law, start, shocks, regimes))
+
+
+@tiered()
+def _paired_shocks(
+    process: ShockProcess, impulse: Array, first_regimes: Array, draws: Array
+) -> tuple[Float[Array, "2 runs t u"], Int[Array, "2 runs t"]]:
     draws = jnp.concatenate([draws, -draws]).at[:, 0, : process.innovations].set(0)
     if process.regimes > 1:
         # Strata give each first regime its due share of the runs.
         strata = jax.scipy.special.ndtri((jnp.arange(len(draws)) + 0.5) / len(draws))
         draws = draws.at[:, 0, -1].set(strata)
 
-    def run(impulse: Array, first: Array, draws: Array) -> Path:
+    def run(impulse: Array, first: Array, draws: Array) -> tuple[Array, Array]:
         shocks, regimes = process.path(draws, first)
-        return simulate(law, start, shocks.at[0].add(impulse), regimes)
+        return shocks.at[0].add(impulse), regimes
 
     runs = jax.vmap(jax.vmap(run, (None, None, 0)), (0, 0, None))
-    paths = runs(jnp.stack([impulse, 0 * impulse]), first_regimes, draws)
+    return runs(jnp.stack([impulse, 0 * impulse]), first_regimes, draws)
+
+
+@tiered()
+def _mean_difference(law: LawOfMotion, paths: Path) -> tuple[Values, Trouble]:
     response = (paths.now[0] - paths.now[1]).mean(axis=0)
     return law.structure.variables.split(response), trouble_in(law, paths)

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxpea.compilation import compiled
 from jaxpea.dynamics.ergodic import Ergodic
 from jaxpea.dynamics.formulas import Formula, columns, evaluate, find
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.dynamics.moments import Columns, column_moments, is_bounded
 from jaxpea.equilibrium.economy import Economy
+from jaxpea.tiers import tiered
 
 
 def needs_simulation(formulas: tuple[Formula, ...]) -> bool:
@@ -33,7 +33,7 @@ def leaves_of(economy: Economy, now: Float[Array, "*t n"]) -> Callable[[Formula]
     return leaf
 
 
-@compiled("formulas")
+@tiered("formulas")
 def statistics_of(
     law: LawOfMotion, sample: Ergodic | None, *, formulas: tuple[Formula, ...]
 ) -> Float[Array, " formulas"]:

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxpea.compilation import compiled
 from jaxpea.equilibrium.economy import named_inputs
 from jaxpea.equilibrium.structure import Structure
+from jaxpea.tiers import tiered
 
 _POINTS = 96
 
@@ -50,7 +50,7 @@ def _summary(numbers: np.ndarray) -> float:
     return float(tamed.ravel() @ (2 + wiggle(tamed.size, 0)))
 
 
-@compiled("structure")
+@tiered("structure")
 def _far_and_wide(
     structure: Structure, parameters: Float[Array, " parameters"], centre: Float[Array, " n"]
 ) -> Float[Array, "points equations"]:
@@ -91,7 +91,7 @@ def _values(
     return jnp.concatenate([residuals, phi])
 
 
-@compiled("structure")
+@tiered("structure")
 def fingerprint(
     structure: Structure, parameters: Float[Array, " parameters"], centre: Float[Array, " n"]
 ) -> Array:

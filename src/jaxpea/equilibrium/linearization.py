@@ -12,7 +12,6 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxpea.arrays import is_traced, real, safe_sqrt
-from jaxpea.compilation import compiled
 from jaxpea.equilibrium import diagnosis
 from jaxpea.equilibrium.economy import Economy, build_economy
 from jaxpea.equilibrium.model import Model
@@ -21,6 +20,7 @@ from jaxpea.equilibrium.queries import impulse, read_point
 from jaxpea.errors import InputError, SolveError, Status, require_count, warn
 from jaxpea.tables.display import Display, Frame, Shown, assigned, brief_status, status_of
 from jaxpea.tables.labels import Labels
+from jaxpea.tiers import tiered
 
 
 class AtParameters(eqx.Module):
@@ -89,7 +89,8 @@ class Linearization(Shown, AtParameters):
 
     @property
     def determinate(self) -> Bool[Array, ""]:
-        return self.status == Status.CONVERGED
+        library = jnp if is_traced(self.status) else np
+        return jax.device_put(library.asarray(self.status) == int(Status.CONVERGED))
 
     @property
     def message(self) -> str:
@@ -152,7 +153,7 @@ def linear_rule(economy: Economy, lag: Any, shock: Any) -> Any:
     return steady + change + (shock - mean) @ impact.T
 
 
-@compiled()
+@tiered()
 def _std(economy: Economy) -> Values:
     (covariance, unit_root), response = economy.linear_covariance(), economy.linear_motion()[2]
     std = safe_sqrt(jnp.sum(response @ covariance * response, axis=1))
@@ -161,7 +162,7 @@ def _std(economy: Economy) -> Values:
     )
 
 
-@compiled("periods")
+@tiered("periods")
 def linear_response(economy: Economy, shock: Array, periods: int) -> Values:
     structure = economy.structure
     motion, _, response = economy.linear_motion()
@@ -198,7 +199,7 @@ def raise_failure(result: Any) -> None:
     raise SolveError(message, status, result)
 
 
-compiled_economy = compiled("structure", "first_order")(build_economy)
+compiled_economy = tiered("structure", "first_order")(build_economy)
 
 
 def linearize(

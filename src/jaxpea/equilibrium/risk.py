@@ -4,12 +4,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from jaxpea.compilation import compiled
 from jaxpea.equilibrium import diagnosis
 from jaxpea.equilibrium.economy import Economy, build_economy
 from jaxpea.equilibrium.model import Settings
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.errors import Status
+from jaxpea.tiers import tiered
 
 # Precaution offsets a drift of a few per cent a period. A faster one comes from a wrong date.
 _MILD_ROOT = 1.05
@@ -45,7 +45,7 @@ def needs_risk(structure: Structure, settings: Settings) -> bool:
     return risk_can_help(economy)
 
 
-@compiled("structure")
+@tiered("structure")
 def _first_look(structure: Structure, settings: Settings) -> tuple[Economy, Bool[Array, ""]]:
     """The economy, and whether a constraint binds at rest or a state has a unit root."""
     economy = build_economy(structure, settings)

@@ -4,10 +4,11 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxpea.arrays import is_traced, or_one, safe_sqrt
+from jaxpea.arrays import epsilon, is_traced, or_one, safe_sqrt
 from jaxpea.equilibrium import discretization
 from jaxpea.equilibrium.names import Namespace
 from jaxpea.errors import InputError, require_count
@@ -131,6 +132,9 @@ class MarkovChain:
             )
         weights = stationary_distribution(transition)
         mean = jnp.tensordot(weights, values, 1)
+        # A mean that is zero but for rounding would leave a random walk without a steady state.
+        rounding = jnp.abs(mean) < 8 * epsilon() * jnp.tensordot(weights, jnp.abs(values), 1)
+        mean -= jax.lax.stop_gradient(jnp.where(rounding, mean, 0))
         std = safe_sqrt(jnp.tensordot(weights, (values - mean) ** 2, 1))
         return Description(mean, std, None, (values - mean) / or_one(std), transition)
 

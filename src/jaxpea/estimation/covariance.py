@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxpea.arrays import or_one
-from jaxpea.compilation import compiled
 from jaxpea.errors import InputError, require_count
+from jaxpea.tiers import tiered
 
 
 def newey_west(series: ArrayLike, *, lags: int | Array | None = None) -> Float[Array, "q q"]:
@@ -21,7 +21,7 @@ def newey_west(series: ArrayLike, *, lags: int | Array | None = None) -> Float[A
     return _newey_west(x, lags)
 
 
-@compiled()
+@tiered()
 def _newey_west(series: Array, lags: int | Array | None) -> Float[Array, "q q"]:
     x = (series - series.mean(axis=0)).reshape(len(series), -1)
     lags = automatic_lags(x) if lags is None else lags

@@ -11,7 +11,6 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxpea.arrays import is_traced
-from jaxpea.compilation import compiled
 from jaxpea.dynamics.draws import check_seed
 from jaxpea.dynamics.formula_text import read_statistic
 from jaxpea.dynamics.formulas import find
@@ -31,6 +30,7 @@ from jaxpea.estimation.solving import Solver, search_by_plan
 from jaxpea.solver.defaults import complete, finer_rule, periods_per_knot, rule_of
 from jaxpea.solver.method import Choices, Route
 from jaxpea.solver.refine import richer
+from jaxpea.tiers import tiered
 
 # The most terms of a richer ψ, or for a local one, the most periods in an application of G.
 _MOST_TERMS, _MOST_PERIODS = 1000, 2_000_000
@@ -230,6 +230,6 @@ def _refined_gaps(problem: Simulated | Integrated | Conditioned, fit: Fit) -> Ar
     return _gaps(dataclasses.replace(problem, solver=solver), fit.best.values)
 
 
-@compiled()
+@tiered()
 def _gaps(problem: Simulated | Integrated | Conditioned, values: Array) -> Array:
     return problem(values, problem.solver.start)[0]

@@ -10,12 +10,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxpea.arrays import by_precision, is_traced, or_one
-from jaxpea.compilation import compiled
 from jaxpea.errors import InputError, Status, listing, unknown
 from jaxpea.estimation.covariance import automatic_lags, newey_west
 from jaxpea.estimation.identification import identify
 from jaxpea.estimation.search import Box, Fit, Problem, lowest, minimise
 from jaxpea.solver.solution import Solution
+from jaxpea.tiers import tiered
 
 Weights = Literal["identity", "diagonal", "optimal"]
 
@@ -87,7 +87,7 @@ def _weight_root(terms: Array, lags: Any, weights: Weights, names: tuple[str, ..
     return root
 
 
-@compiled("optimal")
+@tiered("optimal")
 def _whitening(covariance: Array, optimal: bool) -> tuple[Array, Array, Any, Any]:
     """The root of the weights, the standard deviations, and the least principal component."""
     std = jnp.sqrt(jnp.diag(covariance))
@@ -97,7 +97,7 @@ def _whitening(covariance: Array, optimal: bool) -> tuple[Array, Array, Any, Any
     return (directions / jnp.sqrt(variances)).T / std, std, variances[0], directions[:, 0]
 
 
-@compiled()
+@tiered()
 def infer(fit: Fit, root: Float[Array, "q q"], lags: Any, noise: Any) -> Inference:
     """The sandwich (D'WD)⁻¹ D'W S W D (D'WD)⁻¹, and Hansen's test in a form for any weights."""
     values, gaps, slopes, _, (_, terms) = fit.best

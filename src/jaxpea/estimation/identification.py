@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxpea.arrays import by_precision
-from jaxpea.compilation import compiled
 from jaxpea.estimation.search import column_sizes, typical
+from jaxpea.tiers import tiered
 
 
 class Identified(NamedTuple):
@@ -18,7 +18,7 @@ class Identified(NamedTuple):
     unidentified: Bool[Array, " p"]
 
 
-@compiled()
+@tiered()
 def identify(slopes: Float[Array, "q p"], values: Float[Array, " p"]) -> Identified:
     units = column_sizes(slopes, typical(values))
     scaled = jnp.where(jnp.isfinite(slopes).all(), slopes / units, 0)

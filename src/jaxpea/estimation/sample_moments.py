@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxpea.compilation import compiled
 from jaxpea.dynamics.formulas import MOMENTS, Formula, evaluate
+from jaxpea.tiers import tiered
 
 Leaf = Callable[[Formula], Array]
 
@@ -39,7 +39,7 @@ def time_average(series: Array) -> Array:
     return series.mean(axis=0, keepdims=True)
 
 
-@compiled("formulas")
+@tiered("formulas")
 def data_moments(
     data: Mapping[str, Any], *, formulas: tuple[Formula, ...]
 ) -> tuple[Float[Array, " q"], Float[Array, "t q"]]:

@@ -14,8 +14,8 @@ import optimistix as optx
 from jaxtyping import Array, Float, Int
 
 from jaxpea.arrays import by_precision, largest, or_one, select
-from jaxpea.compilation import compiled
 from jaxpea.errors import Status
+from jaxpea.tiers import tiered
 
 _RUNNING = -1
 # Steps start close to Gauss-Newton's, and move no parameter by more than this share of itself.
@@ -81,7 +81,7 @@ def _step(model: Any, step_size: Array) -> Array:
     return descent.step(step_size, descent.query(y, model, descent.init(y, model)))[0]
 
 
-@compiled()
+@tiered()
 def minimise(
     problem: Problem,
     root: Float[Array, "q q"],
@@ -163,7 +163,7 @@ def _minimise(problem: Problem, root: Array, start: Array, box: Box, max_steps: 
     return jax.lax.while_loop(lambda loop: loop.fit.status == _RUNNING, advance, begun).fit
 
 
-@compiled()
+@tiered()
 def lowest(fits: Fit) -> Fit:
     """The best of the starts, with the evaluations of all. Of equals, the first."""
     close = fits.cost <= (1 + 1e-6) * fits.cost.min() + by_precision(1e-16, 1e-8)

@@ -49,7 +49,7 @@ class Solver(eqx.Module):
                 return self
             solution = jax.lax.stop_gradient(run(task, plan))
             if solution._surely_converged:
-                is_first = solution._choices.route is Route.QUICK
+                is_first = solution._choices == self.choices._replace(route=Route.QUICK)
                 return self if is_first else self.following(solution, solution._choices)
             choices = choices or solution._choices
         # The search will then fail as `solve` does, and for the same reason.

@@ -1,11 +1,12 @@
-"""A function of one point, which takes in every `vmap` around it and is compiled last.
+"""A function of one point, which takes in every `vmap` around it and is batched last.
 
-`vmap` leaves a point's few numbers on the last axis, where a CPU cannot vectorise, and makes a
-kernel of nearly every operation. Here each of those numbers becomes a vector over a block of
-points, and all blocks run in one kernel. Other devices, derivatives and large functions get `vmap`.
-So does a one-shot process, which would spend longer on compiling a kernel than it saves.
+`vmap` traces each loop again several times, and leaves a point's few numbers on the last axis,
+where no device can vectorise. Here each of those numbers becomes a vector over the points. The
+interpreter batches the function in its own way. Derivatives and large functions get `vmap`.
 """
 
+import contextlib
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -18,19 +19,17 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
 from jaxpea.arrays import is_traced
-from jaxpea.compilation import process
 from jaxpea.kernels.emission import emit, in_lanes
 from jaxpea.kernels.graph import Node, Unsuitable, ancestors
 from jaxpea.kernels.joining import as_one_kernel
 from jaxpea.kernels.unrolling import Unroller, Value
+from jaxpea.xla_options import HAS_OLDER_EMITTERS
 
 Axes = tuple[tuple[int, tuple[bool, ...]], ...]
 """For each `vmap`, outermost first: its size, and the arguments that it runs over."""
 
-SUPPORTED = jax.__version_info__ < (0, 11)
-"""Later versions lack XLA's older emitters, and 0.12 can abort on compiling a large kernel."""
-
-_BLOCK = 128
+# On a CPU the points go in blocks that stay in its cache. Other devices take them all at once.
+_CPU_BLOCK = 128
 # The time to compile grows faster than the number of nodes.
 _MOST_NODES = 3000
 
@@ -38,10 +37,11 @@ _lanewise = Primitive("lanewise")
 _lanewise.multiple_results = True
 
 
-def lanewise(function: Callable[..., Any], *arguments: Any) -> Any:
-    """`function(*arguments)`. What differs between points must be an argument, not closed over."""
-    if process.one_shot or not SUPPORTED:
-        return function(*arguments)
+def lanewise(function: Callable[..., Any], *arguments: Any, unroll: bool = True) -> Any:
+    """`function(*arguments)`. What differs between points must be an argument, not closed over.
+
+    Without `unroll`, XLA gets it by `vmap`, which compiles sooner and can look up tables.
+    """
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
     jaxpr, pairs = closed.jaxpr, list(zip(closed.jaxpr.constvars, closed.consts, strict=True))
     shared, fixed = ({v: x for v, x in pairs if is_traced(x) == kind} for kind in (True, False))
@@ -56,43 +56,49 @@ def lanewise(function: Callable[..., Any], *arguments: Any) -> Any:
         jaxpr=ClosedJaxpr(jaxpr, list(fixed.values())),
         shared=len(shared),
         axes=(),
+        unroll=unroll,
     )
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
-def _mapped(*arrays: Array, jaxpr: ClosedJaxpr, shared: int, axes: Axes) -> list[Array]:
+def _mapped(*arrays: Array, jaxpr: ClosedJaxpr, axes: Axes, **__: Any) -> list[Array]:
     function = jaxpr_as_fun(jaxpr)
     for _, mapped in reversed(axes):
         function = jax.vmap(function, tuple(0 if x else None for x in mapped))
     return function(*arrays)
 
 
-def _on_cpu(*arrays: Array, jaxpr: ClosedJaxpr, shared: int, axes: Axes) -> list[Array]:
-    try:
-        return _model_by_model(arrays, jaxpr, shared, axes)
-    except Unsuitable:
-        return _mapped(*arrays, jaxpr=jaxpr, shared=shared, axes=axes)
+def _lowered(
+    most: float, *arrays: Array, jaxpr: ClosedJaxpr, shared: int, axes: Axes, unroll: bool
+) -> list[Array]:
+    """In blocks of at `most` so many points."""
+    with contextlib.suppress(Unsuitable):
+        if unroll:
+            return _model_by_model(arrays, jaxpr, shared, axes, most)
+    return _mapped(*arrays, jaxpr=jaxpr, axes=axes)
 
 
-def _model_by_model(arrays: Any, jaxpr: ClosedJaxpr, shared: int, axes: Axes) -> list[Array]:
+def _model_by_model(
+    arrays: Any, jaxpr: ClosedJaxpr, shared: int, axes: Axes, most: float
+) -> list[Array]:
     """An axis along which the shared arrays differ is a loop around the kernel."""
     if not any(any(mapped[:shared]) for _, mapped in axes):
-        return _in_blocks(arrays, jaxpr, axes)
+        return _in_blocks(arrays, jaxpr, axes, most)
 
     def one(rows: list[Array | None]) -> list[Array]:
         chosen = [x if row is None else row for x, row in zip(arrays, rows, strict=True)]
-        return _model_by_model(chosen, jaxpr, shared, axes[1:])
+        return _model_by_model(chosen, jaxpr, shared, axes[1:], most)
 
     return jax.lax.map(
         one, [x if is_mapped else None for x, is_mapped in zip(arrays, axes[0][1], strict=True)]
     )
 
 
-def _in_blocks(arrays: Any, jaxpr: ClosedJaxpr, axes: Axes) -> list[Array]:
+def _in_blocks(arrays: Any, jaxpr: ClosedJaxpr, axes: Axes, most: float) -> list[Array]:
     sizes, unroller = [size for size, _ in axes], Unroller(_MOST_NODES)
     if not (count := math.prod(sizes)):
         raise Unsuitable
-    blocks = -(-count // _BLOCK)
+    blocks = max(1, math.ceil(count / most))
     lanes = min(count, -(-count // (8 * blocks)) * 8)
     inputs, columns = [], {}
     for i, (x, aval) in enumerate(zip(arrays, jaxpr.in_avals, strict=True)):
@@ -123,7 +129,9 @@ def _in_blocks(arrays: Any, jaxpr: ClosedJaxpr, axes: Axes) -> list[Array]:
 
         return jax.lax.scan(block, None, rows, length=blocks)[1]
 
-    flat, results = iter(as_one_kernel(kernel, [*common.values()], [*columns.values()])), []
+    given = [*common.values()], [*columns.values()]
+    is_joined = most < math.inf and HAS_OLDER_EMITTERS
+    flat, results = iter(as_one_kernel(kernel, *given) if is_joined else kernel(*given)), []
     for part, aval in zip(wanted, jaxpr.out_avals, strict=True):
         parts = [jnp.moveaxis(next(flat), -1, 1) for _ in part]
         x = jnp.stack(parts, axis=-1) if parts else jnp.zeros(0, aval.dtype)
@@ -131,17 +139,21 @@ def _in_blocks(arrays: Any, jaxpr: ClosedJaxpr, axes: Axes) -> list[Array]:
     return results
 
 
-def _shapes(*_: Any, jaxpr: ClosedJaxpr, shared: int, axes: Axes) -> list[Any]:
+def _shapes(*_: Any, jaxpr: ClosedJaxpr, axes: Axes, **__: Any) -> list[Any]:
     sizes = [size for size, _ in axes]
     return [x.update(shape=(*sizes, *x.shape), weak_type=False) for x in jaxpr.out_avals]
 
 
-def _batched(arrays: Any, dimensions: Any, *, axes: Axes, **options: Any) -> tuple[Any, list[int]]:
+def _batched(
+    axis: Any, arrays: Any, dimensions: Any, *, axes: Axes, **options: Any
+) -> tuple[Any, list[Any]]:
+    if all(d is None for d in dimensions):
+        results = _lanewise.bind(*arrays, axes=axes, **options)
+        return results, [None] * len(results)
     pairs = list(zip(arrays, dimensions, strict=True))
-    size = next(x.shape[d] for x, d in pairs if d is not None)
     results = _lanewise.bind(
         *(x if d is None else jnp.moveaxis(x, d, 0) for x, d in pairs),
-        axes=((size, tuple(d is not None for d in dimensions)), *axes),
+        axes=((axis.size, tuple(d is not None for d in dimensions)), *axes),
         **options,
     )
     return results, [0] * len(results)
@@ -158,7 +170,9 @@ def _jvp(primals: Any, tangents: Any, **options: Any) -> tuple[Any, Any]:
 
 _lanewise.def_impl(_mapped)
 _lanewise.def_abstract_eval(_shapes)
-batching.primitive_batchers[_lanewise] = _batched
+batching.fancy_primitive_batchers[_lanewise] = _batched
 ad.primitive_jvps[_lanewise] = _jvp
-mlir.register_lowering(_lanewise, mlir.lower_fun(_mapped))
-mlir.register_lowering(_lanewise, mlir.lower_fun(_on_cpu), platform="cpu")
+mlir.register_lowering(_lanewise, mlir.lower_fun(functools.partial(_lowered, math.inf)))
+mlir.register_lowering(
+    _lanewise, mlir.lower_fun(functools.partial(_lowered, _CPU_BLOCK)), platform="cpu"
+)

@@ -45,6 +45,10 @@ def evaluate(graph: Graph, step: Any, arrays: list[np.ndarray]) -> list[np.ndarr
         return [_product(graph, arrays[0], arrays[1], options["dimension_numbers"], dtype)]
     if name == "dynamic_slice":
         return [_sliced(graph, arrays[0], [x[()] for x in arrays[1:]], result.shape)]
+    if name == "gather" and arrays[1].ndim == 1 and options["mode"].name != "FILL_OR_DROP":
+        given = dict(zip(options["dimension_numbers"].start_index_map, arrays[1], strict=True))
+        starts = [given.get(axis, np.int32(0)) for axis in range(arrays[0].ndim)]
+        return [_sliced(graph, arrays[0], starts, options["slice_sizes"]).reshape(result.shape)]
     if name == "iota":
         return [known(np.indices(result.shape, dtype)[options["dimension"]])]
     return _rearranged(name, arrays, result.shape, options)

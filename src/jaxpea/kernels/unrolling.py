@@ -10,16 +10,11 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Literal
 
 from jaxpea.arrays import is_traced
+from jaxpea.jaxprs import CALLS, scan_counts
 from jaxpea.kernels import rules
 from jaxpea.kernels.graph import Entry, Graph, Node, Unsuitable, ancestors
 
-_CALLS = {
-    "jit": "jaxpr",
-    "remat2": "jaxpr",
-    "closed_call": "call_jaxpr",
-    "custom_jvp_call": "call_jaxpr",
-    "custom_vmap_call": "call",
-}
+_CALLS = CALLS | {"lanewise": "jaxpr", "custom_vmap_call": "call"}
 _COPIES = {"name", "stop_gradient", "copy"}
 
 
@@ -106,7 +101,7 @@ class Unroller:
         name = step.primitive.name
         if name in _COPIES:
             return inputs
-        if name in _CALLS:
+        if name in _CALLS and not step.params.get("axes"):
             return self.run(step.params[_CALLS[name]], inputs)
         if all(x.shared is not None for x in inputs):
             # Equal arrays must be one object, or what follows from them is computed twice.
@@ -184,15 +179,8 @@ class Unroller:
         following = [self.graph.apply("bitwise_and", active, again), *map(moved, old, _flat(new))]
         return self._split(self._closed(Loop(carried, [], following, [], None), first)[1:], starts)
 
-    def _scan(
-        self,
-        step: Any,
-        inputs: list[Value],
-        jaxpr: Any,
-        num_consts: int,
-        num_carry: int,
-        **options: Any,
-    ) -> list[Value]:
+    def _scan(self, step: Any, inputs: list[Value], jaxpr: Any, **options: Any) -> list[Value]:
+        num_consts, num_carry = scan_counts(step)
         fixed, inputs = inputs[:num_consts], inputs[num_consts:]
         starts, series = inputs[:num_carry], inputs[num_carry:]
         if options["reverse"] or any(x.node is None for x in series):

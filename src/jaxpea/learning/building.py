@@ -97,7 +97,7 @@ def _build(economy: Economy, psi: Psi | MinimalState, logs: bool) -> Environment
         task = Task(structure, economy.settings)
         solution = run(task, tuple(x for x in task.plan() if x.choices.route is not Route.LOCAL))
         if solution.converged:
-            return _from(solution._law, psi, logs, noise)
+            return _from(solution._law.replace(is_first_order=False), psi, logs, noise)
     return environment
 
 

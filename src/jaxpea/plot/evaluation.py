@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxpea.arrays import is_traced, largest
-from jaxpea.compilation import compiled
 from jaxpea.dynamics.ergodic import CHAINS, PERIODS, Ergodic, ergodic_sample
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.dynamics.moments import _binding
@@ -19,6 +18,7 @@ from jaxpea.equilibrium.linearization import compiled_economy, linear_rule
 from jaxpea.errors import InputError, Status
 from jaxpea.solver.solution import Solution
 from jaxpea.tables.entries import by_entry
+from jaxpea.tiers import tiered
 
 
 def require(result: Any, *kinds: type, solved: bool = True) -> None:
@@ -70,7 +70,7 @@ def periods_at(solution: Solution, lag: Any, shock: Any, regime: Any) -> Periods
     return Periods(np.asarray(now), by_entry(binding, 1), np.asarray(reach), trouble)
 
 
-@compiled()
+@tiered()
 def _periods(law: LawOfMotion, lag: Array, shock: Array, regime: Array) -> tuple[Any, ...]:
     path = jax.vmap(step, (None, 0, 0, 0))(law, lag, shock, regime)
     binding = jax.vmap(_binding, (None, 0))(law, path)

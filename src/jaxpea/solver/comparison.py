@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxpea.compilation import compiled
+from jaxpea import watching
 from jaxpea.dynamics.accuracy import Accuracy
 from jaxpea.dynamics.ergodic import CHAINS, PERIODS, ergodic_sample
 from jaxpea.dynamics.law import LawOfMotion
@@ -16,6 +16,7 @@ from jaxpea.dynamics.simulation import Path, step
 from jaxpea.solver.method import Route
 from jaxpea.solver.solution import Solution
 from jaxpea.solver.verdict import fits_closely
+from jaxpea.tiers import tiered
 
 # By the identity of a law, for as long as it lives. A plan asks for an error more than once.
 _measured: dict[int, Accuracy] = {}
@@ -34,7 +35,8 @@ def vouched_for(solution: Solution) -> bool:
 def measured_accuracy(solution: Solution) -> Accuracy:
     law = solution._found.law
     if id(law) not in _measured:
-        _measured[id(law)] = solution.accuracy()
+        with watching.doing("measuring the error"):
+            _measured[id(law)] = solution.accuracy()
         weakref.finalize(law, _measured.pop, id(law))
     return _measured[id(law)]
 
@@ -63,7 +65,7 @@ def errors_on_shared_states(*solutions: Solution) -> list[float]:
     return [float(np.nan_to_num(x.log10_mean)) for x in accuracies]
 
 
-@compiled()
+@tiered()
 def _again(law: LawOfMotion, path: Path) -> Path:
     """These states and shocks, under this law."""
 

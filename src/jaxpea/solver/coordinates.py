@@ -68,6 +68,10 @@ def _outputs(economy: Economy, chart: Chart, root: Array, noise: Array) -> Chart
     centre, seen = phi[0], jax.lax.stop_gradient(jnp.where(jnp.isfinite(phi), phi, phi[0]))
     size = jnp.exp(jnp.mean(jnp.log(jnp.abs(seen) + 1e-30), axis=0))
     natural = jnp.abs(economy.phi_lead) @ economy.unit
+    # A square of deviations has no size at first order, and is measured by what it would move.
+    effect = largest(economy.on_beliefs / economy.unit[:, None], axis=0)
+    is_flat = (natural + jnp.abs(centre) < 1e-3 * size) & (effect > 1e-9)
+    natural = jnp.where(is_flat, 1 / or_one(effect), natural)
     logged = (jnp.sign(seen) == jnp.sign(centre)).all(axis=0) & (
         jnp.abs(centre) > 1e-4 * size + 1e-29
     )

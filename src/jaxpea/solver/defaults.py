@@ -38,6 +38,8 @@ _FIRST_PERIODS, _FIRST_TERMS, _FIRST_KNOTS = 30_000, 1300, 192
 _EXOGENOUS_SHARE = 0.5
 # Each move of the box starts the count of Newton's steps again, in effect.
 _LOCAL_STEPS = 400
+# Beyond these, the regression and the Newton steps of a polynomial take minutes.
+_MOST_TERMS, _MOST_COEFFICIENTS = 1000, 20_000
 _EXAMPLES = "Polynomial(3)", "Simulation()", "GaussHermite(5)", "LeastSquares()", "Newton()"
 
 
@@ -70,11 +72,19 @@ def complete(structure: Structure, choices: Choices) -> Method:
         regression=choices.regression or LeastSquares(logs=not noisy),
         iteration=choices.iteration
         or (Newton(max_steps=_LOCAL_STEPS) if route is Route.LOCAL else Newton()),
-        route=route,
+        route=Route.EXACT if _is_exact(structure, choices) else route,
     )
     check_size(structure, method)
     method.points.check(structure)
     return method
+
+
+def _is_exact(structure: Structure, choices: Choices) -> bool:
+    """An option asks for the iteration, and the first order takes a Markov chain for an AR(1)."""
+    is_plain = choices.taken_route is Route.QUICK and all(
+        x is None for x in choices.options.values()
+    )
+    return is_plain and structure.linear and structure.regimes == 1 and structure.period is None
 
 
 def rule_of(structure: Structure, choices: Choices) -> Integration:
@@ -123,7 +133,7 @@ def default_psi(structure: Structure) -> Polynomial:
     coefficients = 5000
     # A period in closed form costs little, which leaves room for more terms.
     if structure.period is not None:
-        limits, coefficients = limits | {4: 70, 2: 1000}, 20_000
+        limits, coefficients = limits | {4: 70, 2: _MOST_TERMS}, _MOST_COEFFICIENTS
     fits = (
         n
         for n, most in limits.items()
@@ -132,13 +142,28 @@ def default_psi(structure: Structure) -> Polynomial:
     return Polynomial(next(fits, 1))
 
 
+def cheap_choices(structure: Structure, given: Choices) -> Choices:
+    """At most degree 2, and a rule that is exact to the same order in the shocks."""
+    psi = Polynomial(min(default_psi(structure).degree, 2))
+    rule = rule_of(structure, given._replace(psi=psi))
+    kinds = structure.draws_by_kind
+    is_dearer = not structure.uniform and rule.count(*kinds) > Monomial(3).count(*kinds)
+    return given.over(Choices(psi, integration=TurnedAxes() if is_dearer else None))
+
+
+def affords(structure: Structure, degree: int) -> bool:
+    """Whether a large model can be given this degree, where a lower one is not accurate enough."""
+    terms = Polynomial(degree).terms(structure.arguments.size)
+    return terms <= _MOST_TERMS and terms * structure.expectations.size <= _MOST_COEFFICIENTS
+
+
 def bounded_ladder(structure: Structure) -> list[BoundedPolynomial]:
     """The families of the cautious route, in the order in which to solve with them."""
     default = default_psi(structure).degree
     if structure.kinked:
         return [BoundedPolynomial(min(default, 6))]
     if default < 2:
-        return []
+        return [BoundedPolynomial(n) for n in (1, 2) if affords(structure, n)]
     d, m = structure.arguments.size, structure.expectations.size
     fits = [n for n in range(3, 7) if Polynomial(n).terms(d) <= min(350, 5000 / max(m, 1))]
     return [BoundedPolynomial(n) for n in (2, *fits[-1:])]

@@ -4,12 +4,12 @@ import numpy as np
 
 from jaxpea.approximation.integration import Integration, Trapezoid
 from jaxpea.approximation.piecewise import FEWEST_KNOTS, Piecewise
-from jaxpea.compilation import compiled
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.solver.collocation import errors_by_axis
 from jaxpea.solver.defaults import finer_rule, periods_per_knot, rule_of
 from jaxpea.solver.method import Choices
 from jaxpea.solver.search import Found
+from jaxpea.tiers import tiered
 
 # The periods that one application of G solves on the finest grid.
 _MOST_PERIODS = 250_000
@@ -21,7 +21,7 @@ _GROWTH, _LEAST_GROWTH = (0.25, 4), 1.2
 _EXPLAINED = 1 / 3
 _MORE_NODES = 2.5
 
-_errors_by_axis = compiled()(errors_by_axis)
+_errors_by_axis = tiered()(errors_by_axis)
 
 
 def finer_grid(

@@ -1,20 +1,25 @@
 """The one loop that iterates G to its fixed point. It holds a single copy of G."""
 
 import abc
+import functools
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxpea import watching
 from jaxpea.approximation.coordinates import Frame
 from jaxpea.arrays import largest, select
+from jaxpea.compilation import is_staged
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.equilibrium.economy import Economy
 from jaxpea.errors import Status
 from jaxpea.solver.iteration import Image, Iteration
 from jaxpea.solver.pea_map import Coefficients
+from jaxpea.tiers import tiered
 
 RUNNING = -1
 _LONGEST_HISTORY = 1000
@@ -146,10 +151,14 @@ class Search(NamedTuple):
     history: Float[Array, " steps"]
 
 
-class Schedule(abc.ABC):
-    """When the points are drawn again, how the shocks grow, how the box moves, and when to stop."""
+class Schedule(eqx.Module):
+    """When the points are drawn again, how the shocks grow, how the box moves, and when to stop.
+
+    `work` is about how many numbers a search computes.
+    """
 
     iteration: Iteration
+    work: float = eqx.field(static=True, kw_only=True)
 
     @abc.abstractmethod
     def begin(self) -> Position: ...
@@ -173,35 +182,67 @@ class Schedule(abc.ABC):
     def finish(self, position: Position, history: Array) -> Search: ...
 
 
-def find_fixed_point(schedule: Schedule, limit: Array | int) -> tuple[Search, Any]:
-    """The search after at most `limit` applications of G, and the schedule's last state."""
-    length = min(schedule.iteration.max_steps, _LONGEST_HISTORY)
+class Course(NamedTuple):
+    """The loop's position, and the history of a `Search` so far."""
 
-    def advance(carry: tuple[Position, Array]) -> tuple[Position, Array]:
-        position, history = carry
-        old, outcome = position.trial, position.outcome
-        # 1. Apply G.
-        image, state = schedule.apply(position)
-        position = position._replace(state=state)
-        # 2. Propose a step from this guess.
-        step, memory = schedule.step(image, position)
-        merit, size = image.size(image.update), image.size(step)
-        proposed = Trial(Guess.of(image.law), step, memory, merit, size, jnp.zeros((), jnp.int32))
-        # 3. Accept the guess, or halve the step that led to it.
-        accepted = jnp.isfinite(merit + size) & schedule.accepts(image, proposed, position)
-        halved = old._replace(step=old.step / 2, halvings=old.halvings + 1, size=jnp.zeros(()))
-        position = Position(select(accepted, proposed, halved), state, outcome.after(image))
-        # 4. Ask the schedule what comes next.
-        position = schedule.advance(Turn(image, old, proposed, accepted), position)
-        spent = (position.outcome.status == RUNNING) & (position.outcome.iterations >= limit)
-        return (
-            position._replace(outcome=position.outcome.ended((spent, Status.ITERATION_LIMIT))),
-            jnp.where(np.arange(length) == outcome.iterations, merit, history),
+    position: Position
+    history: Float[Array, " steps"]
+
+    @classmethod
+    def at_start(cls, schedule: Schedule) -> "Course":
+        length = min(schedule.iteration.max_steps, _LONGEST_HISTORY)
+        return cls(schedule.begin(), jnp.full(length, jnp.nan))
+
+
+def find_fixed_point(schedule: Schedule, course: Course) -> Course:
+    """Outside transformations the host drives the passes, and can report or stop between them."""
+    if is_staged((schedule, course)):
+        return jax.lax.while_loop(
+            lambda course: course.position.outcome.status == RUNNING,
+            functools.partial(_one_pass, schedule),
+            course,
         )
+    watching.tell("iteration 1")
+    while int(course.position.outcome.status) == RUNNING:
+        try:
+            with watching.interruptible():
+                # Ctrl-C ends this wait, and not that of reading a number.
+                course = jax.block_until_ready(_one_pass(schedule, course))
+        except watching.TimeUp:
+            outcome = course.position.outcome._replace(status=np.int32(Status.TIME_LIMIT))
+            return course._replace(position=course.position._replace(outcome=outcome))
+        watching.tell(_progress(course.position))
+    return course
 
-    position, history = jax.lax.while_loop(
-        lambda carry: carry[0].outcome.status == RUNNING,
-        advance,
-        (schedule.begin(), jnp.full(length, jnp.nan)),
+
+def _progress(position: Position) -> str:
+    outcome, reached = position.outcome, float(position.outcome.reached)
+    text = f"iteration {int(outcome.iterations)}"
+    if np.isfinite(change := float(position.trial.merit)):
+        text += f", change {change:.0e}, error of the fit {float(outcome.misfit):.0e}"
+    return text + f", solved at {reached:.0%} of the shocks" * (0 < reached < 1)
+
+
+@tiered(work=lambda schedule, course: schedule.work)
+def _one_pass(schedule: Schedule, course: Course) -> Course:
+    position, history = course
+    old, outcome = position.trial, position.outcome
+    # 1. Apply G.
+    image, state = schedule.apply(position)
+    position = position._replace(state=state)
+    # 2. Propose a step from this guess.
+    step, memory = schedule.step(image, position)
+    merit, size = image.size(image.update), image.size(step)
+    proposed = Trial(Guess.of(image.law), step, memory, merit, size, jnp.zeros((), jnp.int32))
+    # 3. Accept the guess, or halve the step that led to it.
+    accepted = jnp.isfinite(merit + size) & schedule.accepts(image, proposed, position)
+    halved = old._replace(step=old.step / 2, halvings=old.halvings + 1, size=jnp.zeros(()))
+    position = Position(select(accepted, proposed, halved), state, outcome.after(image))
+    # 4. Ask the schedule what comes next.
+    position = schedule.advance(Turn(image, old, proposed, accepted), position)
+    spent = position.outcome.iterations >= schedule.iteration.max_steps
+    ending = spent & (position.outcome.status == RUNNING), Status.ITERATION_LIMIT
+    return Course(
+        position._replace(outcome=position.outcome.ended(ending)),
+        jnp.where(np.arange(len(history)) == outcome.iterations, merit, history),
     )
-    return schedule.finish(position, history), position.state

@@ -8,8 +8,10 @@ from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.dynamics.responses import Trouble
 from jaxpea.equilibrium import diagnosis
 from jaxpea.equilibrium.linearization import compiled_economy
+from jaxpea.equilibrium.structure import Structure
 from jaxpea.errors import Status, listing, warn
 from jaxpea.solver.fixed_point import Outcome
+from jaxpea.solver.method import Method, Route
 from jaxpea.solver.plan import INACCURATE, WORST_AT_A_KINK
 from jaxpea.solver.verdict import fits_closely
 
@@ -28,6 +30,8 @@ _LEAVE_PSI = (
 
 def explain(law: LawOfMotion, outcome: Outcome) -> str:
     status, steps = Status(int(outcome.status)), int(outcome.iterations)
+    if status == Status.CONVERGED and not steps:
+        return "Converged at once: the model is linear, so its first-order solution is exact."
     if status == Status.CONVERGED:
         return f"Converged in {steps} iteration{'s' * (steps != 1)}."
     if status == int(law.economy.status):
@@ -43,6 +47,15 @@ def explain(law: LawOfMotion, outcome: Outcome) -> str:
     return cause + _percent_hint(law)
 
 
+def described(structure: Structure, method: Method) -> str:
+    """An attempt, for the line of progress."""
+    psi, terms = method.psi, method.psi.terms(structure.arguments.size)
+    if method.route is Route.LOCAL:
+        return f"on {terms:,} knots"
+    family = f"degree {psi.degree}" if hasattr(psi, "degree") else type(psi).__name__  # pyright: ignore[reportAttributeAccessIssue]
+    return f"{'cautiously ' * (method.route is Route.CAUTIOUS)}with {family}"
+
+
 def _cause(status: Status, law: LawOfMotion, outcome: Outcome) -> str:
     local = law.guide is not None
     if status == Status.PERIOD_UNSOLVED:
@@ -52,6 +65,13 @@ def _cause(status: Status, law: LawOfMotion, outcome: Outcome) -> str:
             f"A period cannot be solved: {law.structure.describe(int(outcome.fault))} is "
             f"undefined, or has no root, at {where} of the simulated states. Check that it can "
             "hold after a large shock, or add the constraint that keeps its variables in range."
+        )
+    if status == Status.TIME_LIMIT:
+        steps = int(outcome.iterations)
+        fit = f", with an error of {float(outcome.misfit):.0e} in the fit" * (steps > 0)
+        return (
+            f"The time limit was reached after {steps} iteration{'s' * (steps != 1)}{fit}. "
+            "Allow more time, or choose a lower degree."
         )
     if status == Status.SPURIOUS:
         return (

@@ -29,6 +29,9 @@ class Route(enum.Enum):
     LOCAL = "local"
     """From a constant, on a box of knots that moves."""
 
+    EXACT = "exact"
+    """What the quick route comes to in a linear model: the first order, and no iteration."""
+
     @classmethod
     def made_for(cls, psi: Psi | None) -> "Route":
         if isinstance(psi, Piecewise):

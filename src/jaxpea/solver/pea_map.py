@@ -22,6 +22,8 @@ from jaxpea.solver.points import Points, Sample, Spread, Stage
 Coefficients = Float[Array, "regimes terms m"]
 
 _LARGEST_DENSE = 3e7
+MOST_UNSOLVED = 0.05
+"""No guess is accepted under which a larger share of the points has no solution."""
 
 
 def is_dense(structure: Structure, points: int, terms: int) -> bool:
@@ -109,7 +111,7 @@ class Refit(NamedTuple):
                 lambda v: damped(self.project.pull(v) - self.project(slopes(v)), v),
                 # The points move after each step, which undoes a share of it as large as this.
                 tol=jnp.clip(40 * self.misfit(), by_precision(1e-8, 1e-4), 3e-4),  # pyright: ignore[reportArgumentType]
-                atol=negligible,
+                atol=jnp.where(self.unsolved > MOST_UNSOLVED, jnp.inf, negligible),  # pyright: ignore[reportArgumentType]
                 restart=80,
                 maxiter=4,
                 solve_method="incremental",

@@ -9,13 +9,17 @@ import numpy as np
 
 from jaxpea.approximation.integration import RealisedDraw
 from jaxpea.approximation.piecewise import Piecewise
+from jaxpea.approximation.polynomials import Polynomial
 from jaxpea.dynamics.draws import Shapes
 from jaxpea.equilibrium.model import Settings
 from jaxpea.equilibrium.risk import needs_risk
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.solver.defaults import (
+    affords,
     bounded_ladder,
+    cheap_choices,
     complete,
+    default_psi,
 )
 from jaxpea.solver.method import Choices, Method, Route
 from jaxpea.solver.schedules.rounds import HOPELESS_MISFIT
@@ -36,17 +40,25 @@ MOST_GRIDS = 3
 """Each has to be compiled."""
 # Past this much work, a homotopy that is stuck would grind on for minutes.
 _HEAVY_WORK = 2e7
+# A heavy model keeps its cheap first solution only if that is this accurate.
+_CHEAP_AIM = -4.0
+PATIENCE = 90.0
+"""Without a time limit, the seconds after which later attempts stop. Most models that are unsolved
+by then have no equilibrium. A kinked one that has a solution gets all the time that it needs."""
 
 
 class Attempt(NamedTuple):
     """It is made if no earlier attempt has brought the error down to `needless_at`.
 
-    Its solution is refined to that error too, unless the user chose ψ.
+    Unless the user chose ψ, its solution is refined until the error is down to `aim`.
+    A first attempt is given `patience` seconds.
     """
 
     choices: Choices
     needless_at: float = math.inf
+    aim: float = math.inf
     gives_up_early: bool = False
+    patience: float = math.inf
 
 
 Plan = tuple[Attempt, ...]
@@ -99,7 +111,8 @@ def plan_for(
     if first.taken_route is Route.QUICK and first.psi is None:
         # A start that the first attempt found has only its user's options to hand on.
         return _standard_plan(structure, settings, first)
-    return _led_by(Attempt(first, aim(structure)), _standard_plan(structure, settings, given))
+    target = aim(structure)
+    return _led_by(Attempt(first, target, target), _standard_plan(structure, settings, given))
 
 
 def _standard_plan(structure: Structure, settings: Settings, given: Choices) -> Plan:
@@ -111,21 +124,33 @@ def _standard_plan(structure: Structure, settings: Settings, given: Choices) -> 
 
 @_remembered
 def _in_order(structure: Structure, given: Choices, has_grid: bool, local_first: bool) -> Plan:
+    target = aim(structure)
     quick = Attempt(given._replace(route=Route.QUICK))
     quick_after_all = quick._replace(needless_at=INACCURATE)
     cautious = [
-        Attempt(given._replace(psi=lowest, route=Route.CAUTIOUS), INACCURATE)
+        Attempt(given._replace(psi=lowest, route=Route.CAUTIOUS), INACCURATE, target)
         for lowest in bounded_ladder(structure)[:1]
     ]
-    local = [Attempt(given._replace(route=Route.LOCAL), aim(structure))] * has_grid
+    local = [Attempt(given._replace(route=Route.LOCAL), target, target)] * has_grid
 
     if local_first:
         return *local, quick_after_all, *cautious
     if structure.kinked:
         return quick, *local, *cautious
-    if cautious and _is_heavy(structure, given):
-        return quick._replace(gives_up_early=True), *cautious, *local, quick_after_all
-    return quick, *cautious, *local
+    # A linear ψ cannot turn back on a state that wanders far, as one with a near unit root does.
+    linear = Attempt(quick.choices._replace(psi=Polynomial(1)), INACCURATE, target)
+    if not is_heavy(structure, given):
+        return quick, *cautious, linear, *local
+    if structure.period is not None:
+        return quick._replace(aim=target, gives_up_early=True), *cautious, *local, quick_after_all
+    cheap = cheap_choices(structure, quick.choices)
+    return (
+        Attempt(cheap, aim=_CHEAP_AIM, gives_up_early=True, patience=PATIENCE),
+        *cautious,
+        linear,
+        *local,
+        quick_after_all,
+    )
 
 
 def _led_by(first: Attempt, others: Plan) -> Plan:
@@ -135,18 +160,29 @@ def _led_by(first: Attempt, others: Plan) -> Plan:
     return first, *others
 
 
-def _is_heavy(structure: Structure, given: Choices) -> bool:
+@_remembered
+def is_heavy(structure: Structure, given: Choices) -> bool:
     method, shapes = prepared(structure, given)
     draws = [np.broadcast_to(0, shape) for shape in shapes]
-    return work(structure, None, method, draws) > _HEAVY_WORK
+    return work(structure, method, draws) > _HEAVY_WORK
 
 
-def next_rung(structure: Structure, choices: Choices, found: Found) -> Choices | None:
-    """The cautious route climbs from a low degree to its highest, whatever the error."""
-    ladder = bounded_ladder(structure)
-    if choices.psi not in ladder[:-1] or float(found.outcome.misfit) > HOPELESS_MISFIT:
+def next_degree(
+    structure: Structure, given: Choices, last: Choices, found: Found
+) -> Choices | None:
+    """The method to follow the `last`, if it is not accurate enough."""
+    if float(found.outcome.misfit) > HOPELESS_MISFIT:
         return None
-    return choices._replace(psi=ladder[ladder.index(choices.psi) + 1])  # pyright: ignore[reportArgumentType]
+    if last.route is Route.QUICK:
+        psi, default = last.psi or default_psi(structure), default_psi(structure)
+        if type(psi) is not Polynomial or psi.degree >= max(default.degree, 2):
+            return None
+        higher = given._replace(psi=Polynomial(psi.degree + 1), route=Route.QUICK)
+        return higher if affords(structure, psi.degree + 1) else None
+    ladder = bounded_ladder(structure)
+    if last.psi not in ladder[:-1]:
+        return None
+    return last._replace(psi=ladder[ladder.index(last.psi) + 1])  # pyright: ignore[reportArgumentType]
 
 
 @_remembered

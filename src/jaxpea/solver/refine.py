@@ -13,7 +13,6 @@ from jaxpea.approximation.polynomials import BoundedPolynomial, Chebyshev, Polyn
 from jaxpea.approximation.psi import Psi
 from jaxpea.approximation.spline import Spline
 from jaxpea.arrays import is_traced
-from jaxpea.compilation import compiled
 from jaxpea.dynamics.ergodic import CHAINS, PERIODS, ergodic_sample, thinned
 from jaxpea.dynamics.expectation import true_expectations
 from jaxpea.equilibrium.linearization import raise_failure
@@ -24,6 +23,7 @@ from jaxpea.solver.finer_grid import finer_grid
 from jaxpea.solver.method import Choices
 from jaxpea.solver.run import Task, attempted
 from jaxpea.solver.solution import Solution
+from jaxpea.tiers import tiered
 
 # A term is kept if it explains this share of what the present ψ leaves unexplained.
 _LEAST_POWER = 0.002
@@ -164,4 +164,4 @@ def _selected(solution: Solution, seed: Any) -> Polynomial:
     return Polynomial(full.degree, powers=tuple(powers[i] for i in sorted(kept)))
 
 
-_expectations = compiled()(true_expectations)
+_expectations = tiered()(true_expectations)

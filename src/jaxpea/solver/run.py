@@ -1,19 +1,20 @@
 """Make a plan's attempts in order, judge each, and keep the best."""
 
+import collections
 import math
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from jaxpea.arrays import is_traced
-from jaxpea.compilation import is_unoptimised, process
+from jaxpea import watching
+from jaxpea.arrays import constant, is_traced
+from jaxpea.compilation import is_staged
 from jaxpea.dynamics.draws import Use, normal_draws
 from jaxpea.equilibrium.diagnosis import ABSURD, percent_hint
 from jaxpea.equilibrium.model import Settings
 from jaxpea.equilibrium.risk import risk_can_help
 from jaxpea.equilibrium.structure import Structure
-from jaxpea.errors import InputError, Status
+from jaxpea.errors import InputError, Status, warn
 from jaxpea.solver import plan as plans
 from jaxpea.solver.comparison import (
     errors_on_shared_states,
@@ -23,23 +24,23 @@ from jaxpea.solver.comparison import (
 )
 from jaxpea.solver.defaults import check_choices
 from jaxpea.solver.finer_grid import finer_grid
-from jaxpea.solver.method import Choices, Method, Route
+from jaxpea.solver.homotopy import search_from, whole_search
+from jaxpea.solver.messages import described
+from jaxpea.solver.method import Choices, Route
 from jaxpea.solver.plan import Attempt, Plan
 from jaxpea.solver.schedules.continuation import LEAST_REACHED
-from jaxpea.solver.search import Effort, Found, Start, search, start_from, work
+from jaxpea.solver.search import Start, start_from, work
 from jaxpea.solver.solution import Solution
 from jaxpea.solver.verdict import fits_closely, judged
 from jaxpea.tables.labels import Labels
+from jaxpea.xla_options import SMALL_WORK
 
-_LEAST_TRIAL, _TRIAL_WORK = 6, 1e8
-# The arguments of `search`, but for its effort.
-_Problem = tuple[Structure, Settings, Method, list[Any], Start | None, Settings | None]
-
-
-@jax.jit
-def _any_result() -> int:
-    """It is traced inside another `jit`, even if nothing that a solve is given is."""
-    return 0
+_CUT_SHORT = (
+    "Time ran out before every method had been tried, and this is the best result so far. "
+    "A longer `time_limit` (--time-limit) tries the rest."
+)
+# The kinds of the last searches.
+_made: collections.deque[Any] = collections.deque(maxlen=64)
 
 
 class Task(NamedTuple):
@@ -53,33 +54,37 @@ class Task(NamedTuple):
     seed: Any = 0
     labels: Labels = Labels()
 
+    def known_settings(self) -> Settings | None:
+        """None where a transformation hides the results. `grad` alone does not."""
+        inputs = constant((self.settings, self.given, self.start, self.origin, self.seed))
+        return None if is_staged(inputs) else inputs[0]
+
     def plan(self) -> Plan:
         check_choices(self.given)
         start = self.start._choices if isinstance(self.start, Solution) else None
-        inputs = self.settings, self.given, self.start, self.origin, self.seed, _any_result()
-        settings = self.settings
-        if is_traced(inputs):
-            # Under `grad` alone, the values are still known.
-            inputs = jax.lax.stop_gradient(inputs)
-            settings = None if is_traced(inputs) else inputs[0]
-        return plans.plan_for(self.structure, settings, self.given, start)
+        return plans.plan_for(self.structure, self.known_settings(), self.given, start)
 
 
 def run(task: Task, plan: Plan | None = None) -> Solution:
     """The most accurate solution that the plan leads to, or else its most telling failure."""
     first, *later = plan or task.plan()
+    watching.be_patient_for(first.patience)
     best = _refined(task, first)
     if not is_traced(best._found.outcome) and best._surely_converged and vouched_for(best):
         return best
     for attempt in later:
-        if not _is_called_for(task, attempt, _known(best)):
+        if not _is_called_for(task, attempt, constant(best)):
             continue
-        process.one_shot = False
+        _set_patience(constant(best))
+        if _is_late():
+            break
         try:
             solution = _refined(task, attempt)
         except InputError:  # It does not fit in memory.
             continue
-        best = solution if _replaces(_known(solution), _known(best)) else best
+        best = solution if _replaces(constant(solution), constant(best)) else best
+        if _ran_out_of_time(solution):
+            break
     return best
 
 
@@ -87,62 +92,79 @@ def attempted(task: Task, choices: Choices, gives_up_early: bool = False) -> Sol
     """One search for a fixed point, and the verdict on it."""
     structure, start = task.structure, task.start
     method, shapes = plans.prepared(structure, choices)
+    watching.begin(lambda: described(structure, method))
     if isinstance(start, Solution):
         start = start_from(start._found, method, least=shapes[0][0])
     draws = normal_draws(task.seed, Use.SOLVE, shapes)
-    problem = structure, task.settings, method, draws, start, task.origin
-    found, reversed_ = _searched(
-        problem, Effort(np.int32(method.iteration.max_steps), np.bool_(gives_up_early))
-    )
-    # The search is still running, and the verdict waits for it.
-    solution = Solution(found, choices._replace(route=method.route), task.labels)
+    problem = task.settings, method, draws, start, task.origin, np.bool_(gives_up_early)
+    search = whole_search if _suits_one_program(structure, *problem) else search_from
+    found, reversed_ = search(structure, *problem)
+    # The search may still be running, and the verdict waits for it.
+    solution = Solution(found, choices._replace(route=choices.taken_route), task.labels)
     verdict = judged(found, reversed_, task.seed)
     return solution if verdict is found else Solution(verdict, solution._choices, task.labels)
 
 
-def _searched(problem: _Problem, effort: Effort) -> tuple[Found, Any]:
-    """A one-shot process compiles in haste, and again if the search turns out to be a long one.
+def _suits_one_program(structure: Structure, *problem: Any) -> bool:
+    """Under `jit` and `vmap`, and for a small model that was solved before: it will be again."""
+    if is_traced(problem):
+        return is_traced(constant(problem))
+    _, method, draws, start, origin, _ = problem
+    kind = structure, method.route, *(x.shape for x in draws), start is None, origin is None
+    if kind not in _made:
+        _made.append(kind)
+        return False
+    return work(structure, method, draws) <= SMALL_WORK and watching.seconds_left() == math.inf
 
-    The result is the same either way.
-    """
-    if process.one_shot and is_unoptimised(size := work(*problem)):
-        limit = max(_LEAST_TRIAL, int(_TRIAL_WORK / size))
-        if effort.limit > 2 * limit:
-            found = search(*problem, effort._replace(limit=np.int32(limit)))
-            if int(found[0].outcome.status) != Status.ITERATION_LIMIT:
-                return found
-            process.one_shot = False
-    elif problem[2].route is Route.LOCAL:
-        process.one_shot = False
-    return search(*problem, effort)
+
+def _set_patience(best: Solution) -> None:
+    is_promising = best._surely_converged and best._economy.structure.kinked
+    watching.be_patient_for(math.inf if is_promising else plans.PATIENCE)
+
+
+def _is_late() -> bool:
+    if is_late := watching.seconds_left() <= 0:
+        warn(_CUT_SHORT)
+    return is_late
+
+
+def _ran_out_of_time(solution: Solution) -> bool:
+    return int(constant(solution).status) == Status.TIME_LIMIT and _is_late()
 
 
 def _refined(task: Task, attempt: Attempt) -> Solution:
     """The attempt, then richer ones of its kind, each from the one before."""
     solution = attempted(task, attempt.choices, attempt.gives_up_early)
-    if task.given.psi is not None or attempt.needless_at == math.inf:
+    if task.given.psi is not None or attempt.aim == math.inf:
         return solution
     for _ in range(plans.MOST_GRIDS - 1):
-        if not (last := _known(solution))._surely_converged:
+        if not (last := constant(solution))._surely_converged:
             break
-        if (choices := _richer(task, attempt, last)) is None:
+        _set_patience(last)
+        if (choices := _richer(task, attempt, last)) is None or _is_late():
             break
         try:
-            richer = attempted(task._replace(start=last, origin=None), choices)
+            richer = attempted(task._replace(start=last, origin=None), choices, gives_up_early=True)
         except InputError:  # It does not fit in memory.
             break
-        if not _known(richer)._surely_converged:
+        if _ran_out_of_time(richer) or not constant(richer)._surely_converged:
             break
         solution = richer
     return solution
 
 
 def _richer(task: Task, attempt: Attempt, last: Solution) -> Choices | None:
-    if last._choices.route is not Route.LOCAL:
-        return plans.next_rung(task.structure, last._choices, last._found)
-    if (error := measured_error(last)) <= attempt.needless_at:
+    structure, choices = task.structure, last._choices
+    if choices.route is Route.LOCAL:
+        if (error := measured_error(last)) <= attempt.aim:
+            return None
+        return finer_grid(task.given, choices, last._found, error, attempt.aim)
+    if (richer := plans.next_degree(structure, task.given, choices, last._found)) is None:
         return None
-    return finer_grid(task.given, last._choices, last._found, error, attempt.needless_at)
+    # A light model takes the higher degree in less time than it takes to measure its error.
+    if choices.route is Route.CAUTIOUS and not plans.is_heavy(structure, task.given):
+        return richer
+    return richer if measured_error(last) > attempt.aim else None
 
 
 def _suffices(solution: Solution, attempt: Attempt) -> bool:
@@ -165,6 +187,8 @@ def _is_called_for(task: Task, attempt: Attempt, best: Solution) -> bool:
     elif status == Status.SPURIOUS:
         # Only a poor fit leaves doubt. A bounded ψ would cut an infinite sum short, and converge.
         return route is Route.LOCAL and not fits_closely(outcome)
+    elif status == Status.TIME_LIMIT:
+        return False
     elif status == Status.ITERATION_LIMIT and task.given.iteration is not None:
         return False  # The user has said how long to try.
     if int(economy.status) != Status.CONVERGED:
@@ -175,14 +199,20 @@ def _is_called_for(task: Task, attempt: Attempt, best: Solution) -> bool:
     # Shocks that seem typed in percent call for the message, and not for a longer attempt.
     if percent_hint(economy, ABSURD):
         return False
-    if route is Route.QUICK:
-        return not bool(outcome.wide) or best._choices.route is not Route.QUICK
-    return route is Route.LOCAL or bool(outcome.reached >= LEAST_REACHED)
+    if route is not Route.CAUTIOUS or plans.is_heavy(task.structure, task.given):
+        return True
+    return float(outcome.reached) >= LEAST_REACHED
+
+
+def _got_further(new: Solution, old: Solution) -> bool:
+    """Than an attempt that solved at no size of the shocks, and so says little."""
+    return float(old._found.outcome.reached) == 0 < float(new._found.outcome.reached)
 
 
 def _replaces(new: Solution, old: Solution) -> bool:
     if not new._surely_converged:
-        return int(new.status) == Status.SPURIOUS and not old._surely_converged
+        is_telling = int(new.status) == Status.SPURIOUS or _got_further(new, old)
+        return is_telling and not old._surely_converged
     error = measured_error(new)
     if not old._surely_converged:
         return error < plans.WORST_RESCUE
@@ -190,8 +220,3 @@ def _replaces(new: Solution, old: Solution) -> bool:
         return True
     errors = errors_on_shared_states(new, old)
     return errors[0] < errors[1]
-
-
-def _known(solution: Solution) -> Solution:
-    """Under `grad`, without its derivatives."""
-    return jax.lax.stop_gradient(solution) if is_traced(solution) else solution

@@ -13,7 +13,6 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxpea.approximation.integration import Integration
 from jaxpea.approximation.psi import Psi
 from jaxpea.arrays import is_traced
-from jaxpea.compilation import compiled
 from jaxpea.dynamics import responses
 from jaxpea.dynamics.accuracy import Accuracy, accuracy_of, equations_in
 from jaxpea.dynamics.diagnostics import (
@@ -41,6 +40,7 @@ from jaxpea.solver.method import Choices
 from jaxpea.solver.search import Found
 from jaxpea.tables.display import Display, Shown, brief_status, status_of
 from jaxpea.tables.labels import Labels
+from jaxpea.tiers import tiered
 
 Named = Mapping[str, Any]
 
@@ -354,7 +354,7 @@ class Solution(Shown, AtParameters):
         return shocks, regimes
 
 
-@compiled()
+@tiered()
 def _masked(result: Any, converged: Array) -> Any:
     factor = jnp.where(converged, 1, jnp.nan)
     return jax.tree.map(

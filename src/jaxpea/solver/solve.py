@@ -1,5 +1,6 @@
 """The entry points: solve a model, or load a solution of it."""
 
+import numbers
 import os
 from collections.abc import Mapping
 from typing import Any
@@ -20,6 +21,7 @@ from jaxpea.solver.method import Choices
 from jaxpea.solver.points import Points
 from jaxpea.solver.run import Task, run
 from jaxpea.solver.solution import Solution
+from jaxpea.watching import watched
 
 
 def solve(
@@ -35,6 +37,8 @@ def solve(
     homotopy: Mapping[str, Any] | None = None,
     seed: Any = 0,
     throw: bool = True,
+    time_limit: float | None = None,
+    progress: bool | None = None,
 ) -> Solution:
     """Find the ψ that reproduces itself, G(β) = β. Every option has a default for the model.
 
@@ -53,6 +57,9 @@ def solve(
         seed: of the shocks, which are drawn once and held fixed.
         throw: outside `jit` and `vmap` a failed solve raises `SolveError`. With False, read
             `status` instead.
+        time_limit: in seconds. After that no iteration begins, and the result is the best solution
+            so far, or a failure. Not available under `jit` and `vmap`.
+        progress: by default, a solve of over two seconds shows a line in a terminal or a notebook.
     """
     check_model(model)
     choices = Choices(psi, points, integration, regression, iteration)
@@ -60,11 +67,25 @@ def solve(
     if start is not None:
         _check_start(model._structure, start)
     origin = settings.updated(model._structure.parameters, homotopy) if homotopy else None
-    solution = run(Task(model._structure, settings, choices, start, origin, seed, model._labels))
-    if throw:
-        raise_failure(solution)
-    warn_if_inaccurate(solution)
+    task = Task(model._structure, settings, choices, start, origin, seed, model._labels)
+    if time_limit is not None:
+        check_time_limit(time_limit, task)
+    with watched(time_limit, progress):
+        solution = run(task)
+        if throw:
+            raise_failure(solution)
+        warn_if_inaccurate(solution)
     return solution
+
+
+def check_time_limit(seconds: object, task: Task) -> None:
+    if isinstance(seconds, bool) or not isinstance(seconds, numbers.Real) or not float(seconds) > 0:
+        raise InputError(f"The time limit must be a positive number of seconds, not {seconds!r}.")
+    if task.known_settings() is None:
+        raise InputError(
+            "No clock can be read under jit or vmap. Leave `time_limit` out, and bound the work "
+            "with iteration=pea.Newton(max_steps=...)."
+        )
 
 
 def load_solution(

@@ -9,11 +9,11 @@ from jaxtyping import Array, Bool, Float
 
 from jaxpea.approximation.coordinates import Chart, Frame
 from jaxpea.arrays import select
-from jaxpea.compilation import compiled
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.solver.coordinates import spread_of
 from jaxpea.solver.points import Spread
+from jaxpea.tiers import tiered
 
 
 class Beliefs(NamedTuple):
@@ -41,7 +41,7 @@ class Beliefs(NamedTuple):
         return self._replace(points=self.points[index], excess=self.excess[:, index])
 
 
-@compiled("least")
+@tiered("least")
 def beliefs_of(law: LawOfMotion, points: Float[Array, "points d"], *, least: int = 0) -> Beliefs:
     """Tabulate ψ on its points, and on more among them if there are fewer than `least`."""
     if least > len(points):
@@ -85,14 +85,17 @@ def fitted(law: LawOfMotion, points: Array, values: Array) -> LawOfMotion:
     return law.replace(coefficients=law.projection(features, jnp.ones((1, 1, 1)))(values))
 
 
+def first_order_points(spread: Spread, noise: Array) -> Float[Array, "points d"]:
+    """Draws from the first-order distribution, a little blurred."""
+    own, blur = jnp.split(noise, [len(spread.root)], axis=1)
+    return own @ (spread.slope @ spread.root).T + 0.1 * spread.std * (blur @ spread.shape)
+
+
 def first_laws(
     law: LawOfMotion, spread: Spread, noise: Array, start: Beliefs | None
 ) -> tuple[LawOfMotion, LawOfMotion]:
     """The first-order law, and the law to try first."""
-    v = len(spread.root)
-    points = noise[:, :v] @ (spread.slope @ spread.root).T + 0.1 * spread.std * (
-        noise[:, v:] @ spread.shape
-    )
+    points = first_order_points(spread, noise)
     linear = fitted(law, points, first_order_values(law, spread, points))
     if start is None:
         return linear, linear

@@ -28,7 +28,6 @@ from jaxpea.approximation.psi import Psi
 from jaxpea.approximation.regression import LeastSquares
 from jaxpea.approximation.spline import Spline
 from jaxpea.arrays import is_traced, real
-from jaxpea.compilation import compiled
 from jaxpea.dynamics.guide import Guide
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.equilibrium.identity import agree, fingerprint, identity_of, is_same_model, wiggle
@@ -42,6 +41,7 @@ from jaxpea.solver.iteration import Anderson, Damped, Newton
 from jaxpea.solver.method import Choices, Route
 from jaxpea.solver.points import Grid, ShortRuns, Simulation
 from jaxpea.solver.search import Found
+from jaxpea.tiers import tiered
 
 FORMAT, VERSION = "jaxpea solution", 2
 
@@ -247,6 +247,6 @@ def _psi_probe(psi: Psi, structure: Structure) -> Array:
     return _features(psi, structure.arguments.size)
 
 
-@compiled("dimension")
+@tiered("dimension")
 def _features(psi: Psi, dimension: int) -> Array:
     return psi.features(0.7 * wiggle(dimension, 1))  # pyright: ignore[reportArgumentType]

@@ -9,7 +9,6 @@ from jaxtyping import Array, Bool, Float
 
 from jaxpea.approximation.coordinates import Chart
 from jaxpea.arrays import by_precision, in_any_lane, is_traced, largest, select
-from jaxpea.compilation import compiled
 from jaxpea.dynamics.draws import Use, normal_draws
 from jaxpea.dynamics.ergodic import chain_starts, draw_shapes
 from jaxpea.dynamics.law import LawOfMotion
@@ -17,6 +16,7 @@ from jaxpea.dynamics.simulation import Path, simulate
 from jaxpea.errors import Status
 from jaxpea.solver.fixed_point import Outcome
 from jaxpea.solver.search import NEARLY_ALL, Found, has_sign
+from jaxpea.tiers import tiered
 
 # A fit this close, with every period solved, vouches for a solution without a simulation.
 CLOSE_FIT = 1e-4
@@ -74,11 +74,11 @@ def judged(found: Found, reversed_: Bool[Array, " m"], seed: Any) -> Found:
     return found._replace(outcome=select(doubtful, verdict, outcome))
 
 
-def _work(law: LawOfMotion, *_: Any) -> float:
+def _work(law: LawOfMotion, **_: Any) -> float:
     return 2 * _CHAINS * _PERIODS * law.period_cost()
 
 
-@compiled(work=_work)
+@tiered(work=_work)
 def _audit(
     law: LawOfMotion, outcome: Outcome, reversed_: Array, first: Array, later: Array
 ) -> Outcome:

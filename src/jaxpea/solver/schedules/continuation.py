@@ -1,6 +1,5 @@
 """New points at every step, and smaller shocks only if the full ones fail."""
 
-import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -19,8 +18,7 @@ from jaxpea.solver.fixed_point import (
     Trial,
     Turn,
 )
-from jaxpea.solver.iteration import Iteration
-from jaxpea.solver.pea_map import PeaMap, Refit
+from jaxpea.solver.pea_map import MOST_UNSOLVED, PeaMap, Refit
 from jaxpea.solver.points import Stage
 
 # The share of the shocks at which a model must solve, for its tails to be the likely trouble.
@@ -29,7 +27,7 @@ _HALVINGS = 3
 _LEAST_STRIDE = 1 / 16
 _STAGE_TOLERANCE = 1e-3
 # The share of points that may go unsolved, with the chains widened and without.
-_MOST_UNSOLVED = 0.02, 0.05
+_MOST_UNSOLVED = 0.02, MOST_UNSOLVED
 # In first-order standard deviations.
 _RUN_AWAY = 100
 
@@ -46,15 +44,13 @@ class _State(NamedTuple):
     targets: Float[Array, "regimes points m"]
 
 
-@dataclasses.dataclass
 class Continuation(Schedule):
     """Start from `first`. The homotopy starts from `linear`, which is exact without shocks.
 
-    With `gives_up_early`, being stuck again after the points were drawn in from the tails ends it.
+    With `gives_up_early`, there is no homotopy: being stuck ends it.
     """
 
     pea_map: PeaMap
-    iteration: Iteration
     linear: LawOfMotion
     first: LawOfMotion
     gives_up_early: Array | bool = False
@@ -98,8 +94,7 @@ class Continuation(Schedule):
         # Far in the tails a model may have no solution, though it has one where it spends its time.
         narrow = stuck & outcome.wide & (refit.fault >= 0) & (reached > 0)
         next_scale = jnp.minimum(1, reached + stride * jnp.where(settled, 1.5, 0.5))
-        gives_up = self.gives_up_early & ~outcome.wide & (reached >= LEAST_REACHED)
-        failed = stuck & (gives_up | (~narrow & (stride <= _LEAST_STRIDE)))
+        failed = stuck & (self.gives_up_early | (~narrow & (stride <= _LEAST_STRIDE)))
         outcome = outcome._replace(reached=reached, wide=outcome.wide & ~narrow).ended(
             (settled & full, Status.CONVERGED), (failed, cause(refit, self.pea_map, state.scale))
         )

@@ -16,7 +16,6 @@ from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.errors import Status
 from jaxpea.solver.collocation import AtKnots, Collocation, parts_of
 from jaxpea.solver.fixed_point import Guess, Outcome, Position, Schedule, Search, Trial, Turn
-from jaxpea.solver.iteration import Iteration
 from jaxpea.solver.pea_map import Coefficients
 from jaxpea.solver.placement import (
     Box,
@@ -24,7 +23,6 @@ from jaxpea.solver.placement import (
     mass_of,
     moved,
     next_box,
-    shock_paths,
     simulate_table,
 )
 
@@ -80,25 +78,23 @@ class _State(NamedTuple):
     stage: _Stage
 
 
-@dataclasses.dataclass
 class MovingBox(Schedule):
     """From a constant ψ, iterating G is time iteration from a last period, which needs no steady
     state. Newton's steps stay close to that path: each looks only so many periods ahead. A barrier
     lets agents feel a constraint from afar, which gives wealth a value and a portfolio a home.
 
-    The second half of the chains has its shocks widened. The box always covers `required`.
+    `paths` are the shocks of the chains, widened in their second half.
+    The box always covers `required`.
     """
 
     collocation: Collocation
-    iteration: Iteration
     first: LawOfMotion
-    draws: Float[Array, "chains t draws"]
+    paths: Any
     required: Box
 
-    def __post_init__(self) -> None:
-        nodes = self.collocation.integration.arrays(self.first.structure.draws_by_kind)[0]
-        self._paths = shock_paths(self.first.economy.shocks, nodes, self.draws)
-        self._steps = _NEWTON_STEPS if self.iteration.uses_slopes else self.iteration.patience
+    @property
+    def _steps(self) -> int:
+        return _NEWTON_STEPS if self.iteration.uses_slopes else self.iteration.patience
 
     def begin(self) -> Position:
         economy, (psi, guide) = self.first.economy, parts_of(self.first)
@@ -209,9 +205,9 @@ class MovingBox(Schedule):
         law = law.replace(coefficients=jnp.where(dropped, image.law.coefficients, law.coefficients))
         law = _in_levels(law, image.crosses_zero)
         # Chains take turns with the draws, so that each sees ever new shocks of its own width.
-        starts = state.guide.chains.reshape(2, len(self.draws) // 2, -1)
+        starts = state.guide.chains.reshape(2, len(state.guide.chains) // 2, -1)
         starts = jnp.roll(starts, 1, axis=1).reshape(state.guide.chains.shape)
-        visits = simulate_table(law, image.onward, starts, *self._paths)
+        visits = simulate_table(law, image.onward, starts, *self.paths)
         visited = Box.around(visits.points[len(visits.points) // 8 :])
         trusted = visited.within(Box.of(law.frame).scaled(_MOST_EXTRAPOLATED))
         visited = select(_is_blind(stage), visited, trusted)

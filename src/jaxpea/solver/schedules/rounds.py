@@ -3,7 +3,6 @@
 Where ψ fits only roughly, points that move with every step keep the iteration from settling.
 """
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -15,15 +14,13 @@ from jaxpea.arrays import largest, select
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.errors import Status
 from jaxpea.solver.fixed_point import Guess, Outcome, Position, Schedule, Search, Trial, Turn
-from jaxpea.solver.iteration import Iteration
-from jaxpea.solver.pea_map import Coefficients, PeaMap, Refit
+from jaxpea.solver.pea_map import MOST_UNSOLVED, Coefficients, PeaMap, Refit
 from jaxpea.solver.points import Sample, Stage
 from jaxpea.solver.schedules.continuation import cause
 
 HOPELESS_MISFIT = 0.05
 _STRIDE = 0.25
 _NEWTON_STEPS, _MOST_ROUNDS, _HALVINGS = 3, 8, 3
-_MOST_UNSOLVED = 0.05
 _MOST_GROWTH = 1.3
 # Within this distance of the fixed point, the damping fades however well ψ fits.
 _CLOSE = 1e-3
@@ -49,12 +46,10 @@ class _State(NamedTuple):
     targets: Float[Array, "regimes points m"]
 
 
-@dataclasses.dataclass
 class Rounds(Schedule):
     """Start from `first`, and with small shocks if that is only the `linear` law."""
 
     pea_map: PeaMap
-    iteration: Iteration
     linear: LawOfMotion
     first: LawOfMotion
 
@@ -108,7 +103,7 @@ class Rounds(Schedule):
         state = position.state
         no_worse = (state.round.age == 0) | (_error(image) <= _MOST_GROWTH * state.round.error)
         # A jump that halving does not undo comes from a node that gained or lost its root.
-        return (image.unsolved <= _MOST_UNSOLVED) & (no_worse | (state.rejections >= _HALVINGS - 1))
+        return (image.unsolved <= MOST_UNSOLVED) & (no_worse | (state.rejections >= _HALVINGS - 1))
 
     def advance(self, turn: Turn, position: Position) -> Position:
         (refit, _, proposed, accepted), (trial, state, outcome) = turn, position

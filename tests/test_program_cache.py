@@ -1,3 +1,4 @@
+import gc
 import os
 import subprocess
 import sys
@@ -8,7 +9,9 @@ from economies import present_value
 
 import jaxpea as pea
 from jaxpea import compilation
-from jaxpea.shelf import Shelf, prune
+from jaxpea.equilibrium.linearization import compiled_economy
+from jaxpea.program_cache import ProgramCache, prune
+from jaxpea.tiers import Tiered
 
 SHOCKS = dict(e=pea.Normal())
 
@@ -18,12 +21,11 @@ def new_process(tmp_path, monkeypatch):
     """Forgets what is loaded, and returns the programs built since."""
 
     def begin():
-        shelf, built = Shelf(tmp_path), []
-        program = shelf.program
-        shelf.program = lambda name, lower, **options: program(
-            name, lambda: built.append(name) or lower(), **options
-        )
-        monkeypatch.setattr(compilation.process, "shelf", shelf)
+        cache, built = ProgramCache(tmp_path), []
+        value = cache.value
+        cache.value = lambda name, build: value(name, lambda: built.append(name) or build())
+        monkeypatch.setattr(compilation.process, "cache", cache)
+        compiled_economy._account.cache_clear()
         return built
 
     return begin
@@ -51,7 +53,7 @@ def test_a_stored_program_serves_new_values_but_not_a_changed_model(new_process,
 
 
 def test_a_program_that_jax_has_cached_is_stored_whole(tmp_path):
-    """As after an upgrade, which empties the shelf and leaves JAX's own cache in force."""
+    """As after an upgrade, which empties our cache and leaves JAX's own cache in force."""
     code = """
 import shutil, sys, numpy as np
 from jaxpea.cli.runtime import configure_jax
@@ -68,21 +70,22 @@ for empty in (True, False, False):
     assert len(list((tmp_path / "programs").iterdir())) == 1
 
 
-def test_a_rehearsal_builds_each_program_once_and_leaves_no_zeros_behind(new_process):
-    model, built = present_value(SHOCKS), new_process()
-
+def test_a_solve_and_its_moments_are_built_once_for_all_later_commands(new_process):
     def spread():
-        return pea.solve(model, psi=pea.Polynomial(1), seed=41).moments(seed=41).std["x"]
+        model = present_value(SHOCKS, lambda shock: 3 * shock.e)
+        return pea.solve(model, psi=pea.Polynomial(1), time_limit=600).moments().std["x"]
 
-    with compilation.process.shelf.rehearsal(), pytest.warns(pea.AccuracyWarning):
-        assert spread() == 0
-    rehearsed = len(built)
-    assert spread() == pytest.approx(1 / np.sqrt(1 - 0.5**2))
-    assert len(built) == rehearsed
+    built = new_process()
+    assert spread() == pytest.approx(3 / np.sqrt(1 - 0.5**2)) and len(built) > 5
+    built = new_process()
+    for program in gc.get_objects():
+        if type(program) is Tiered:
+            program._account.cache_clear()
+    assert spread() == pytest.approx(3 / np.sqrt(1 - 0.5**2)) and not built
 
 
 def test_a_program_that_holds_a_users_code_is_not_stored(tmp_path):
-    assert Shelf(tmp_path).program(present_value, lambda: 1 / 0) is None
+    assert ProgramCache(tmp_path).executable(present_value, lambda: 1 / 0) is None
 
 
 def test_the_least_recently_used_files_go_once_the_folder_is_full(tmp_path):

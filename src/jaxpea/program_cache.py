@@ -1,4 +1,4 @@
-"""Compiled programs on disk, found again without tracing.
+"""Programs on disk, found again without tracing.
 
 JAX's own cache knows a program by its lowered text, and making that text takes most of a short run.
 Here a program is known by its function, its static arguments and the shapes of the others.
@@ -13,10 +13,9 @@ import pickle
 import platform
 import sys
 import types
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -27,49 +26,51 @@ from jaxpea.files import atomically
 
 # Code from anywhere else may change between runs, and keep its name.
 _VERSIONED = "jaxpea", "jax", "jaxlib", "equinox", "numpy", "builtins", "copyreg"
+_VERSIONED += "functools", "operator"
+
+T = TypeVar("T")
 
 
-class Shelf:
+class ProgramCache:
+    """A `name` identifies a program. One that holds a user's code does not, and is never stored."""
+
     def __init__(self, folder: Path) -> None:
         self._folder = folder
-        self._programs: dict[str, Callable[[], Any]] = {}
-        self._compilers: list[ThreadPoolExecutor] = []
-        self._submitted = 0
+        self._executables: dict[Path, Callable[..., Any]] = {}
 
-    def program(
-        self, name: Any, lower: Callable[[], Any], *, quick: bool = True
-    ) -> Callable[..., Any] | None:
-        """The program that `name` identifies, built if it is new. None if `name` cannot do that."""
+    def executable(self, name: Any, build: Callable[[], Any]) -> Callable[..., Any] | None:
+        """XLA's program, built if it is new. None if `name` cannot identify it."""
+        path, known = self._place("executable", name)
+        if path is not None and path not in self._executables:
+            program = _loaded(_read(path, known))
+            if program is None:
+                program = build()
+                _write(path, lambda: _serialised(program))
+            self._executables[path] = program
+        return path and self._executables[path]
+
+    def has_executable(self, name: Any) -> bool:
+        path = self._place("executable", name)[0]
+        return path is not None and path.exists()
+
+    def value(self, name: Any, build: Callable[[], T]) -> T:
+        """Anything that can be pickled, such as a program in NumPy."""
+        path, known = self._place("value", name)
+        if path is None:
+            return build()
+        if (value := _read(path, known)) is None:
+            value = build()
+            _write(path, lambda: value)
+        return value
+
+    def _place(self, kind: str, name: Any) -> tuple[Path | None, dict[str, Any]]:
+        """The file, and the models that `name` mentions, by their digests."""
         known: dict[str, Any] = {}
         try:
-            key = hashlib.sha256(_dumps((_installation(), name), known)).hexdigest()
+            content = _dumps((_installation(), kind, name), known, by_value=True)
         except (pickle.PicklingError, TypeError, AttributeError):
-            return None
-        # A program that knows no model, such as the draws, is quick, and its results may be kept.
-        compilers, path = self._compilers if known else [], self._folder / key
-        if key not in self._programs:
-            staged = _read(path, known) or lower()
-            self._programs[key] = functools.cache(functools.partial(_finished, staged, path))
-            if compilers:
-                compiler = compilers[quick and self._submitted > 0]
-                self._programs[key] = compiler.submit(self._programs[key]).result
-                self._submitted += 1
-                return lambda **_: jax.tree.map(_zeros_like, staged.out_info)
-        return self._programs[key]()
-
-    @contextlib.contextmanager
-    def rehearsal(self) -> Iterator[None]:
-        """Within it, a model's new programs return zeros at once, and compile on other threads.
-
-        So later programs are traced while the first is still compiling. The `quick` ones compile
-        beside it, and the others on the core that is free once it runs.
-        """
-        self._compilers, self._submitted = [ThreadPoolExecutor(1), ThreadPoolExecutor(1)], 0
-        try:
-            yield
-        finally:
-            while self._compilers:
-                self._compilers.pop().shutdown(wait=False)
+            return None, known
+        return self._folder / hashlib.sha256(content).hexdigest(), known
 
 
 def prune(folder: Path, most_bytes: int) -> None:
@@ -84,14 +85,6 @@ def prune(folder: Path, most_bytes: int) -> None:
         if most_bytes < 0:
             with contextlib.suppress(OSError):
                 path.unlink()
-
-
-def _zeros_like(array: Any) -> np.ndarray:
-    return np.broadcast_to(np.zeros((), array.dtype), array.shape)
-
-
-def _finished(staged: Any, path: Path) -> Callable[..., Any]:
-    return _written(path, staged.compile()) if isinstance(staged, jax.stages.Lowered) else staged
 
 
 class _Pickler(pickle.Pickler):
@@ -112,10 +105,10 @@ class _Pickler(pickle.Pickler):
         return NotImplemented
 
 
-def _dumps(value: Any, known: dict[str, Any]) -> bytes:
+def _dumps(value: Any, known: dict[str, Any], *, by_value: bool = False) -> bytes:
     pickler = _Pickler(buffer := io.BytesIO())
     # Without its memo, a pickle depends on values alone.
-    pickler.known, pickler.fast = known, True
+    pickler.known, pickler.fast = known, by_value
     pickler.dump(value)
     return buffer.getvalue()
 
@@ -125,29 +118,38 @@ def _read(path: Path, known: dict[str, Any]) -> Any:
     with contextlib.suppress(Exception):
         content = path.read_bytes()
         if hashlib.sha256(content[32:]).digest() == content[:32]:
-            unpickler = pickle.Unpickler(io.BytesIO(content[32:]))
-            unpickler.persistent_load = known.__getitem__  # pyright: ignore[reportAttributeAccessIssue]
-            code, *examples = unpickler.load()
-            inputs, outputs = map(jax.tree.structure, examples)
-            _load_lapack()
             with contextlib.suppress(OSError):
                 path.touch()
-            return serialize_executable.deserialize_and_load(
-                code, inputs, outputs, execution_devices=jax.local_devices()[:1]
-            )
+            unpickler = pickle.Unpickler(io.BytesIO(content[32:]))
+            unpickler.persistent_load = known.__getitem__  # pyright: ignore[reportAttributeAccessIssue]
+            return unpickler.load()
     return None
 
 
-def _written(path: Path, program: Any) -> Callable[..., Any]:
+def _write(path: Path, value: Callable[[], Any]) -> None:
     """A program that cannot be stored still runs."""
     with contextlib.suppress(Exception):
-        code, *trees = serialize_executable.serialize(program)
-        # Equinox's tree definitions do not survive pickling, but its modules do.
-        content = _dumps((code, *(tree.unflatten([0] * tree.num_leaves) for tree in trees)), {})
+        content = _dumps(value(), {})
         path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
         with atomically(path) as file:
             file.write(hashlib.sha256(content).digest() + content)
-    return program
+
+
+def _serialised(program: Any) -> tuple[Any, ...]:
+    code, *trees = serialize_executable.serialize(program)
+    # Equinox's tree definitions do not survive pickling, but its modules do.
+    return code, *(tree.unflatten([0] * tree.num_leaves) for tree in trees)
+
+
+def _loaded(stored: Any) -> Callable[..., Any] | None:
+    with contextlib.suppress(Exception):
+        code, *examples = stored
+        inputs, outputs = map(jax.tree.structure, examples)
+        _load_lapack()
+        return serialize_executable.deserialize_and_load(
+            code, inputs, outputs, execution_devices=jax.local_devices()[:1]
+        )
+    return None
 
 
 @functools.cache

@@ -1,0 +1,141 @@
+"""A long job's time limit, and the line on standard error that says what it is doing."""
+
+import contextlib
+import contextvars
+import dataclasses
+import math
+import shutil
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator
+
+# In seconds. A job that ends sooner shows nothing, and a log gets fewer lines than a screen.
+_QUIET, _ON_SCREEN, _IN_LOG = 2.0, 0.5, 5.0
+_now = time.monotonic
+
+
+class TimeUp(Exception):
+    """The time limit has passed."""
+
+
+@dataclasses.dataclass
+class _Watch:
+    """The line has the `title`, the `stage`, how far that has got, and any slow step."""
+
+    began: float
+    limit: float | None
+    show: bool | None
+    title: str
+    stage: Callable[[], str] = str
+    detail: str = ""
+    step: str = ""
+    patience: float = math.inf
+    done: threading.Event | None = None
+    writer: threading.Thread | None = None
+
+    @property
+    def line(self) -> str:
+        parts = ", ".join(
+            filter(None, [f"{self.title} {self.stage()}".strip(), self.detail, self.step])
+        )
+        return f"[{_now() - self.began:.0f} s] {parts}"
+
+
+_current: contextvars.ContextVar[_Watch | None] = contextvars.ContextVar("watch", default=None)
+_deadline = contextvars.ContextVar("deadline", default=math.inf)
+
+
+@contextlib.contextmanager
+def watched(time_limit: float | None, show: bool | None, title: str = "Solving") -> Iterator[None]:
+    """None shows the line in a terminal or a notebook, and True also in a log."""
+    watch = _Watch(_now(), time_limit, show, title)
+    token = _current.set(watch)
+    try:
+        yield
+    finally:
+        _current.reset(token)
+        if watch.done and watch.writer:
+            watch.done.set()
+            watch.writer.join()
+
+
+def seconds_left() -> float:
+    if (watch := _current.get()) is None:
+        return math.inf
+    return watch.began + (watch.limit or watch.patience) - _now()
+
+
+@contextlib.contextmanager
+def interruptible() -> Iterator[None]:
+    """Within it, `check` raises TimeUp once the limit has passed."""
+    token = _deadline.set(_now() + seconds_left())
+    try:
+        check()
+        yield
+    finally:
+        _deadline.reset(token)
+
+
+def check() -> None:
+    if _now() >= _deadline.get():
+        raise TimeUp
+
+
+def be_patient_for(seconds: float) -> None:
+    """From now on, this is the limit unless the user gave one."""
+    if watch := _current.get():
+        watch.patience = seconds
+
+
+def begin(stage: Callable[[], str]) -> None:
+    """The text is made only if it is shown."""
+    if watch := _current.get():
+        watch.stage, watch.detail = stage, ""
+
+
+def tell(detail: str) -> None:
+    if watch := _current.get():
+        watch.detail = detail
+        _start_writing(watch)
+
+
+@contextlib.contextmanager
+def doing(step: str) -> Iterator[None]:
+    if (watch := _current.get()) is None:
+        yield
+        return
+    before, watch.step = watch.step, step
+    _start_writing(watch)
+    try:
+        yield
+    finally:
+        watch.step = before
+
+
+def _start_writing(watch: _Watch) -> None:
+    """Not before it is needed, since a thread takes a good part of a warm solve to start."""
+    if watch.writer is None and watch.show is not False and (watch.show or _has_screen()):
+        watch.done = threading.Event()
+        # A notebook finds the cell to write to in the context.
+        run = contextvars.copy_context().run
+        watch.writer = threading.Thread(target=run, args=(_write, watch, watch.done), daemon=True)
+        watch.writer.start()
+
+
+def _has_screen() -> bool:
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    return hasattr(shell, "kernel") or bool(sys.stderr and sys.stderr.isatty())
+
+
+def _write(watch: _Watch, done: threading.Event) -> None:
+    on_screen, width = _has_screen(), 0
+    pause = max(0.0, watch.began + (_QUIET if on_screen else _IN_LOG) - _now())
+    while not done.wait(pause):
+        line, pause = watch.line, _ON_SCREEN if on_screen else _IN_LOG
+        if on_screen:
+            line = line[: shutil.get_terminal_size((120, 0)).columns - 1].ljust(width)
+            width = len(line)
+        print(line, end="\r" if on_screen else "\n", file=sys.stderr, flush=True)
+    if width:
+        print(" " * width, end="\r", file=sys.stderr, flush=True)

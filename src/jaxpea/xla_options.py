@@ -1,0 +1,55 @@
+"""The options with which XLA compiles. They were measured on a CPU, and apply only there."""
+
+import functools
+from typing import Any
+
+import jax
+
+Options = tuple[tuple[str, Any], ...]
+
+HAS_OLDER_EMITTERS = jax.__version_info__ < (0, 11)
+"""With the newer ones a joined kernel gains nothing, and a large one can abort the compiler."""
+
+SMALL_WORK = 4e7
+"""The most numbers that a small program computes in a run."""
+
+# On programs of many small kernels, XLA's older emitters compile in half the time, and its own
+# loops run faster than calls of the YNN library.
+_ALWAYS = (
+    ("xla_cpu_use_fusion_emitters", False),
+    ("xla_cpu_experimental_ynn_fusion_type", ""),
+    ("xla_cpu_prefer_vector_width", 512),
+)
+# Handing a small kernel to other threads takes longer than running it. The passes over loops take
+# a third of the compiling, and do not repay it.
+SKIPPED_PASSES = (
+    "cpu-parallel-task-assigner",
+    "while-loop-invariant-code-motion",
+    "post_scatter_expansion_simplification",
+)
+
+
+def options_for(work: float) -> Options:
+    return _offered(_wanted(work)) if jax.default_backend() == "cpu" else ()
+
+
+def _wanted(work: float) -> Options:
+    if work > SMALL_WORK:
+        return _ALWAYS
+    skipped = "xla_disable_hlo_passes", ",".join(SKIPPED_PASSES)
+    return *_ALWAYS, skipped, ("xla_cpu_parallel_codegen_split_count", 4)
+
+
+@functools.cache
+def _offered(options: Options) -> Options:
+    """Later versions of XLA lack some of the options, such as the older emitters."""
+    return options if HAS_OLDER_EMITTERS else tuple(filter(_is_known, options))
+
+
+@functools.cache
+def _is_known(option: tuple[str, Any]) -> bool:
+    try:
+        jax.jit(lambda: None, compiler_options=dict([option])).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
