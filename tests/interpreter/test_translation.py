@@ -1,5 +1,6 @@
 """A program in NumPy must give what XLA gives: alone, under `vmap`, and in lanes of its own."""
 
+import functools
 import pickle
 
 import jax
@@ -153,6 +154,20 @@ def test_any_chain_of_views_gives_what_each_point_gives_in_xla(moves, lanes):
 
     x = np.random.default_rng(2).normal(size=(lanes, 2, 1, 3))
     assert_as_xla(jax.vmap(lambda x: lanewise(chain, x, unroll=False)), x)
+
+
+def test_lanes_that_outlast_the_others_end_as_they_would_alone():
+    def collatz(limit, scale, n):
+        def advance(carry):
+            n, seen, empty = carry
+            return jnp.where(n % 2, 3 * n + 1, n // 2), seen + scale * n, empty
+
+        return lax.while_loop(lambda c: c[0] > limit, advance, (n, jnp.zeros((1, 2)), jnp.zeros(0)))
+
+    point = functools.partial(lanewise, collatz, unroll=False)
+    starts = np.arange(2400).reshape(40, 60)
+    given = np.arange(1, 41), np.linspace(0, 1, 120).reshape(60, 2), starts
+    assert_as_xla(jax.vmap(jax.vmap(point, (None, 0, 0)), (0, None, 0)), *given)
 
 
 def test_a_singular_matrix_spoils_only_its_own_lane():

@@ -14,6 +14,9 @@ from jaxpea.dynamics.period import Given, solve_period, variables_at
 from jaxpea.kernels.lanewise import lanewise
 
 _MOST_LOST = 0.002
+_CACHED_NUMBERS = 2**19
+# A period that has to be solved takes many operations, each with a cost of its own to start.
+_FEWEST_PERIODS = 768
 
 
 class Nodes(NamedTuple):
@@ -111,4 +114,7 @@ def true_expectations(
 
 def chunk_size(law: LawOfMotion, nodes: int) -> int:
     """How many points to integrate at once, so that the periods' Jacobians stay in cache."""
-    return max(1, 2**19 // (law.period_cost() * nodes * law.structure.regimes))
+    periods = max(
+        _CACHED_NUMBERS // law.period_cost(), _FEWEST_PERIODS * (law.structure.period is None)
+    )
+    return max(1, periods // (nodes * law.structure.regimes))

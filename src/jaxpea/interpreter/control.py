@@ -2,27 +2,31 @@
 
 import contextlib
 import functools
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from jaxpea.interpreter import views
+from jaxpea.interpreter import stragglers, views
 from jaxpea.interpreter.graph import Graph, Node, Routine
 from jaxpea.interpreter.views import Shape, View
 from jaxpea.jaxprs import scan_counts
 
-Run = Callable[[Any, Sequence[View]], list[View]]
+Runner = Callable[[Shape], Callable[[Any, Sequence[View]], list[View]]]
+"""For a shape of the lanes, the function that translates a jaxpr."""
 
 # The passes that a loop of unknown length is taken to make, at least.
 _FEWEST_PASSES = 2
+# Below this many lanes, a call takes about as long whatever their number.
+_MANY_LANES, _FEWER_LANES = 256, 8
 
 
-def _while_loop(goes_on: Routine, body: Routine, *given: Any) -> Sequence[Any]:
+def _while_loop(goes_on: Routine, body: Routine, few: int, *given: Any) -> Sequence[Any]:
     count = len(given) - goes_on.width - body.width
     carry, captured = given[:count], given[count:]
     tested, fixed = captured[: goes_on.width], captured[goes_on.width :]
-    while goes_on(*carry, *tested)[0]:
+    while np.count_nonzero(goes_on(*carry, *tested)[0]) > few:
         carry = body(*carry, *fixed)
     return carry
 
@@ -51,17 +55,44 @@ def _branch(branches: Sequence[Routine], which: Any, *captured: Any) -> Sequence
 class Control:
     """Each public method is the rule of the operation with its name. None declines a case."""
 
-    def __init__(self, graph: Graph, lanes: Shape, step: Any, run: Run) -> None:
-        self._graph, self._lanes, self._step, self._run = graph, lanes, step, run
+    def __init__(
+        self, graph: Graph, lanes: Shape, step: Any, runner: Runner, *, is_copy: bool = False
+    ) -> None:
+        """A copy of a loop is our own doing, and adds nothing to what XLA would compile."""
+        self._graph, self._lanes, self._step, self._is_copy = graph, lanes, step, is_copy
+        self._runner, self._run = runner, runner(lanes)
         self._shapes = [lanes + var.aval.shape for var in step.outvars]
 
     def custom_linear_solve(self, *inputs: View, const_lengths: Any, jaxprs: Any) -> list[View]:
         own = inputs[const_lengths.matvec + const_lengths.vecmat :][: const_lengths.solve]
         return self._run(jaxprs.solve, [*own, *inputs[sum(const_lengths) :]])
 
-    def while_(
-        self, *inputs: View, cond_nconsts: int, body_nconsts: int, **jaxprs: Any
+    def while_(self, *inputs: View, **options: Any) -> list[View]:
+        """A few slow lanes would keep all at work, so the last to finish go on by themselves."""
+        graph, first = self._graph, options["cond_nconsts"] + options["body_nconsts"]
+        count = math.prod(self._lanes)
+        few = count // _FEWER_LANES if count >= _MANY_LANES else 0
+        ends = self._until(few, inputs, **options)
+        if not few:
+            return ends
+        (active,) = self._run(options["cond_jaxpr"], [*inputs[: options["cond_nconsts"]], *ends])
+        chosen = stragglers.first_active(graph, active, few)
+        picked = [stragglers.picked(graph, x, chosen) for x in (*inputs[:first], *ends)]
+        rest = Control(graph, (few,), self._step, self._runner, is_copy=True).while_(
+            *picked, **options
+        )
+        return [stragglers.put_back(graph, *pair, chosen) for pair in zip(ends, rest, strict=True)]
+
+    def _until(
+        self,
+        few: int,
+        inputs: Sequence[View],
+        *,
+        cond_nconsts: int,
+        body_nconsts: int,
+        **jaxprs: Any,
     ) -> list[View]:
+        """The loop, for as long as it goes on in more than a `few` lanes."""
         tested, inputs = inputs[:cond_nconsts], inputs[cond_nconsts:]
         fixed, starts = inputs[:body_nconsts], inputs[body_nconsts:]
         with self._deeper():
@@ -69,12 +100,10 @@ class Control:
             (active,) = self._run(jaxprs["cond_jaxpr"], [*tested, *carry])
             new = self._run(jaxprs["body_jaxpr"], [*fixed, *carry])
             if active.axes:
-                # The loop goes on while any lane does, and the others keep still.
+                # The lanes that have finished keep still.
                 new = [self._where(active, *pair) for pair in zip(carry, new, strict=True)]
-            every = tuple(range(len(active.shape)))
-            in_any = views.reduced(self._graph, active, np.bitwise_or, every, np.dtype(bool))
-            routines = self._routine(carry, [in_any]), self._routine(carry, new)
-        run = functools.partial(_while_loop, *routines)
+            routines = self._routine(carry, [active]), self._routine(carry, new)
+        run = functools.partial(_while_loop, *routines, few)
         ends = self._calling(run, routines, self._compact(starts), _FEWEST_PASSES)
         return [*map(views.from_compact, ends, self._shapes)]
 
@@ -138,8 +167,8 @@ class Control:
         node = self._graph.opaque(
             run,
             [*starts, *(x for routine in routines for x in self._graph.captured[routine])],
-            inner=times * sum(x.least_seconds for x in routines),
-            length=sum(x.length for x in routines),
+            inner=0 if self._is_copy else times * sum(x.least_seconds for x in routines),
+            length=0 if self._is_copy else sum(x.length for x in routines),
             is_supported=all(x.is_supported for x in routines),
         )
         return self._graph.parts(node, len(self._shapes))

@@ -3,9 +3,12 @@
 import contextlib
 import contextvars
 import dataclasses
+import functools
 import operator
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any
+
+import numpy as np
 
 # Rough seconds for a call, and for each number that it computes. They are constants, and no clock
 # is read, so that a script makes the same choices in every run.
@@ -29,9 +32,17 @@ class Meter:
 _meter: contextvars.ContextVar[Meter] = contextvars.ContextVar("meter")
 
 
+@functools.cache
+def _keep_memory() -> None:
+    """glibc hands arrays of over 128 kB back to the system, and mapping them again can take ten
+    times as long as filling them. Once it has freed a larger one, it keeps those below that size."""
+    np.empty(30_000_000, np.uint8)
+
+
 @contextlib.contextmanager
 def metered(budget: float, check: Callable[[], None] = lambda: None) -> Iterator[Meter]:
     """Routines run inside this."""
+    _keep_memory()
     token = _meter.set(meter := Meter(budget, check))
     try:
         yield meter
@@ -79,7 +90,9 @@ class Graph:
     ) -> Node:
         """`key` stands for the function, if equal functions are not one object."""
         key = key or function, *arguments
-        if (node := self._made.get(key)) is None:
+        node = self._made.get(key)
+        # An equal call that was kept inside a branch is of no use outside it.
+        if node is None or node.depth > self._least_depth(arguments):
             if size <= _LARGEST_FOLDED and all(x.value is not None for x in arguments):
                 node = Node(value=function(*(x.value for x in arguments)))
             else:
@@ -89,8 +102,10 @@ class Graph:
 
     def opaque(self, function: Callable[..., Any], arguments: Sequence[Node], **cost: Any) -> Node:
         """A call that is made only when the program runs."""
-        depth = max([self.floor, *(x.depth for x in arguments)])
-        return Node(function, arguments, depth=depth, **cost)
+        return Node(function, arguments, depth=self._least_depth(arguments), **cost)
+
+    def _least_depth(self, arguments: Sequence[Node]) -> int:
+        return max([self.floor, *(x.depth for x in arguments)])
 
     def parts(self, node: Node, count: int) -> list[Node]:
         """The results of a call that has several."""

@@ -81,6 +81,9 @@ class _Lanes:
             values.update(zip(step.outvars, results, strict=True))
         return [*map(read, jaxpr.outvars)]
 
+    def _runner(self, lanes: Shape) -> Callable[[Any, Sequence[View]], list[View]]:
+        return _Lanes(self._graph, lanes).run
+
     def _constant(self, value: Any, aval: Any) -> View:
         if not _is_plain(aval):
             return self._refused(aval)
@@ -122,7 +125,9 @@ class _Lanes:
         if hasattr(Shaping, name):
             results = getattr(Shaping(graph, lanes, step), name)(*inputs, **step.params)
         elif hasattr(Control, rule := name.replace("while", "while_")):
-            results = getattr(Control(graph, lanes, step, self.run), rule)(*inputs, **step.params)
+            results = getattr(Control(graph, lanes, step, self._runner), rule)(
+                *inputs, **step.params
+            )
         return results or (self._by_vmap if lanes else self._alone)(step, inputs)
 
     def _elementwise(self, function: Any, shape: Shape, inputs: list[View]) -> View:

@@ -28,13 +28,15 @@ _CALL_SIZE = 3000
 class View(NamedTuple):
     """The axes of `node` are the `axes` of an array of this `shape`. None of them has length one.
 
-    A join keeps its axis and its `parts`, so that a slice of it can be taken from the part.
+    A join keeps its axis and its `parts`, so that a slice of it can be taken from the part. A
+    product keeps its `factors`, so that its sum can do without it.
     """
 
     node: Node
     shape: Shape
     axes: Shape
     parts: tuple[int, Sequence["View"]] | None = None
+    factors: Sequence["View"] = ()
 
 
 def _long_axes(shape: Shape) -> Shape:
@@ -56,18 +58,19 @@ def uniform(graph: Graph, value: Any, dtype: np.dtype, shape: Shape) -> View:
 def compact(graph: Graph, x: View) -> Node:
     """A node of the view's shape, less its axes of length one."""
     axes = _long_axes(x.shape)
-    return _spread(graph, x, axes)
+    return spread(graph, x, axes)
 
 
 def whole(graph: Graph, x: View) -> Node:
-    return _spread(graph, x, tuple(range(len(x.shape))))
+    return spread(graph, x, tuple(range(len(x.shape))))
 
 
 def from_compact(node: Node, shape: Shape) -> View:
     return View(node, shape, _long_axes(shape))
 
 
-def _spread(graph: Graph, x: View, axes: Shape) -> Node:
+def spread(graph: Graph, x: View, axes: Shape) -> Node:
+    """A node that has these axes whole, in order. They include the view's own."""
     shape = tuple(x.shape[i] for i in axes)
     if x.axes == axes:
         return x.node
@@ -112,7 +115,9 @@ def _common_axes(inputs: Sequence[View]) -> Shape:
 def elementwise(graph: Graph, function: Callable[..., Any], shape: Shape, *inputs: View) -> View:
     axes = _common_axes(inputs)
     nodes, size = (_operand(graph, x, axes) for x in inputs), math.prod(shape[i] for i in axes)
-    return View(graph.call(for_axes(function, len(axes)), *nodes, size=size), shape, axes)
+    node = graph.call(for_axes(function, len(axes)), *nodes, size=size)
+    is_outer = function is np.multiply and all(x.axes for x in inputs) and len(axes) > 1
+    return View(node, shape, axes, factors=inputs if is_outer else ())
 
 
 def chosen(graph: Graph, condition: View, if_false: View, if_true: View) -> View:
@@ -167,7 +172,7 @@ def reshaped(graph: Graph, x: View, shape: Shape, kept: int) -> View:
     old, new = (tuple(i for i in axes if i >= kept or i in x.axes) for axes in (old, new))
     lengths = tuple(shape[i] for i in new)
     reshape, size = operator.methodcaller("reshape", lengths), math.prod(lengths)
-    return View(graph.call(reshape, _spread(graph, x, old), size=size, key=lengths), shape, new)
+    return View(graph.call(reshape, spread(graph, x, old), size=size, key=lengths), shape, new)
 
 
 def sliced(graph: Graph, x: View, ranges: Sequence[range]) -> View:
@@ -220,8 +225,11 @@ def _join(shape: Shape, dtype: np.dtype, places: list[Any], *parts: Any) -> np.n
 def reduced(graph: Graph, x: View, ufunc: np.ufunc, over: Shape, dtype: np.dtype) -> View:
     """For an array that is not empty."""
     kept = [i for i in range(len(x.shape)) if i not in over]
+    if ufunc is np.add and x.factors:
+        a, b = (View(factor.node, x.shape, factor.axes) for factor in x.factors)
+        return product(graph, a, b, (over, over), (kept, kept))
     axes = tuple(sorted({*x.axes, *(i for i in over if x.shape[i] != 1)}))
-    node = _spread(graph, x, axes)
+    node = spread(graph, x, axes)
     if places := tuple(place for place, i in enumerate(axes) if i in over):
         reduce = functools.partial(ufunc.reduce, axis=places, dtype=dtype)
         size = math.prod(x.shape[i] for i in axes)
@@ -235,7 +243,7 @@ def by_rows(graph: Graph, x: View, axis: int) -> Node:
     others = [i for i in range(len(x.shape)) if i != axis]
     shape, order = (*(x.shape[i] for i in others), x.shape[axis]), [*others, axis]
     turned = View(x.node, shape, tuple(map(order.index, x.axes)))
-    return _spread(graph, turned, tuple(sorted({*turned.axes, len(others)})))
+    return spread(graph, turned, tuple(sorted({*turned.axes, len(others)})))
 
 
 def row_of(x: View, axis: int, node: Node) -> View:
