@@ -100,7 +100,7 @@ def _run(program: Interpreted, account: _Account, leaves: list[Any]) -> Any:
     spent = account.spent if _PATIENCE * cost < watching.seconds_left() else 0
     if spent + least > cost:
         raise OverBudget
-    arrays = map(np.asarray, leaves, program.types)
+    arrays = (np.asarray(*pair, order="F") for pair in zip(leaves, program.types, strict=True))
     with metered(_PATIENCE * cost - spent, watching.check) as meter, np.errstate(all="ignore"):
         results = program.routine(*arrays)
     account.spent += meter.spent

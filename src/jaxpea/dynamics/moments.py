@@ -31,6 +31,8 @@ _MOST_UNSOLVED = 0.01
 _WANTED_NOISE, _DOUBTFUL_NOISE = 0.015, 0.07
 # They run on for at most so many samples, and so much work: a few seconds.
 _MOST_SAMPLES, _MOST_WORK = 16, 3e8
+# The cost of a period leaves these out, but for that of a local law.
+_NEWTON_STEPS = 4
 # Of a random walk's variance, two thirds or more lie between the chains' means. A few chains may
 # show less by chance.
 _MOST_BETWEEN, _FEWEST_CHAINS = 0.25, 16
@@ -227,7 +229,8 @@ def stationary_moments(
 ) -> tuple[Moments, Trouble]:
     """From the `first` sample and, outside transformations, as many `later` ones as are needed."""
     chains, periods = first.path.fault.shape
-    affordable = _MOST_WORK / (chains * periods * law.period_cost())
+    steps = _NEWTON_STEPS if law.structure.period is None and law.guide is None else 1
+    affordable = _MOST_WORK / (chains * periods * steps * law.period_cost())
     tallies, troubles = [], []
 
     def with_also(sample: Ergodic) -> Moments:

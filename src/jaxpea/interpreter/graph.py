@@ -35,7 +35,7 @@ _meter: contextvars.ContextVar[Meter] = contextvars.ContextVar("meter")
 @functools.cache
 def _keep_memory() -> None:
     """glibc hands arrays of over 128 kB back to the system, and mapping them again can take ten
-    times as long as filling them. Once it has freed a larger one, it keeps those below that size."""
+    times as long as filling them. Once it has freed a large one, it keeps all smaller ones."""
     np.empty(30_000_000, np.uint8)
 
 

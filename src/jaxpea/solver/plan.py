@@ -40,6 +40,8 @@ MOST_GRIDS = 3
 """Each has to be compiled."""
 # Past this much work, a homotopy that is stuck would grind on for minutes.
 _HEAVY_WORK = 2e7
+# Past this many times as much, it pays to see first whether a low degree will do.
+_FAR_HEAVIER = 5
 # A heavy model keeps its cheap first solution only if that is this accurate.
 _CHEAP_AIM = -4.0
 PATIENCE = 90.0
@@ -141,8 +143,9 @@ def _in_order(structure: Structure, given: Choices, has_grid: bool, local_first:
     linear = Attempt(quick.choices._replace(psi=Polynomial(1)), INACCURATE, target)
     if not is_heavy(structure, given):
         return quick, *cautious, linear, *local
-    if structure.period is not None:
-        return quick._replace(aim=target, gives_up_early=True), *cautious, *local, quick_after_all
+    if structure.period is not None or _work_of(structure, given) <= _FAR_HEAVIER * _HEAVY_WORK:
+        first = quick._replace(aim=target, gives_up_early=True)
+        return first, *cautious, linear, *local, quick_after_all
     cheap = cheap_choices(structure, quick.choices)
     return (
         Attempt(cheap, aim=_CHEAP_AIM, gives_up_early=True, patience=PATIENCE),
@@ -160,11 +163,13 @@ def _led_by(first: Attempt, others: Plan) -> Plan:
     return first, *others
 
 
-@_remembered
 def is_heavy(structure: Structure, given: Choices) -> bool:
+    return _work_of(structure, given) > _HEAVY_WORK
+
+
+def _work_of(structure: Structure, given: Choices) -> float:
     method, shapes = prepared(structure, given)
-    draws = [np.broadcast_to(0, shape) for shape in shapes]
-    return work(structure, method, draws) > _HEAVY_WORK
+    return work(structure, method, [np.broadcast_to(0, shape) for shape in shapes])
 
 
 def next_degree(

@@ -75,7 +75,8 @@ def run(task: Task, plan: Plan | None = None) -> Solution:
     for attempt in later:
         if not _is_called_for(task, attempt, constant(best)):
             continue
-        _set_patience(constant(best))
+        is_promising = task.structure.kinked and constant(best)._surely_converged
+        watching.be_patient_for(math.inf if is_promising else plans.PATIENCE)
         if _is_late():
             break
         try:
@@ -117,11 +118,6 @@ def _suits_one_program(structure: Structure, *problem: Any) -> bool:
     return work(structure, method, draws) <= SMALL_WORK and watching.seconds_left() == math.inf
 
 
-def _set_patience(best: Solution) -> None:
-    is_promising = best._surely_converged and best._economy.structure.kinked
-    watching.be_patient_for(math.inf if is_promising else plans.PATIENCE)
-
-
 def _is_late() -> bool:
     if is_late := watching.seconds_left() <= 0:
         warn(_CUT_SHORT)
@@ -140,8 +136,13 @@ def _refined(task: Task, attempt: Attempt) -> Solution:
     for _ in range(plans.MOST_GRIDS - 1):
         if not (last := constant(solution))._surely_converged:
             break
-        _set_patience(last)
-        if (choices := _richer(task, attempt, last)) is None or _is_late():
+        if (choices := _richer(task, attempt, last)) is None:
+            break
+        # Only a solution that is accurate already may have to stay as it is.
+        is_polish = not task.structure.kinked and plans.is_heavy(task.structure, task.given)
+        is_polish = is_polish and measured_error(last) <= plans.INACCURATE
+        watching.be_patient_for(plans.PATIENCE if is_polish else math.inf)
+        if _is_late():
             break
         try:
             richer = attempted(task._replace(start=last, origin=None), choices, gives_up_early=True)
