@@ -1,5 +1,6 @@
 """A program in NumPy must give what XLA gives: alone, under `vmap`, and in lanes of its own."""
 
+import contextlib
 import functools
 import pickle
 
@@ -20,8 +21,11 @@ from jaxpea.matrices import solve_once, solve_small
 def interpreted(function, *arrays, budget=np.inf):
     routine = translated(jax.make_jaxpr(function)(*arrays))
     assert routine.is_supported
+    # As the command stores it. An operation without a public name prevents that.
+    with contextlib.suppress(pickle.PicklingError):
+        routine = pickle.loads(pickle.dumps(routine))
     with metered(budget), np.errstate(all="ignore"):
-        return pickle.loads(pickle.dumps(routine))(*map(np.asarray, arrays))
+        return routine(*map(np.asarray, arrays))
 
 
 def assert_as_xla(function, *arrays):

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import pickle
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -207,6 +208,8 @@ class _ByXla:
         return jax.tree.map(np.asarray, self._program(*arrays))
 
     def __reduce__(self) -> tuple[Any, ...]:
+        if getattr(jax.lax, f"{self._primitive.name}_p", None) is not self._primitive:
+            raise pickle.PicklingError(f"{self._primitive} has no public name.")
         return _by_name, (self._primitive.name, self._parameters)
 
 

@@ -169,6 +169,8 @@ def _jvp(primals: Any, tangents: Any, **options: Any) -> tuple[Any, Any]:
 
 
 _lanewise.def_impl(_mapped)
+# From JAX 0.12, some operations must be expanded before lowering, and so must what holds them.
+_lanewise.to_lojax = _mapped  # pyright: ignore
 _lanewise.def_abstract_eval(_shapes)
 batching.fancy_primitive_batchers[_lanewise] = _batched
 ad.primitive_jvps[_lanewise] = _jvp
