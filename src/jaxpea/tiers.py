@@ -1,7 +1,8 @@
 """Programs that start in NumPy, and are compiled once they have run about as long as that takes.
 
 Most of a model's programs run once or a few times, and compiling them would be most of the wait.
-Both times are estimated from counts of operations, so a script takes the same path in every run.
+Both times are estimated from counts of operations, so a script takes the same path in every run,
+unless it comes near a time limit.
 """
 
 import contextlib
@@ -23,7 +24,7 @@ from jaxpea.opaque_calls import Runner, opaque_call
 
 _MOST_KEPT = 64
 # A run that overshoots by less than this factor is worth finishing.
-_PATIENCE = 2
+_OVERSHOOT = 2
 
 
 class Interpreted(NamedTuple):
@@ -97,11 +98,11 @@ def _run(program: Interpreted, account: _Account, leaves: list[Any]) -> Any:
     """Raises OverBudget if it is better to compile."""
     cost, least = program.seconds_to_compile, program.routine.least_seconds
     # Compiling cannot be cut short, so it is not begun where it would pass a time limit.
-    spent = account.spent if _PATIENCE * cost < watching.seconds_left() else 0
+    spent = account.spent if _OVERSHOOT * cost < watching.seconds_left() else 0
     if spent + least > cost:
         raise OverBudget
     arrays = (np.asarray(*pair, order="F") for pair in zip(leaves, program.types, strict=True))
-    with metered(_PATIENCE * cost - spent, watching.check) as meter, np.errstate(all="ignore"):
+    with metered(_OVERSHOOT * cost - spent, watching.check) as meter, np.errstate(all="ignore"):
         results = program.routine(*arrays)
     account.spent += meter.spent
     return jax.tree.structure(program.example).unflatten(jax.device_put(list(results)))
@@ -123,9 +124,8 @@ def _strongly_typed(function: Callable[P, R]) -> Callable[P, R]:
     """NumPy has no weak types, and the two tiers must agree."""
 
     def strong(x: Any) -> Any:
-        return (
-            jax.lax.convert_element_type(x, kind.dtype) if (kind := jax.typeof(x)).weak_type else x
-        )
+        kind = jax.typeof(x)
+        return jax.lax.convert_element_type(x, kind.dtype) if kind.weak_type else x
 
     @functools.wraps(function)
     def typed(*args: P.args, **kwargs: P.kwargs) -> R:

@@ -36,10 +36,8 @@ class _Watch:
 
     @property
     def line(self) -> str:
-        parts = ", ".join(
-            filter(None, [f"{self.title} {self.stage()}".strip(), self.detail, self.step])
-        )
-        return f"[{_now() - self.began:.0f} s] {parts}"
+        parts = f"{self.title} {self.stage()}".strip(), self.detail, self.step
+        return f"[{_now() - self.began:.0f} s] {', '.join(filter(None, parts))}"
 
 
 _current: contextvars.ContextVar[_Watch | None] = contextvars.ContextVar("watch", default=None)

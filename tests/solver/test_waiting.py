@@ -31,7 +31,7 @@ def clock(monkeypatch):
 
 
 def test_a_time_limit_before_any_solution_gives_the_cause(clock):
-    with pytest.raises(pea.SolveError, match="time limit was reached after 2 iterations") as caught:
+    with pytest.raises(pea.SolveError, match="Time ran out after 2 iterations") as caught:
         pea.solve(pea.models.growth(), time_limit=1.5)
     assert caught.value.status == pea.Status.TIME_LIMIT
 
@@ -42,7 +42,7 @@ def test_a_time_limit_keeps_the_best_solution_so_far(clock, monkeypatch):
     monkeypatch.setattr("jaxpea.solver.plan._CHEAP_AIM", -8.0)
     refined = pea.solve(model, seed=1, regression=(fit := pea.LeastSquares()), time_limit=100)
     assert refined.psi.degree == 3 and refined.accuracy().log10_mean < -8
-    with pytest.warns(pea.AccuracyWarning, match="Time ran out"):
+    with pytest.warns(pea.AccuracyWarning, match="Time ran out before"):
         first = pea.solve(model, seed=1, regression=fit, time_limit=2.5)
     assert first.psi.degree == 2 and -8 < first.accuracy().log10_mean < -6.5
 

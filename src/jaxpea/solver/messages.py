@@ -70,8 +70,8 @@ def _cause(status: Status, law: LawOfMotion, outcome: Outcome) -> str:
         steps = int(outcome.iterations)
         fit = f", with an error of {float(outcome.misfit):.0e} in the fit" * (steps > 0)
         return (
-            f"The time limit was reached after {steps} iteration{'s' * (steps != 1)}{fit}. "
-            "Allow more time, or choose a lower degree."
+            f"Time ran out after {steps} iteration{'s' * (steps != 1)}{fit}. "
+            "A longer `time_limit` (--time-limit) lets the search go on."
         )
     if status == Status.SPURIOUS:
         return (

@@ -18,6 +18,7 @@ from jaxpea.equilibrium.economy import Economy
 from jaxpea.equilibrium.linearization import compiled_economy
 from jaxpea.equilibrium.model import Settings
 from jaxpea.equilibrium.structure import Structure
+from jaxpea.errors import Status
 from jaxpea.solver.collocation import Collocation
 from jaxpea.solver.coordinates import blank_law
 from jaxpea.solver.defaults import placing_chains
@@ -151,10 +152,13 @@ def _first_order(g: Any, blank: LawOfMotion, cloud: Array) -> tuple[Found, Bool[
     law = first_laws(blank, g.spread, cloud, None)[0].replace(is_first_order=True)
     points = first_order_points(g.spread, cloud)[np.arange(g.points.count(structure)) % len(cloud)]
     outcome = Outcome.before(blank.economy, refused=jnp.array(True))
-    outcome = outcome._replace(reached=zero + 1, distance=zero, misfit=zero)
-    return Found(law, outcome, points, jnp.full(1, jnp.nan)), jnp.zeros(
-        structure.expectations.size, bool
+    solved = outcome.status == Status.CONVERGED
+    outcome = outcome._replace(reached=zero + solved, distance=zero, misfit=zero).ended(
+        (solved & ~jnp.isfinite(law.coefficients).all(), Status.DIVERGED)
     )
+    # As on any route, a failure has no derivative.
+    law = law.replace(coefficients=law.coefficients * jnp.where(solved, 1, jnp.nan))
+    return Found(law, outcome, points, zero[None]), jnp.zeros(structure.expectations.size, bool)
 
 
 @tiered()
