@@ -51,16 +51,18 @@ def _in_blocks(
     length = _SHORT_BLOCK if time else _LONG_BLOCK
     for first in range(0, periods, length):
         rows, count = np.arange(first, first + length), min(length, periods - first)
-        given = (np.moveaxis(x.take(rows, time, mode="clip"), time, 0) for x in (shocks, regimes))
-        starts, block = _block(law, starts, *given, rows < periods)
+        shock, regime = (
+            np.moveaxis(x.take(rows, time, mode="clip"), time, 0) for x in (shocks, regimes)
+        )
+        starts, block = _block(law, starts, shock, regime, rows < periods)
         blocks.append([np.moveaxis(np.asarray(x)[:count], 0, time) for x in block])
     return Path(*(np.concatenate(parts, time) for parts in zip(*blocks, strict=True)))  # pyright: ignore[reportArgumentType]
 
 
 @tiered()
 def _block(
-    law: LawOfMotion, starts: Array, shocks: Array, regimes: Array, wanted: Array
-) -> tuple[Array, Path]:
+    law: LawOfMotion, starts: Any, shocks: Any, regimes: Any, wanted: Any
+) -> tuple[Any, Path]:
     """Time is the first axis. Periods that are not `wanted` are skipped."""
     period = functools.partial(step, law)
     for _ in starts.shape[:-1]:
