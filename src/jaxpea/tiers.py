@@ -54,6 +54,8 @@ class Tiered(Compiled[P, R]):
         self, function: Callable[P, R], static: tuple[str, ...], work: Work | None
     ) -> None:
         super().__init__(_strongly_typed(function), static, work)
+        self.compiled = Compiled(function, static, work)
+        """The same function, for a caller who knows that compiling will pay."""
         self._account = functools.lru_cache(_MOST_KEPT)(lambda *_: _Account())
 
     def _on_tracers(self, static: Static, others: Others) -> R:
