@@ -1,11 +1,11 @@
-"""Evidence, without jaxpea, that three public models have no usable solution at their shock sizes.
+"""Evidence, without jaxpea, that four public models have no usable solution at their shock sizes.
 
 python experiments/nonexistence.py
 """
 
 import numpy as np
 from scipy.optimize import brentq
-from scipy.special import log_ndtr, logsumexp
+from scipy.special import log_ndtr, logsumexp, ndtr
 
 
 def rouwenhorst(states, rho):
@@ -101,4 +101,8 @@ print(
     f"Born-Pfeifer: the monthly rate is beyond ±20% in {np.mean(rates > 0.2):.1%} of periods, and "
     f"beyond ±100% in {np.mean(rates > 1):.2%}. At the steady state, where log λ is -4.4, log E λ' "
     f"is at least {least_log_expected_multiplier():.0f} in any equilibrium."
+)
+print(
+    "NK_ST13: the exogenous omega, of which money demand is a square root, is negative in "
+    f"{ndtr(-0.00151 / (0.0018 / np.sqrt(1 - 0.9**2))):.0%} of periods."
 )

@@ -85,22 +85,35 @@ class Compiled(Generic[P, R]):
         )
 
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R:
-        given = self._signature.bind(*args, **kwargs)
-        given.apply_defaults()
-        others = dict(given.arguments)
-        static = tuple((name, others.pop(name)) for name in self._static)
+        static, others = self._split(*args, **kwargs)
         if is_traced(leaves := jax.tree.leaves(others)):
             return self._on_tracers(static, others)
         return self._on_values(static, others, leaves)
+
+    def prepare(self, *args: P.args, **kwargs: P.kwargs) -> None:
+        """In a command, compile on another core for a later call with arguments of these shapes."""
+        if process.cache is not None and cores() > 1:
+            static, others = self._split(*args, **kwargs)
+            options = self._options(static, others, jax.tree.leaves(others))
+            name = self._name(static, others)
+            process.cache.begin(name, lambda: self._compiler(static, others, options))
+
+    def _split(self, *args: Any, **kwargs: Any) -> tuple[Static, Others]:
+        given = self._signature.bind(*args, **kwargs)
+        given.apply_defaults()
+        others = dict(given.arguments)
+        return tuple((name, others.pop(name)) for name in self._static), others
+
+    def _options(self, static: Static, others: Others, leaves: list[Any]) -> Options:
+        if self._work:
+            return options_for(self._work(**dict(static), **others))
+        return options_for(10 * sum(getattr(leaf, "size", 1) for leaf in leaves))
 
     def _on_tracers(self, static: Static, others: Others) -> R:
         return self._jitted(())(static, others)
 
     def _on_values(self, static: Static, others: Others, leaves: list[Any]) -> R:
-        if self._work:
-            options = options_for(self._work(**dict(static), **others))
-        else:
-            options = options_for(10 * sum(getattr(leaf, "size", 1) for leaf in leaves))
+        options = self._options(static, others, leaves)
         try:
             if program := self._stored(static, others, options):
                 return program(others)
@@ -120,16 +133,18 @@ class Compiled(Generic[P, R]):
     def _stored(self, static: Static, others: Others, options: Options) -> Any:
         if process.cache is None or is_staged():
             return None
+        name = self._name(static, others)
+        return process.cache.executable(name, lambda: self._compiler(static, others, options)())
+
+    def _compiler(self, static: Static, others: Others, options: Options) -> Callable[[], Any]:
+        """Traces now, and leaves to the returned function the part that needs no Python."""
 
         def renamed(others: Others) -> R:
             return self._jitted(())(static, others)
 
         # A new name evades JAX's cache, whose programs lose their code if stored again.
         renamed.__name__ = f"{self._function.__name__}_{uuid.uuid4().hex}"
-        return process.cache.executable(
-            self._name(static, others),
-            lambda: jax.jit(renamed).lower(others).compile(dict(options) or None),
-        )
+        return functools.partial(jax.jit(renamed).lower(others).compile, dict(options) or None)
 
 
 def compiled(*static: str, work: Work | None = None) -> Callable[[Callable[P, R]], Compiled[P, R]]:

@@ -4,6 +4,7 @@ JAX's own cache knows a program by its lowered text, and making that text takes 
 Here a program is known by its function, its static arguments and the shapes of the others.
 """
 
+import concurrent.futures
 import contextlib
 import functools
 import hashlib
@@ -37,6 +38,14 @@ class ProgramCache:
     def __init__(self, folder: Path) -> None:
         self._folder = folder
         self._executables: dict[Path, Callable[..., Any]] = {}
+        self._begun: dict[Path, concurrent.futures.Future[Any]] = {}
+        self._other_core = concurrent.futures.ThreadPoolExecutor(1)
+
+    def begin(self, name: Any, lower: Callable[[], Callable[[], Any]]) -> None:
+        """Build a new executable on another core. `lower` gives the function that compiles it."""
+        path = self._place("executable", name)[0]
+        if path is not None and not self.has_executable(name):
+            self._begun[path] = self._other_core.submit(lower())
 
     def executable(self, name: Any, build: Callable[[], Any]) -> Callable[..., Any] | None:
         """XLA's program, built if it is new. None if `name` cannot identify it."""
@@ -44,14 +53,14 @@ class ProgramCache:
         if path is not None and path not in self._executables:
             program = _loaded(_read(path, known))
             if program is None:
-                program = build()
+                program = self._begun.pop(path).result() if path in self._begun else build()
                 _write(path, lambda: _serialised(program))
             self._executables[path] = program
         return path and self._executables[path]
 
     def has_executable(self, name: Any) -> bool:
         path = self._place("executable", name)[0]
-        return path is not None and path.exists()
+        return path is not None and (path in self._begun or path.exists())
 
     def value(self, name: Any, build: Callable[[], T]) -> T:
         """Anything that can be pickled, such as a program in NumPy."""

@@ -7,8 +7,9 @@ import jax
 
 Options = tuple[tuple[str, Any], ...]
 
-HAS_OLDER_EMITTERS = jax.__version_info__ < (0, 11)
-"""With the newer ones a joined kernel gains nothing, and a large one can abort the compiler."""
+JOINS_KERNELS = jax.__version_info__ < (0, 12)
+"""Later, a joined kernel gains nothing, and a large one can abort the compiler."""
+_HAS_OLDER_EMITTERS = jax.__version_info__ < (0, 11)
 
 SMALL_WORK = 4e7
 """The most numbers that a small program computes in a run."""
@@ -43,7 +44,7 @@ def _wanted(work: float) -> Options:
 @functools.cache
 def _offered(options: Options) -> Options:
     """Later versions of XLA lack some of the options, such as the older emitters."""
-    return options if HAS_OLDER_EMITTERS else tuple(filter(_is_known, options))
+    return options if _HAS_OLDER_EMITTERS else tuple(filter(_is_known, options))
 
 
 @functools.cache

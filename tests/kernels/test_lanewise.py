@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from jaxpea.kernels.lanewise import lanewise
 from jaxpea.roots import newton, with_jacobian
-from jaxpea.xla_options import HAS_OLDER_EMITTERS
+from jaxpea.xla_options import JOINS_KERNELS
 
 SHARED = np.array([[0.5, -1.0, 0.0], [2.0, 0.25, 1.5]])
 
@@ -67,7 +67,7 @@ def assert_same(ours, theirs):
 def test_a_kernel_gives_what_vmap_gives(function, count):
     x = np.random.default_rng(0).normal(size=(count, 3))
     program = jax.jit(jax.vmap(through_kernel(function), (None, 0))).lower(SHARED, x)
-    is_joined = HAS_OLDER_EMITTERS and function not in (uncovered, large)
+    is_joined = JOINS_KERNELS and function not in (uncovered, large)
     assert ("xla_cpu_small_call" in program.as_text()) == is_joined
     assert_same(program.compile()(SHARED, x), jax.jit(jax.vmap(function, (None, 0)))(SHARED, x))
 

@@ -16,7 +16,7 @@ from jaxpea.errors import warn
 from jaxpea.solver.comparison import measured_accuracy
 from jaxpea.solver.messages import warn_of_errors
 from jaxpea.solver.method import Choices
-from jaxpea.solver.run import Task, run
+from jaxpea.solver.run import Task, prepare_results, run
 from jaxpea.solver.solve import check_time_limit
 
 
@@ -52,6 +52,7 @@ def solve(
             check_time_limit(time_limit, task)
         with runtime.stage("Solving", time_limit):
             plan = task.plan()[:1] if in_percent else task.plan()
+            prepare_results(task, plan[0])
             solution = run(task, plan)
             converged = bool(solution.converged)
         if not converged:

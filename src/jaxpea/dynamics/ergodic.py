@@ -63,6 +63,13 @@ def ergodic_sample(
     return _last[key][2]
 
 
+def prepare_sample(law: LawOfMotion) -> None:
+    """Begin to compile the default sample, for any law of this one's shape."""
+    shapes = draw_shapes(law.structure, CHAINS, BURN_IN + PERIODS)
+    first, later = (np.zeros(shape, law.economy.steady.dtype) for shape in shapes)
+    _sample.prepare(law, first, later, _no_handover(law, CHAINS), burn_in=BURN_IN)  # pyright: ignore[reportArgumentType]
+
+
 def later_samples(law: LawOfMotion, sample: Ergodic, seed: Any) -> Iterator[Ergodic]:
     """The same chains, run on and on by the same compiled program. Not for traced values."""
     chains, periods = sample.path.fault.shape

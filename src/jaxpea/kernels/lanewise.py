@@ -23,7 +23,7 @@ from jaxpea.kernels.emission import emit, in_lanes
 from jaxpea.kernels.graph import Node, Unsuitable, ancestors
 from jaxpea.kernels.joining import as_one_kernel
 from jaxpea.kernels.unrolling import Unroller, Value
-from jaxpea.xla_options import HAS_OLDER_EMITTERS
+from jaxpea.xla_options import JOINS_KERNELS
 
 Axes = tuple[tuple[int, tuple[bool, ...]], ...]
 """For each `vmap`, outermost first: its size, and the arguments that it runs over."""
@@ -130,7 +130,7 @@ def _in_blocks(arrays: Any, jaxpr: ClosedJaxpr, axes: Axes, most: float) -> list
         return jax.lax.scan(block, None, rows, length=blocks)[1]
 
     given = [*common.values()], [*columns.values()]
-    is_joined = most < math.inf and HAS_OLDER_EMITTERS
+    is_joined = most < math.inf and JOINS_KERNELS
     flat, results = iter(as_one_kernel(kernel, *given) if is_joined else kernel(*given)), []
     for part, aval in zip(wanted, jaxpr.out_avals, strict=True):
         parts = [jnp.moveaxis(next(flat), -1, 1) for _ in part]

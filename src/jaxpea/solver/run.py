@@ -10,6 +10,7 @@ from jaxpea import watching
 from jaxpea.arrays import constant, is_traced
 from jaxpea.compilation import is_staged
 from jaxpea.dynamics.draws import Use, normal_draws
+from jaxpea.dynamics.ergodic import prepare_sample
 from jaxpea.equilibrium.diagnosis import ABSURD, percent_hint
 from jaxpea.equilibrium.model import Settings
 from jaxpea.equilibrium.risk import risk_can_help
@@ -29,7 +30,7 @@ from jaxpea.solver.messages import described
 from jaxpea.solver.method import Choices, Route
 from jaxpea.solver.plan import Attempt, Plan
 from jaxpea.solver.schedules.continuation import LEAST_REACHED
-from jaxpea.solver.search import Start, start_from, work
+from jaxpea.solver.search import Start, law_to_come, start_from, work
 from jaxpea.solver.solution import Solution
 from jaxpea.solver.verdict import fits_closely, judged
 from jaxpea.tables.labels import Labels
@@ -87,6 +88,16 @@ def run(task: Task, plan: Plan | None = None) -> Solution:
         if _ran_out_of_time(solution):
             break
     return best
+
+
+def prepare_results(task: Task, first: Attempt) -> None:
+    """A light model's first attempt usually stands, and its simulation can compile meanwhile."""
+    structure = task.structure
+    method, shapes = plans.prepared(structure, first.choices)
+    if method.route is Route.QUICK and not plans.is_heavy(structure, task.given):
+        law = law_to_come(structure, task.settings, method, normal_draws(0, Use.SOLVE, shapes))
+        if int(law.economy.status) == Status.CONVERGED:
+            prepare_sample(law)
 
 
 def attempted(task: Task, choices: Choices, gives_up_early: bool = False) -> Solution:

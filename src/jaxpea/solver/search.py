@@ -132,6 +132,13 @@ def search(
     return _result(g, blank, schedule, course, spent)
 
 
+def law_to_come(
+    structure: Structure, settings: Settings, method: Method, draws: Any
+) -> LawOfMotion:
+    """A law with the shapes of the one that a search from the first order will find."""
+    return _map_and_law(compiled_economy(structure, settings), method, draws)[1]
+
+
 @tiered()
 def _map_and_law(economy: Economy, method: Method, draws: list[Array]) -> tuple[Map, LawOfMotion]:
     """G, and the law, still without a ψ, through which the parameters reach it."""
