@@ -10,6 +10,7 @@ def read(tmp_path_factory):
     def load(text, defines=None, beside=None):
         folder = tmp_path_factory.mktemp("mod")
         for name, content in {"m.mod": text, **(beside or {})}.items():
+            (folder / name).parent.mkdir(exist_ok=True)
             (folder / name).write_text(content, encoding="utf-8")
         return pea.load(folder / "m.mod", defines=defines)
 

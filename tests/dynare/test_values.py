@@ -47,6 +47,13 @@ def test_functions_of_variables_match_their_constants(read):
         ("a = 1; close all\nm = [1 2]'; b = m(1);\nverbatim;\nfor i=1:2\nplot(i)\nend\nend;", 1),
         ("q = rand;\nq = 3;\na = q;", 3),
         ("estimated_params; a, beta_pdf, 0.7, 0.1; end;", 0.7),
+        ("a = 1;\nfor i = 1:3, set_param_value('a', i); end", 3),
+        ("a = 1;\nM_.params(1) = 3;", 3),
+        ("q = 1;\nq(1) = 2;\na = q;", 2),
+        ("a = 1;\nverbatim;\n set_param_value('a', 2);\nend;", 2),
+        ("a = 1;\nfor i = 1:3\n a = a*i + 1;\nend", 16),
+        ("a = 1;\nif rand > 0.5\n b = 2;\n disp('heads')\nend", 1),
+        ("a = 1; stoch_simul;\nend\nend\nx = [1 (", 1),
     ],
 )
 def test_the_value_in_force(value, lines, expected):
@@ -56,16 +63,22 @@ def test_the_value_in_force(value, lines, expected):
 @pytest.mark.parametrize(
     ("lines", "message"),
     [
-        ("q = fzero(@f, 1);\na = q;", "m.mod:2:1: this line is not run, but it could change 'q'"),
-        ("a = 1;\nif flag\n  a = 2;\nend", "m.mod:3:1: .*could change 'a'"),
-        ("a = 1;\nfor i = 1:3, set_param_value('a', i); end", "m.mod:3:1: "),
-        ("a = 1;\nM_.params(1) = 3;", "m.mod:3:1: .*could change 'a'"),
-        ("q = 1;\nload values.mat\na = q;", "m.mod:3:1: "),
-        ("q = 1;\nq(1) = 2;\na = q;", "m.mod:3:1: "),
-        ("a = 1;\nmy_calibration;", "m.mod:3:1: "),
-        ("a = 1;\nverbatim;\n set_param_value('a', 2);\nend;", "m.mod:4:2: "),
-        ("a = 1;\nM_.Sigma_e(1,1) = 4;", "m.mod:3:1: .*size of the shocks"),
-        ("a = system('echo 1');", r"m.mod:2:5: 'system\(...\)' is MATLAB"),
+        ("q = fzero(@f, 1);\na = q;", "m.mod:2:1: 'f' is neither in the model's folder"),
+        ("a = 1;\nif flag\n  a = 2;\nend", "m.mod:3:1: unknown name 'flag'"),
+        ("a = 1;\nfor i = 1:randi(3), set_param_value('a', i); end", "m.mod:3:1: 'randi'"),
+        ("a = 1;\nM_.params(1) = rand;", "m.mod:3:1: unknown name 'rand'"),
+        ("q = 1;\nload values.mat\na = q;", "m.mod:3:1: the file 'values.mat' was not found"),
+        ("q = 1;\nq(rand) = 2;\na = q;", "m.mod:3:1: "),
+        ("a = 1;\nmy_calibration;", "m.mod:3:1: 'my_calibration'"),
+        ("a = 1;\nmy_calibration(3);", "m.mod:3:1: 'my_calibration'"),
+        ("a = 1;\neval(input('?'))", "m.mod:3:1: 'input'"),
+        ("a = 1;\nverbatim;\n set_param_value('a', rand);\nend;", "m.mod:4:2: "),
+        ("a = 1;\nM_.Sigma_e(1,1) = rand;", "m.mod:3:1: "),
+        ("a = 1;\nif rand\n stoch_simul;\nend", "m.mod:3:1: "),
+        ("q = 1;\ntry\n z = rand;\ncatch\n q = 2;\nend\na = q;", "m.mod:4:2: "),
+        ("q = sqrt(-1);\na = abs(q);", "m.mod:2:1: this gives a complex number"),
+        ("a = 1;\nerror('too %s', 'bad')", "m.mod:3:1: MATLAB stops here with an error: too bad"),
+        ("a = system('echo 1');", "m.mod:2:5: 'system' is neither"),
         ("b = 1;", "m.mod:1:29: the parameter 'a' is never given a value"),
         ("a = 2*b;", "m.mod:2:7: the parameter 'b' is read before"),
         ("a = 1/0;", "'a' is inf"),
@@ -77,9 +90,11 @@ def test_a_value_that_cannot_be_known_stops_at_its_line(value, lines, message):
         value(lines)
 
 
-def test_a_function_beside_the_file_that_sets_parameters_stops_it(value):
+def test_a_function_beside_the_file_may_set_parameters(value):
+    beside = {"tune.m": "function tune(x)\nset_param_value('a', x)\n"}
+    assert value("a = 1;\ntune(3)", beside=beside) == 3
     with pytest.raises(pea.InputError, match=r"m.mod:3:1: "):
-        value("a = 1;\ntune(3)", beside={"tune.m": "function tune(x)\nset_param_value('a', x)\n"})
+        value("a = 1;\ntune(rand)", beside=beside)
 
 
 def test_a_change_flows_through_derived_and_calibrated_parameters(read):
@@ -130,12 +145,3 @@ def test_names_and_what_estimation_needs_are_kept(read):
         "corr.e.u": (None, -1, 1, None, ()),
     }
     assert model.measurement_errors == {"y": 0.1}
-
-
-def test_a_steady_state_file_is_never_run(read):
-    text = "var x; parameters a; a = 2; model; exp(x) = a; end;"
-    assert "is not run" in read(text, beside={"m_steadystate.m": "x = log(a);"}).notice
-    with pytest.raises(pea.InputError, match=r"m_steadystate.m:2:1: .*'a'.*steady_state_model"):
-        read(text, beside={"m_steadystate.m": "x = 1;\na = exp(x);"})
-    with pytest.raises(pea.InputError, match="numerical search for the steady state failed"):
-        read(text.replace("= a;", "= -a;"), beside={"m_steadystate.m": "x = 1;"})

@@ -74,7 +74,7 @@ def check(
         if out:
             write_csv(out / "steady_state.csv", ["variable", "steady_state", "std"], rows)
             write_responses(out, model, lambda shock: linear.irf(shock, periods=periods))
-            figures.write(out, kind, figures.of_responses(linear, periods=periods))
+            figures.write(out, kind, figures.of_responses(linear, model._request, periods=periods))
 
 
 def _hint_of_risk(linear: Any) -> str:

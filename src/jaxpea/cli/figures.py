@@ -13,6 +13,7 @@ import jaxpea as pea
 from jaxpea.cli import runtime
 from jaxpea.errors import warn
 from jaxpea.files import atomically
+from jaxpea.tables.request import Request
 
 _MOST_SHOCKS, _DOTS_PER_INCH = 20, 200
 
@@ -67,9 +68,10 @@ def drawing(figure: str, result: Any, **options: Any) -> Callable[[], Any]:
     return lambda: getattr(pea.plot, figure)(result, **options)
 
 
-def of_responses(result: Any, **options: Any) -> Drawings:
+def of_responses(result: Any, request: Request, **options: Any) -> Drawings:
     drawings = {}
-    for shock in result._economy.structure.shocks.labels[:_MOST_SHOCKS]:
+    options |= dict(variables=list(request.variables) or None, percent=request.loglinear)
+    for shock in (request.shocks or result._economy.structure.shocks.labels)[:_MOST_SHOCKS]:
         name = "irf_" + re.sub(r"\W+", "_", shock).strip("_")[:100]
         # Some file systems do not tell `e` from `E`.
         while name.lower() in map(str.lower, drawings):
@@ -78,12 +80,19 @@ def of_responses(result: Any, **options: Any) -> Drawings:
     return drawings
 
 
-def of_solution(solution: pea.Solution, seed: int) -> Drawings:
+def of_solution(model: pea.Model, solution: pea.Solution, transition: Any, seed: int) -> Drawings:
     structure, seeded = solution._economy.structure, functools.partial(drawing, seed=seed)
-    drawings = {name: seeded(name, solution) for name in ("simulation", "distribution")}
+    request, shown = model._request, dict(variables=list(model._request.variables) or None)
+    drawings = {
+        "simulation": seeded("simulation", solution, periods=request.periods or None, **shown),
+        "distribution": seeded("distribution", solution, **shown),
+    }
+    if transition is not None:
+        drawings["transition"] = drawing("simulation", transition, labels=model, **shown)
     if structure.states.size or structure.shocks.size:
         drawings["policy"] = seeded("policy", solution)
     if structure.expectations.size:
         drawings["accuracy"] = seeded("accuracy", solution)
         drawings["convergence"] = drawing("convergence", solution)
-    return drawings | dict(of_responses(solution, seed=seed))
+    responses = of_responses(solution, request, periods=request.irf, seed=seed)
+    return drawings | dict(responses if request.irf else {})

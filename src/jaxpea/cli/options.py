@@ -55,7 +55,8 @@ class Chosen(NamedTuple):
 
     def open(self) -> tuple[pea.Model, dict[str, Any]]:
         model = _open_model(self.name, self.defines)
-        return model, _parameters(model, self.sets, self.stderrs, self.shock_scale)
+        values = _parameters(model, self.sets, self.stderrs, self.shock_scale)
+        return model._valid_at(values), values
 
 
 def on_a_model(command: Callable[..., None]) -> Callable[..., None]:

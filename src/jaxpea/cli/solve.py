@@ -8,6 +8,8 @@ import typer
 import jaxpea as pea
 from jaxpea.cli import figures, options, runtime
 from jaxpea.cli.output import print_json
+from jaxpea.cli.requested import requested
+from jaxpea.cli.transition import points_for, transition
 from jaxpea.cli.summary import print_summary, summarise, write_tables
 from jaxpea.dynamics.draws import prepare_draws
 from jaxpea.equilibrium.diagnosis import ABSURD, percent_hint
@@ -41,8 +43,9 @@ def solve(
         model, values = chosen.open()
         prepare_draws()
         settings = model._settings(values)
-        choices = Choices(psi=options.polynomial(degree))
-        in_percent = chosen.shock_scale is None and _looks_like_percent(model, values)
+        linear, start = pea.linearize(model, values, throw=False), model._start_at(values)
+        choices = Choices(psi=options.polynomial(degree), points=points_for(start, linear))
+        in_percent = chosen.shock_scale is None and _looks_like_percent(model, values, linear)
         if in_percent:
             choices = choices._replace(iteration=pea.Newton(max_steps=12))
         if out:
@@ -64,6 +67,9 @@ def solve(
             warn_of_errors(solution._law, accuracy)
             moments = solution.moments(seed=seed, lags=1)
             summary = summarise(model, solution, moments, accuracy)
+            summary["requested"] = requested(model, solution, linear, moments, seed)
+            if start is not None:
+                summary["transition"] = transition(model, solution, start)
         if as_json:
             print_json(summary | {"warnings": warned})
         else:
@@ -71,17 +77,17 @@ def solve(
         if out:
             with runtime.stage(f"Writing to {out}"):
                 write_tables(out, model, solution, summary, seed)
-            figures.write(out, kind, figures.of_solution(solution, seed))
+            drawings = figures.of_solution(model, solution, summary.get("transition"), seed)
+            figures.write(out, kind, drawings)
 
 
-def _looks_like_percent(model: pea.Model, values: dict[str, Any]) -> bool:
+def _looks_like_percent(model: pea.Model, values: dict[str, Any], linear: Any) -> bool:
     """Warn before solving, since a homotopy would take minutes to fail."""
     stated = getattr(model, "_stated_std", {}) | {
         k: x for k, x in values.items() if k.startswith("stderr.")
     }
     if not any(np.max(std) > 0.1 for std in stated.values()):
         return False
-    linear = pea.linearize(model, values, throw=False)
     if hint := percent_hint(linear._economy, ABSURD) if linear.determinate else "":
         warn(f"{hint.strip()} If they are as meant, --shock-scale 1 makes a longer attempt.")
     return bool(hint)

@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 
 import jaxpea as pea
-from jaxpea.cli.output import print_table
+from jaxpea.cli.requested import print_requested, write_requested
+from jaxpea.cli.transition import print_transition
 from jaxpea.dynamics.accuracy import Accuracy
 from jaxpea.dynamics.moments import Moments, binding_notes, noise_note
 from jaxpea.errors import listing
 from jaxpea.tables.entries import by_entry
+from jaxpea.tables.request import Request
 from jaxpea.tables.writing import write_csv
 
 _COLUMNS = "steady_state", "mean", "std", "autocorrelation", "mean_se", "std_se"
@@ -80,23 +82,9 @@ def print_summary(
     )
     for note in filter(None, [*binding_notes(moments), noise_note(moments)]):
         print(note)
-    # Two digits of a standard error are enough, and keep the table narrow.
-    rows = [
-        [*row[:-2], *(float(f"{x:.2g}") for x in row[-2:])] for row in _moment_rows(model, summary)
-    ]
-    print_table(
-        [
-            "variable",
-            "",
-            "steady state",
-            "mean",
-            "std",
-            "autocorrelation",
-            "se of mean",
-            "se of std",
-        ],
-        rows,
-    )
+    print_requested(model, summary["requested"])
+    if "transition" in summary:
+        print_transition(model, summary["transition"], summary["steady_state"])
 
 
 def write_tables(
@@ -109,8 +97,14 @@ def write_tables(
     errors = ([name, *pair.values()] for name, pair in summary["errors"].items())
     write_csv(folder / "errors.csv", ["equation", "log10_mean", "log10_max"], errors)
     header = ["period", *model._structure.variables.labels]
-    write_csv(folder / "simulation.csv", header, _numbered(solution.simulate(1000, seed=seed)))
-    write_responses(folder, model, lambda shock: solution.irf(shock, seed=seed))
+    request = model._request
+    path = solution.simulate(request.periods or 1000, seed=seed)
+    write_csv(folder / "simulation.csv", header, _numbered(path))
+    periods = request.irf or Request().irf
+    write_responses(folder, model, lambda shock: solution.irf(shock, periods=periods, seed=seed))
+    write_requested(folder, model, summary["requested"])
+    if path := summary.get("transition"):
+        write_csv(folder / "transition.csv", ["period", *path], _numbered(path, first=1))
 
 
 def write_responses(folder: Path, model: pea.Model, response_to: Callable[[str], Any]) -> None:
@@ -119,5 +113,7 @@ def write_responses(folder: Path, model: pea.Model, response_to: Callable[[str],
     write_csv(folder / "irf.csv", ["shock", "period", *structure.variables.labels], rows)
 
 
-def _numbered(paths: Any) -> list[list[Any]]:
-    return [[t, *row] for t, row in enumerate(zip(*by_entry(paths, 1).values(), strict=True))]
+def _numbered(paths: Any, first: int = 0) -> list[list[Any]]:
+    return [
+        [t, *row] for t, row in enumerate(zip(*by_entry(paths, 1).values(), strict=True), first)
+    ]

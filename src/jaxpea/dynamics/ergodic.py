@@ -70,6 +70,16 @@ def prepare_sample(law: LawOfMotion) -> None:
     _sample.prepare(law, first, later, _no_handover(law, CHAINS), burn_in=BURN_IN)  # pyright: ignore[reportArgumentType]
 
 
+def sample_with_shocks(
+    law: LawOfMotion, kept: Float[np.ndarray, "chains draws"], seed: Any
+) -> Ergodic:
+    """From the steady state, with each chain's draws multiplied by its row."""
+    shapes = draw_shapes(law.structure, CHAINS, BURN_IN + PERIODS)
+    first, later = map(np.asarray, normal_draws(seed, Use.ERGODIC, shapes))
+    draws = jax.device_put((0 * first, later * kept[:, None].astype(later.dtype)))
+    return _sample(law, *draws, _no_handover(law, CHAINS), burn_in=BURN_IN)
+
+
 def later_samples(law: LawOfMotion, sample: Ergodic, seed: Any) -> Iterator[Ergodic]:
     """The same chains, run on and on by the same compiled program. Not for traced values."""
     chains, periods = sample.path.fault.shape

@@ -94,9 +94,10 @@ def _margin(comparison: Node | None, place: Place) -> Node:
 def _margins(constraint: Constraint) -> tuple[Node, Node]:
     """Positive where the constraint need not bind, and where it must go on binding."""
     binds = _margin(constraint.bind, constraint.place)
-    return -binds, binds if constraint.relax is None else -_margin(
-        constraint.relax, constraint.place
-    )
+    hold = binds if constraint.relax is None else -_margin(constraint.relax, constraint.place)
+    # Where two thresholds on one quantity leave a gap, OccBin keeps its first guess, that of slack.
+    has_gap = hold.dated == binds.dated and not _same_zero(hold, binds)
+    return -binds, binds if has_gap else hold
 
 
 def _regime(equation: Equation, constraints: Mapping[str, Constraint]) -> dict[str, bool]:

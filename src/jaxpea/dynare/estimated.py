@@ -4,9 +4,10 @@ import re
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from jaxpea.dynare.expressions import Node
-from jaxpea.dynare.source import Span
-from jaxpea.dynare.values import Workspace
+from jaxpea.dynare.expressions import Node, apply, number
+from jaxpea.dynare.parsing import fields_of
+from jaxpea.dynare.scanner import Statement
+from jaxpea.dynare.workspace import Workspace
 from jaxpea.errors import unknown
 
 
@@ -22,17 +23,42 @@ class Row(NamedTuple):
     @property
     def start(self) -> Node | None:
         """Where Dynare would begin: the initial value, or else the prior's mean."""
-        return self.initial or next(iter(self.prior_parameters), None)
+        mean = self.initial or next(iter(self.prior_parameters), None)
+        low, high = self._support
+        return (low + high) / number(2) if low and high and not mean else mean
+
+    @property
+    def bounds(self) -> tuple[Node | None, Node | None]:
+        """Those that are stated, within any support that is stated for the prior."""
+        low, high = (
+            apply(op, own, end) if own and end else own or end
+            for op, own, end in zip(
+                ("max", "min"), (self.low, self.high), self._support, strict=True
+            )
+        )
+        return low, high
+
+    @property
+    def _support(self) -> tuple[Node | None, Node | None]:
+        mean, std, low, high, *_ = *self.prior_parameters, None, None, None, None
+        if self.prior == "uniform_pdf" and mean and std and not (low and high):
+            return mean - number(3**0.5) * std, mean + number(3**0.5) * std
+        return low, high
 
 
 def read_rows(
-    block: str,
-    body: tuple[Span, ...],
+    statement: Statement,
     rows: dict[str, Row],
     kinds: Mapping[str, str],
     workspace: Workspace,
 ) -> None:
     """Update `rows`, which are named `NAME`, `stderr.NAME` or `corr.NAME.NAME`."""
+    block, options, body = statement
+    if "overwrite" in options.text.lower():
+        rows.clear()
+    if "use_calibration" in options.text.lower():
+        # Without an initial value, an estimate starts from the one in force.
+        rows |= {key: row._replace(initial=None) for key, row in rows.items()}
     for span in body:
         head = re.match(
             r"(?i)(?:(stderr)\s+(\w+)|(corr)\s+(\w+)\s*,\s*(\w+)|(\w+))\s*(?:,|$)", span.text
@@ -45,7 +71,7 @@ def read_rows(
                 raise span.error(unknown("name", name, kinds), span.text.index(name))
         order = sorted(names, key=[*kinds, "dsge_prior_weight"].index)
         key = ".".join([word.lower() for word in (head[1], head[3]) if word] + order)
-        fields = _fields(span.after(head.end()))
+        fields = fields_of(span.after(head.end()))
         shape = next(
             (i for i, f in enumerate(fields) if f.text.strip().lower().endswith("_pdf")),
             len(fields),
@@ -56,20 +82,12 @@ def read_rows(
         ]
         initial, low, high, *_ = *values[:shape], None, None, None
         row = rows.get(key, Row())
-        if block == "estimated_params_init":
+        if block == "estimated_params_remove":
+            rows.pop(key, None)
+        elif block == "estimated_params_init":
             rows[key] = row._replace(initial=initial)
         elif block == "estimated_params_bounds":
             rows[key] = row._replace(low=initial, high=low)
         else:
             prior = fields[shape].text.strip().lower() if shape < len(fields) else None
             rows[key] = Row(initial, low, high, prior, tuple(values[shape + 1 :]))
-
-
-def _fields(span: Span) -> list[Span]:
-    fields, depth, start = [], 0, 0
-    for at, character in enumerate(span.text + ","):
-        depth += (character == "(") - (character == ")")
-        if character == "," and (depth == 0 or at == len(span.text)):
-            fields.append(span.after(start, at))
-            start = at + 1
-    return fields

@@ -1,48 +1,26 @@
 """Expressions as a shared graph: equal ones are one object, so they compare and hash at once."""
 
-import functools
 import math
 import operator
 import weakref
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, ClassVar, TypeVar
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxpea.equilibrium.program import first_is_bound
+from jaxpea.dynare.operations import operate
 
 T = TypeVar("T")
-
-_NUMPY_NAMES = {name: name for name in "exp log log10 sqrt cbrt abs sign".split()}  # noqa: SIM905
-_NUMPY_NAMES |= {name: name for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")}
-_NUMPY_NAMES |= {f"a{name}": f"arc{name}" for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")}
-_NUMPY_NAMES |= {"max": "maximum", "min": "minimum"}
-_CONSTRAINTS = {"slack min": "minimum", "slack max": "maximum"}
-"""A `min` and a `max` whose first argument is known to be the slack of a constraint."""
-_ARITHMETIC: dict[str, Callable[..., Any]] = {
-    "+": lambda *terms: functools.reduce(operator.add, terms),
-    "neg": operator.neg,
-    "*": operator.mul,
-    "/": operator.truediv,
-}
-_COMPARISONS = {"<": operator.lt, ">": operator.gt, "<=": operator.le, ">=": operator.ge}
-_COMPARISONS |= {"==": operator.eq, "!=": operator.ne}
-
-FUNCTIONS = dict.fromkeys([*_NUMPY_NAMES, "ln", "erf", "erfc"], (1,))
-FUNCTIONS |= {"max": (2,), "min": (2,), "normcdf": (1, 3), "normpdf": (1, 3)}
-"""Dynare's functions, with the numbers of arguments that each may take."""
 
 
 class Node:
     """An operation on `args`, or a leaf that carries a `value`.
 
     The leaves are `number`, `parameter`, `variable` and `shock` (a name and an offset), `steady`
-    and `expected` (a name), and those of `values.py`.
+    and `expected` (a name), and those of `formulas.py`, where some operations carry a value too.
     """
 
-    __slots__ = ("__weakref__", "args", "dated", "depth", "op", "size", "value")
+    __slots__ = ("__weakref__", "args", "dated", "depth", "number", "op", "value")
     _all: ClassVar["weakref.WeakValueDictionary[Any, Node]"] = weakref.WeakValueDictionary()
     op: str
     args: tuple["Node", ...]
@@ -50,7 +28,8 @@ class Node:
     dated: frozenset["Node"]
     """The `variable` and `shock` leaves below it."""
     depth: int
-    size: int
+    number: Any
+    """What it comes to at the file's own values, once that has been worked out."""
 
     def __new__(cls, op: str, args: tuple["Node", ...] = (), value: Any = None) -> "Node":
         if (known := cls._all.get((op, args, value))) is not None:
@@ -64,8 +43,13 @@ class Node:
         node.depth = max(
             (arg.depth + (i > 0 or not chained) for i, arg in enumerate(args)), default=0
         )
-        node.size = min(1 + sum(arg.size for arg in args), 10**9)
+        node.number = None
         return node
+
+    def with_args(self, args: Iterable["Node"]) -> "Node":
+        if self.value is None:
+            return apply(self.op, *args)
+        return Node(self.op, tuple(args), self.value)
 
     @property
     def lead(self) -> float:
@@ -115,7 +99,7 @@ def apply(op: str, *args: Node) -> Node:
         args = tuple(arg for arg in args if arg is not ZERO) or (ZERO,)
     if all(arg.op == "number" for arg in args):
         with np.errstate(all="ignore"):
-            return number(_operate(np, op, [np.float64(arg.value) for arg in args]))
+            return number(operate(np, op, [np.float64(arg.value) for arg in args]))
     if (op == "+" and len(args) == 1) or (op in "*/^" and args[-1] is ONE):
         return args[0]
     if op == "*" and args[0] is ONE:
@@ -125,28 +109,11 @@ def apply(op: str, *args: Node) -> Node:
     return Node(op, args)
 
 
-def _operate(library: Any, op: str, args: list[Any]) -> Any:
-    if op in _ARITHMETIC:
-        return _ARITHMETIC[op](*args)
-    if op in _COMPARISONS:
-        return library.where(_COMPARISONS[op](*args), 1.0, 0.0)
-    if op == "^":
-        base, power = args
-        whole = (
-            library is jnp and isinstance(power, float) and power.is_integer() and abs(power) < 64
-        )
-        return base ** int(power) if whole else library.power(base, power)
-    if op == "choose":
-        return library.where(args[0] > 0, args[1], args[2])
-    if op in ("erf", "erfc"):
-        return getattr(math if library is np else jax.lax, op)(*args)
-    if op in _CONSTRAINTS:
-        return first_is_bound(getattr(library, _CONSTRAINTS[op]), *args)
-    return getattr(library, _NUMPY_NAMES[op])(*args)
-
-
 def fold(
-    roots: Iterable[Node], combine: Callable[[Node, list[T]], T], done: dict[Node, T] | None = None
+    roots: Iterable[Node],
+    combine: Callable[[Node, list[T]], T],
+    done: dict[Node, T] | None = None,
+    parts: Callable[[Node], Sequence[Node]] = operator.attrgetter("args"),
 ) -> list[T]:
     """Combine results from the leaves up, once per node and without recursion."""
     roots, done = list(roots), {} if done is None else done
@@ -155,20 +122,20 @@ def fold(
         node = pending[-1]
         if node in done:
             pending.pop()
-        elif missing := [arg for arg in node.args if arg not in done]:
+        elif missing := [arg for arg in parts(node) if arg not in done]:
             pending.extend(reversed(missing))
         else:
-            done[node] = combine(node, [done[arg] for arg in node.args])
+            done[node] = combine(node, [done[arg] for arg in parts(node)])
     return [done[root] for root in roots]
 
 
 def rewrite(node: Node, leaf: Callable[[Node], Node]) -> Node:
-    return fold([node], lambda n, args: apply(n.op, *args) if args else leaf(n))[0]
+    return fold([node], lambda n, args: n.with_args(args) if args else leaf(n))[0]
 
 
 def substituted(node: Node, known: dict[Node, Node]) -> Node:
     """With the `known` nodes replaced. Those worked out on the way are added to `known`."""
-    return fold([node], lambda n, args: apply(n.op, *args) if args else n, known)[0]
+    return fold([node], lambda n, args: n.with_args(args) if args else n, known)[0]
 
 
 def shifted(node: Node, by: int) -> Node:
@@ -177,20 +144,16 @@ def shifted(node: Node, by: int) -> Node:
     )
 
 
-def leaves(roots: Iterable[Node], op: str) -> list[Node]:
-    """The leaves of one kind, in the order in which they are written."""
+def nodes_of(roots: Iterable[Node]) -> list[Node]:
+    """Each node once, after its arguments."""
     seen: dict[Node, None] = {}
     fold(roots, lambda node, _: None, seen)
-    return [node for node in seen if node.op == op]
+    return list(seen)
 
 
-def evaluate(roots: Iterable[Node], leaf: Callable[[Node], Any]) -> list[Any]:
-    def combine(node: Node, args: list[Any]) -> Any:
-        if node.op == "number":
-            return node.value
-        return _operate(jnp, node.op, args) if args else leaf(node)
-
-    return fold(roots, combine)
+def leaves(roots: Iterable[Node], op: str) -> list[Node]:
+    """The nodes of one kind, in the order in which they are written."""
+    return [node for node in nodes_of(roots) if node.op == op]
 
 
 def summands(node: Node) -> list[Node]:

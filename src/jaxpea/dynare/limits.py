@@ -8,8 +8,18 @@ INCLUDE_DEPTH = 32
 NESTING = 100
 """Of macro directives, of macro expressions and calls, and of an equation's operations."""
 EQUATION_SIZE = 200_000
-"""Operations in one equation, with its `#` variables written out."""
+"""Distinct operations in one equation, and terms in one sum with its `#` variables written out."""
 VARIABLES = 2_000
 """With the auxiliary ones."""
 OFFSET = 200
 """The longest lead or lag."""
+MATLAB_STEPS = 1_500_000
+"""Statements and operations. One on a large array, or on a formula, counts as several."""
+MATLAB_DEPTH = 40
+"""Of calls and scripts within each other."""
+MATLAB_ARRAY = 10_000_000
+"""Entries of an array, or characters of a text."""
+MATLAB_MEMORY = 50_000_000
+"""Entries of all the large arrays that exist at once."""
+FORMULA_SIZE = 10_000
+"""Operations behind one value. A larger formula is kept as a number."""

@@ -31,8 +31,7 @@ _NUMERIC: dict[str, Callable[..., Any]] = {name: getattr(math, name) for name in
 }
 _TYPES = {"bool": bool, "real": float, "string": str, "tuple": tuple, "array": list}
 _TESTS = {f"is{name}".replace("isbool", "isboolean"): kind for name, kind in _TYPES.items()}
-_COMPARISONS = {"==": operator.eq, "!=": operator.ne, "<": operator.lt, ">": operator.gt}
-_COMPARISONS |= {"<=": operator.le, ">=": operator.ge}
+_COMPARISONS = {"<": operator.lt, ">": operator.gt, "<=": operator.le, ">=": operator.ge}
 _ARITHMETIC = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
 
 
@@ -54,6 +53,13 @@ def shown(value: Any) -> str:
         return value
     inside = ", ".join(map(shown, value))
     return f"[{inside}]" if isinstance(value, list) else f"({inside})"
+
+
+def _is_same(a: Any, b: Any) -> bool:
+    """Values of different types differ, `true` and 1 among them."""
+    if isinstance(a, list | tuple) and type(a) is type(b):
+        return len(a) == len(b) and all(map(_is_same, a, b))
+    return type(a) is type(b) and a == b
 
 
 class Evaluator:
@@ -145,11 +151,7 @@ class Evaluator:
         return scope[name]
 
     def _array(self, scope: Scope, items: Any) -> list[Any]:
-        if items is None:
-            return []
-        values = self.value(items, scope)
-        # Dynare reads [1:3] as the range itself.
-        return values[0] if [tree.data for tree in items.children] == ["range"] else values
+        return [] if items is None else self.value(items, scope)
 
     def _tuple(self, scope: Scope, first: Any, rest: Any) -> tuple[Any, ...]:
         return self.value(first, scope), *(self.value(rest, scope) if rest else ())
@@ -169,7 +171,8 @@ class Evaluator:
     def _contains(self, scope: Scope, item: Any, items: Any) -> bool:
         values = self.value(items, scope)
         self.spend(len(values) / 64)
-        return self.value(item, scope) in values
+        wanted = self.value(item, scope)
+        return any(_is_same(wanted, x) for x in values)
 
     def _cast(self, scope: Scope, cast: str, tree: Any) -> Any:
         kind, value = _TYPES[cast.strip("() \t")], self.value(tree, scope)
@@ -189,9 +192,11 @@ class Evaluator:
     def _range(self, scope: Scope, *trees: Any) -> list[float]:
         first, *middle, last = (self.value(tree, scope) for tree in trees if tree is not None)
         step = middle[0] if middle else 1.0
-        count = max(0, math.floor((last - first) / step + 1e-10) + 1)
-        self.spend(count / 4)
-        return [first + i * step for i in range(count)]
+        self.spend(max(0, (last - first) / step) / 4)
+        # Dynare adds the steps up, so that rounding leaves 0.3 out of 0:0.1:0.3.
+        values = itertools.accumulate(itertools.repeat(step), initial=first)
+        count = max(0, math.floor((last - first) / step) + 2)
+        return [x for x in itertools.islice(values, count) if (last - x) * step >= 0]
 
     def _index(self, scope: Scope, tree: Any, items: Any) -> Any:
         value, given = self.value(tree, scope), self.value(items, scope)
@@ -201,10 +206,12 @@ class Evaluator:
         picked = [value[int(i) - 1] for i in places]
         if isinstance(value, str):
             return "".join(picked)
-        return picked[0] if given == places and len(places) == 1 else picked
+        return picked[0] if len(places) == 1 else picked
 
     def _binary(self, scope: Scope, left: Any, sign: str, right: Any) -> Any:
         a, b = self.value(left, scope), self.value(right, scope)
+        if sign in ("==", "!="):
+            return _is_same(a, b) == (sign == "==")
         if sign in _COMPARISONS:
             return _COMPARISONS[sign](a, b)
         if isinstance(a, bool | float) and isinstance(b, bool | float) and sign not in "|&":
@@ -222,7 +229,7 @@ class Evaluator:
             return [x + y for x in a for y in b]
         if sign == "|":
             return a + [x for x in b if x not in a]
-        return [x for x in a if (x in b) == (sign == "&")]
+        return [x for x in b if x in a] if sign == "&" else [x for x in a if x not in b]
 
     def _call(self, scope: Scope, name: str, items: Any) -> Any:
         if name == "defined" and items and items.children[0].data == "name":
@@ -230,7 +237,7 @@ class Evaluator:
         values = self.value(items, scope) if items else []
         if isinstance(function := scope.get(name), Function):
             own = dict(zip(function.formals, values, strict=True))
-            return self.value(function.body, collections.ChainMap(own, self.names))
+            return self.value(function.body, collections.ChainMap(own, scope))
         if name in _TESTS or name == "isempty":
             (value,) = values
             return len(value) == 0 if name == "isempty" else type(value) is _TESTS[name]
@@ -240,8 +247,8 @@ class Evaluator:
         return float(_NUMERIC[name](*values))
 
     def _comprehension(self, scope: Scope, item: Any, loop: Any) -> list[Any]:
-        inner = collections.ChainMap({}, scope)
-        return [self.value(item, inner) for _ in self.iterate(loop, inner)]
+        """As in Dynare, the loop's names keep their last values afterwards."""
+        return [self.value(item, scope) for _ in self.iterate(loop, scope)]
 
     def _filter(self, scope: Scope, member: Any, condition: Any) -> list[Any]:
         if member.data != "contains":
@@ -250,8 +257,7 @@ class Evaluator:
         names = [
             str(tree.children[0]) for tree in target.iter_subtrees_topdown() if tree.data == "name"
         ]
-        inner = collections.ChainMap({}, scope)
         bound = self._bind(
-            names if target.data == "tuple" else names[0], self.value(items, scope), inner
+            names if target.data == "tuple" else names[0], self.value(items, scope), scope
         )
-        return [item for item in bound if self.truth(condition, inner)]
+        return [item for item in bound if self.truth(condition, scope)]

@@ -31,7 +31,9 @@ class _Line:
 
 def expand(path: Path, defines: Mapping[str, Any]) -> Source:
     processor = _Processor(path)
-    for name, value in defines.items():
+    first_line = re.match(r"\s*//\s*--\+\s*options:(.*)\+--", read_text(path))
+    stated = re.findall(r"-D(\w+)(?:=([^\s,]+))?", first_line[1]) if first_line else []
+    for name, value in ({name: text or "1" for name, text in stated} | dict(defines)).items():
         processor.predefine(name, value)
     processor.include(path, 0)
     return processor.output
@@ -172,7 +174,7 @@ class _Processor:
                 "Does a file include itself?"
             )
         name = shown(self._value(line)).replace("\\", "/")
-        for folder in (self._folders[0], self._files[-1].parent, *self._folders[1:]):
+        for folder in (*self._folders, self._files[-1].parent):
             try:
                 if (folder / name).is_file():
                     return folder / name

@@ -1,11 +1,13 @@
 """Parse one statement, and turn its expressions into nodes."""
 
 import math
+import re
 from collections.abc import Callable
 from typing import Any
 
 from jaxpea.dynare import limits
-from jaxpea.dynare.expressions import FUNCTIONS, Node, apply, number
+from jaxpea.dynare.expressions import Node, apply, number
+from jaxpea.dynare.operations import FUNCTIONS
 from jaxpea.dynare.source import Place, Span, parse
 
 Resolve = Callable[[str, list[Node] | None, Place], Node]
@@ -80,3 +82,25 @@ def offset_of(name: str, args: list[Node], place: Place) -> int:
     if abs(args[0].value) > limits.OFFSET:
         raise place.error(f"a lead or lag passes the limit of {limits.OFFSET} periods.")
     return int(args[0].value)
+
+
+def fields_of(span: Span) -> list[Span]:
+    """Split at the commas outside brackets and quotes."""
+    fields, depth, start = [], 0, 0
+    for token in re.finditer(r"""'[^']*'|"[^"]*"|[][(),]""", span.text):
+        depth += (token[0] in "([") - (token[0] in ")]")
+        if token[0] == "," and not depth:
+            fields.append(span.after(start, token.start()))
+            start = token.end()
+    return [*fields, span.after(start)]
+
+
+def command_of(span: Span) -> tuple[dict[str, Span], list[str]]:
+    """A command's options, by lower-case name, and the names that follow them."""
+    match = re.match(r"\s*\((.*)\)", span.text, re.DOTALL)
+    options = {}
+    for field in fields_of(span.after(*match.span(1))) if match else ():
+        name, equals, _ = field.text.partition("=")
+        if name.strip():
+            options[name.strip().lower()] = field.after(len(name + equals))
+    return options, re.findall(r"\w+", span.text[match.end() if match else 0 :])

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from jaxpea.dynare import keywords
+from jaxpea.dynare.matlab.cleaning import STRING
 from jaxpea.dynare.source import Source, Span
 
 _COMMENT = r"(?://|%)[^\n]*|/\*.*?\*/"
@@ -16,10 +17,8 @@ _DYNARE = re.compile(
     rf"""(?P<comment>{_COMMENT})|'[^'\n]*'|"[^"\n]*"|\$[^$;]*\$|\$[^$\n]*\$|(?P<stop>;)|(?P<open>/\*)""",
     re.DOTALL,
 )
-# In MATLAB a quote after a value transposes it.
-MATLAB_STRING = r"""(?<![\w)\]}.'])'(?:[^'\n]|'')*+'|"[^"\n]*\""""
 _MATLAB = re.compile(
-    rf"(?P<comment>{_COMMENT}|\.\.\.[^\n]*\n)|{MATLAB_STRING}|(?P<stop>\n)|(?P<open>/\*)", re.DOTALL
+    rf"(?P<comment>{_COMMENT}|\.\.\.[^\n]*\n)|{STRING}|(?P<stop>\n)|(?P<open>/\*)", re.DOTALL
 )
 
 

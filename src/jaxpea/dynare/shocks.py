@@ -1,78 +1,132 @@
-"""The `shocks` blocks."""
+"""The `shocks` blocks, which write the covariance `M_.Sigma_e`."""
 
 import re
-from collections.abc import Callable, Mapping
 
-from jaxpea.dynare.expressions import ZERO, Node, apply
+import numpy as np
+
+from jaxpea.dynare.expressions import ZERO, Node, apply, number
+from jaxpea.dynare.matlab.machine import Machine
+from jaxpea.dynare.matlab.registry import BuiltIn
+from jaxpea.dynare.matlab.values import Unknown, Value, objects, scalar, text_of, tidy
 from jaxpea.dynare.parsing import parse_statement
 from jaxpea.dynare.source import Span
-from jaxpea.dynare.values import Workspace
+from jaxpea.dynare.workspace import Workspace
 from jaxpea.errors import unknown
+
+Pair = tuple[str, str]
 
 
 class Shocks:
-    """Standard deviations by name. One of a variable is its measurement error."""
+    """`measurement_errors` holds the standard deviations that are given for variables."""
 
-    def __init__(self, kinds: Mapping[str, str]) -> None:
-        self.std: dict[str, Node] = {}
-        self._pairs: dict[tuple[str, str], tuple[str, Node]] = {}
-        self._kinds = kinds
+    def __init__(self, workspace: Workspace) -> None:
+        self.measurement_errors: dict[str, Node] = {}
+        self.stated: dict[Pair, None] = {}
+        """The entries that a block has named, in order."""
+        self._workspace, self._kinds = workspace, workspace.declared.kinds
+        self._names = workspace.declared.names("shock")
+        # What an entry was made from, which is more exact than what could be worked back.
+        self._stds: dict[Node, Node] = {}
+        self._correlations: dict[tuple[Node, Node, Node], Node] = {}
+        workspace.machine.own |= dict(
+            set_shock_stderr_value=BuiltIn(self._set_shock_stderr_value, takes_unknown=True),
+            get_shock_stderr_by_name=BuiltIn(lambda _, name: scalar(self.stds()[text_of(name)])),
+        )
 
-    def spoil(self, unknowable: Node) -> None:
-        self.std |= {name: unknowable for name, kind in self._kinds.items() if kind == "shock"}
-
-    def read(
-        self,
-        options: str,
-        body: tuple[Span, ...],
-        workspace: Workspace,
-        guard: Callable[[Node, str], Node],
-    ) -> bool:
-        """Returns whether the block also held deterministic shocks, which are skipped."""
+    def read(self, options: str, body: tuple[Span, ...]) -> bool:
+        """Returns whether the block also held paths of shocks, which are not run."""
         if re.search(r"\b(surprise|learnt_in)\b", options):
             return True
         if "overwrite" in options:
-            self.std = {name: guard(ZERO, "the size of the shocks") for name in self.std}
-            self._pairs.clear()
-        selected, deterministic = None, False
+            self._workspace.set_field("M_", "Sigma_e", np.zeros((len(self._names),) * 2))
+            self.measurement_errors = dict.fromkeys(self.measurement_errors, ZERO)
+            self.stated = {pair: None for pair in self.stated if pair[0] == pair[1]}
+        selected, has_paths, pairs = None, False, []
         for span in body:
             if re.match(r"(?i)(periods|values)\b", span.text):
-                deterministic = True
+                has_paths = True
                 continue
             if re.match(r"(?i)skew\b", span.text):
                 raise span.error("`skew`: skewed shocks are not supported. Remove the line.")
             tree = parse_statement(span, "shock")
-            names = [child for child in tree.children if isinstance(child, str)]
-            for name in names:
-                if self._kinds.get(name) not in ("shock", "variable"):
-                    shocks = [n for n, kind in self._kinds.items() if kind == "shock"]
-                    raise span.error(
-                        unknown("shock", str(name), shocks), getattr(name, "start_pos", 0)
-                    )
+            names = self._checked([x for x in tree.children if isinstance(x, str)], span)
             if tree.data == "select":
-                selected = str(names[0])
+                selected = names[0]
                 continue
-            value = guard(workspace.read(tree.children[-1], span), "the size of the shocks")
+            value = self._workspace.read(tree.children[-1], span)
             if tree.data == "variance":
-                self.std[str(names[0])] = _root(value)
+                self.set_std(names[0], _root(value), value)
             elif tree.data != "stderr":
-                first, second = sorted(map(str, names), key=list(self._kinds).index)
-                if first == second:
-                    raise span.error("a covariance or a correlation needs two different shocks.")
-                self._pairs[first, second] = str(tree.data), value
+                pairs.append((tuple(names), value, tree.data == "correlation"))
             elif selected is None:
                 raise span.error("`stderr` must follow `var NAME;`.")
             else:
-                self.std[selected] = apply("abs", value)
-        return deterministic
+                self.set_std(selected, apply("abs", value))
+        # A correlation is turned into a covariance with the variances at the end of its own block.
+        for pair, value, is_correlation in pairs:
+            self.set_pair(pair, value, is_correlation=is_correlation)
+        return has_paths
 
-    def correlations(self) -> dict[tuple[str, str], Node]:
-        correlations = {}
-        for (a, b), (kind, value) in self._pairs.items():
-            if self._kinds[a] == self._kinds[b] == "shock":
-                scale = self.std.get(a, ZERO) * self.std.get(b, ZERO)
-                scale += apply("==", scale, ZERO) * apply("==", value, ZERO)
-                correlations[a, b] = value if kind == "correlation" else value / scale
+    def _checked(self, names: list[str], span: Span) -> list[str]:
+        for name in names:
+            if self._kinds.get(name) not in ("shock", "variable"):
+                at = getattr(name, "start_pos", 0)
+                raise span.error(unknown("shock", str(name), self._names), at)
+        if len(set(names)) < len(names):
+            raise span.error("a covariance or a correlation needs two different shocks.")
+        return sorted(map(str, names), key=list(self._kinds).index)
+
+    def _covariance(self) -> np.ndarray:
+        count = len(self._names)
+        entries = self._workspace.entries(
+            self._workspace.field("M_", "Sigma_e"), count**2, "Sigma_e"
+        )
+        return objects(entries).reshape((count, count), order="F")
+
+    def _store(self, pair: Pair, value: Node) -> None:
+        covariance, (i, j) = self._covariance(), map(self._names.index, pair)
+        covariance[i, j] = covariance[j, i] = value
+        self._workspace.set_field("M_", "Sigma_e", tidy(covariance))
+        self.stated[pair] = None
+
+    def set_std(self, name: str, std: Node, variance: Node | None = None) -> None:
+        if self._kinds[name] != "shock":
+            self.measurement_errors[name] = std
+            return
+        variance = variance or std ** number(2)
+        self._stds[variance] = std
+        self._store((name, name), variance)
+
+    def set_pair(self, pair: Pair, value: Node, *, is_correlation: bool) -> None:
+        if not set(pair) <= set(self._names):
+            return
+        if is_correlation:
+            a, b = (self._covariance().diagonal()[self._names.index(name)] for name in pair)
+            correlation, value = value, value * apply("sqrt", a * b)
+            self._correlations[value, a, b] = correlation
+        self._store(pair, value)
+
+    def _set_shock_stderr_value(self, machine: Machine, name: Value, value: Value) -> None:
+        if isinstance(name, Unknown):
+            return machine.memory.lose_globals(name)
+        if text_of(name) not in self._names:
+            raise machine.budget.place.error(unknown("shock", name, self._names))
+        self.set_std(text_of(name), apply("abs", self._workspace.entries(value, 1, "the value")[0]))
+
+    def stds(self) -> dict[str, Node]:
+        variances = zip(self._names, self._covariance().diagonal(), strict=True)
+        return {name: self._stds.get(x) or _root(x) for name, x in variances}
+
+    def correlations(self) -> dict[Pair, Node]:
+        covariance, stds, correlations = self._covariance(), self.stds(), {}
+        filled = (x for x in np.ndindex(covariance.shape) if covariance[x] is not ZERO)
+        pairs = self.stated | {(self._names[min(x)], self._names[max(x)]): None for x in filled}
+        for a, b in (pair for pair in pairs if pair[0] != pair[1]):
+            i, j = self._names.index(a), self._names.index(b)
+            value, scale = covariance[j, i], stds[a] * stds[b]
+            scale += apply("==", scale, ZERO) * apply("==", value, ZERO)
+            stated = self._correlations.get((value, covariance[i, i], covariance[j, j]))
+            correlations[a, b] = stated or value / scale
         return correlations
 
 

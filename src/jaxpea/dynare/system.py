@@ -2,51 +2,71 @@
 
 import collections
 import dataclasses
+from collections.abc import Callable
 
 from jaxpea.dynare import constraints, limits
-from jaxpea.dynare.equations import Equation, at_steady_state
+from jaxpea.dynare.declarations import Declarations
+from jaxpea.dynare.equations import Equation, ModelBlock, at_steady_state
 from jaxpea.dynare.expressions import ONE, Node, apply, fold, leaves, rewrite, shifted, variable
-from jaxpea.dynare.reader import ModFile
+from jaxpea.dynare.ramsey import planners_conditions
 from jaxpea.dynare.separation import separate
 from jaxpea.dynare.source import Place
+from jaxpea.dynare.trends import detrended
 from jaxpea.errors import InputError
 
 
 class System:
-    """`auxiliary` holds what each added variable stands for."""
+    """`auxiliary` holds what each added variable stands for, and `multipliers` the planner's."""
 
-    def __init__(self, file: ModFile) -> None:
+    def __init__(
+        self,
+        declared: Declarations,
+        model: ModelBlock,
+        expanded: Callable[[Node], Node],
+        discount: Node | None,
+    ) -> None:
+        """`expanded` writes external functions out. With a `discount`, policy is optimal."""
         self.residuals: dict[str, Node] = {}
         self.places: dict[str, Place] = {}
         self.integrands: dict[Node, str] = {}
         self.auxiliary: dict[str, Node] = {}
         self.dynamic_only: list[Equation] = []
-        self._file = file
+        self.multipliers: list[str] = []
+        self._declared = declared
         self._named: dict[Node, str] = {}
         self._pending: collections.deque[tuple[str, list[Equation]]] = collections.deque()
-        self._key, self._place = "", file.model.equations[0].place
+        self._key, self._place = "", model.equations[0].place
 
-        model = file.model
-        conditions = {
-            name: dataclasses.replace(
-                c, bind=c.bind and self._timed(c.bind), relax=c.relax and self._timed(c.relax)
-            )
-            for name, c in model.constraints.items()
+        def prepared(equation: Equation) -> Equation:
+            timed = dataclasses.replace(equation, residual=self._timed(expanded(equation.residual)))
+            return detrended(timed, declared, model)
+
+        # OccBin reads its conditions by the period in which a stock is chosen, whatever its timing.
+        conditions = model.constraints
+        equations = [*map(prepared, model.equations)]
+        forecasts = {
+            name: prepared(Equation(forecast, self._place)).residual
+            for forecast, name in model.forecasts.items()
         }
-        equations = self._with_static_versions(
-            [dataclasses.replace(e, residual=self._timed(e.residual)) for e in model.equations]
-        )
+        if discount is not None:
+            self.auxiliary |= forecasts
+            equations += [Equation(variable(n) - x, self._place) for n, x in forecasts.items()]
+            names, forecasts = declared.names("variable") + list(forecasts), {}
+            equations, self.multipliers = planners_conditions(
+                equations, names, model, expanded, discount
+            )
+        equations = self._with_static_versions(equations)
         constraints.check_decidable(equations, conditions)
         rates = {} if conditions or model.forecasts else _logged_net_rates(equations)
         equations = [
             dataclasses.replace(e, residual=_in_levels(e.residual, rates)) for e in equations
         ]
         self._pending.extend(_grouped(equations).items())
-        self._check_count()
+        self._check_count(equations)
         for name, level in rates.items():
             self._define(level, apply("exp", variable(name)))
-        for forecast, name in model.forecasts.items():
-            self._define(name, self._timed(forecast))
+        for name, forecast in forecasts.items():
+            self._define(name, forecast)
 
         groups = {}
         while self._pending:
@@ -68,7 +88,7 @@ class System:
 
     def _timed(self, node: Node) -> Node:
         """Date every stock by when it is chosen."""
-        early = self._file.predetermined
+        early = self._declared.predetermined
         if not early:
             return node
         return rewrite(node, lambda n: shifted(n, -1) if n.dated and n.value[0] in early else n)
@@ -92,14 +112,36 @@ class System:
             if "static" not in e.tags
         ]
 
-    def _check_count(self) -> None:
-        file, names = self._file, self._file.names("variable")
-        if len(names) > limits.VARIABLES:
+    @property
+    def variables(self) -> list[str]:
+        return [*self._declared.names("variable"), *self.multipliers, *self.auxiliary]
+
+    def with_auxiliary(self, level: Callable[[str, int], Node]) -> dict[str, Node]:
+        """Every variable, from the `level` of the others and of the shocks at each offset."""
+
+        def of(name: str, offset: int) -> Node:
+            if name not in self.auxiliary:
+                return level(name, offset)
+            return rewrite(shifted(self.auxiliary[name], offset), leaf)
+
+        def leaf(node: Node) -> Node:
+            return (
+                of(*node.value)
+                if node.dated
+                else of(node.value, 0)
+                if node.op == "steady"
+                else node
+            )
+
+        return {name: of(name, 0) for name in self.variables}
+
+    def _check_count(self, equations: list[Equation]) -> None:
+        if len(names := self.variables) > limits.VARIABLES:
             raise InputError(
-                f"{file.path.name}: more variables than the limit of {limits.VARIABLES:,}."
+                f"{self._place.file}: more variables than the limit of {limits.VARIABLES:,}."
             )
         if len(self._pending) != len(names):
-            used = {leaf.value[0] for e in file.model.equations for leaf in e.residual.dated}
+            used = {leaf.value[0] for e in equations for leaf in e.residual.dated}
             unused = [name for name in names if name not in used]
             raise self._place.error(
                 f"the model has {len(self._pending)} equations for {len(names)} variables."
@@ -109,7 +151,7 @@ class System:
     def _define(self, name: str, formula: Node) -> Node:
         if name not in self.auxiliary:
             self.auxiliary[name] = formula
-            if len(self.auxiliary) + len(self._file.names("variable")) > limits.VARIABLES:
+            if len(self.variables) > limits.VARIABLES:
                 raise self._place.error(
                     f"leads and lags add variables past the limit of {limits.VARIABLES:,}."
                 )
@@ -193,7 +235,7 @@ def _in_levels(residual: Node, rates: dict[str, str]) -> Node:
     def combine(node: Node, args: list[Node]) -> Node:
         if node.op == "exp" and args[0].op == "variable" and args[0].value[0] in rates:
             return variable(rates[args[0].value[0]], args[0].value[1])
-        return apply(node.op, *args) if args else node
+        return node.with_args(args) if args else node
 
     return fold([residual], combine)[0] if rates else residual
 

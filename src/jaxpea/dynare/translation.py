@@ -7,16 +7,31 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 
+from jaxpea.arrays import by_precision, constant, is_traced
+from jaxpea.compilation import is_staged
+from jaxpea.dynare import notice
 from jaxpea.dynare.equations import at_steady_state
-from jaxpea.dynare.expressions import ZERO, Node, evaluate, summands
+from jaxpea.dynare.evaluation import evaluate
+from jaxpea.dynare.expressions import Node, apply, leaves, nodes_of, number, summands
 from jaxpea.dynare.final_values import FinalValues
-from jaxpea.dynare.reader import MOVE_IT, ModFile
-from jaxpea.dynare.system import System
-from jaxpea.equilibrium.linearization import linearize
+from jaxpea.dynare.formulas import Unknowable, numeric
+from jaxpea.dynare.macros import expand
+from jaxpea.dynare.reader import ModFile
+from jaxpea.dynare.script import Script
+from jaxpea.dynare.steady import causes
+from jaxpea.dynare.steady.adjustments import adjusted
+from jaxpea.dynare.steady.static import Equations, steady
+from jaxpea.dynare.workspace import Overrides
+from jaxpea.equilibrium.linearization import compiled_parameters
 from jaxpea.equilibrium.model import Model
 from jaxpea.equilibrium.shocks import Normal
-from jaxpea.errors import InputError, Status, listing
+from jaxpea.equilibrium.tracing import Hints
+from jaxpea.errors import InputError
+
+_MOST_READINGS_KEPT = 8
 
 
 class Estimated(NamedTuple):
@@ -29,32 +44,53 @@ class Estimated(NamedTuple):
     prior_parameters: tuple[float | None, ...]
 
 
+def read_model(path: Path, defines: Mapping[str, Any]) -> "DynareModel":
+    model = DynareModel(ModFile(path, expand(path, defines)), {})
+    if model.notice:
+        logging.getLogger("jaxpea").warning("%s: %s", path.name, model.notice)
+    return model
+
+
 @jax.tree_util.register_static
 class DynareModel(Model):
     """A `Model` read from a .mod file.
 
     Attributes:
         tex: TeX names.
-        auxiliary: the variables added for long leads and lags, and for `EXPECTATION`.
+        auxiliary: the variables added for long leads and lags, `EXPECTATION` and a planner.
         varobs: the observed variables.
         estimated_params: rows by `NAME`, `stderr.NAME` or `corr.NAME.NAME`.
         measurement_errors: standard deviations by observed variable.
+        start: the states from which the file's transition starts, or None if it has none.
         notice: what was skipped or assumed.
     """
 
-    def __init__(self, path: Path, defines: Mapping[str, Any]) -> None:
-        file = ModFile(path, defines)
-        system, values = System(file), FinalValues(file)
-        residuals = dict(
-            zip(system.residuals, map(values.with_means, system.residuals.values()), strict=True)
+    def __init__(self, file: ModFile, overrides: Overrides) -> None:
+        script = Script(file, overrides)
+        system, state, values = script.static.system, script.steady_state, FinalValues(script)
+        values.require(map(values.in_model, [*system.residuals.values(), *system.integrands]))
+        stated, means = values.stated_levels(), {n: values.mean(n) for n in script.shocks.stds()}
+        stds = {name: values.known(x) for name, x in script.shocks.stds().items()}
+        correlations = {pair: values.known(x) for pair, x in script.shocks.correlations().items()}
+
+        unchecked = notice.left_over(script) if script.is_unchecked else []
+        at_rest = (
+            state.start
+            if unchecked
+            else None
+            if state.found.culprit is not None
+            else state.found.values
         )
-        integrands = {name: values.with_means(node) for node, name in system.integrands.items()}
-        formulas = values.parameters([*residuals.values(), *integrands.values()])
-        parameters = {name: _setting(formula) for name, formula in formulas.items()}
-        levels = values.levels(system)
-        correlations = {pair: f"corr.{'.'.join(pair)}" for pair in file.shocks.correlations()}
-        for pair, formula in file.shocks.correlations().items():
-            parameters[correlations[pair]] = _setting(values.known(formula))
+        for equation in () if at_rest is None else causes.failing_dynamic(state.equations, at_rest):
+            raise equation.place.error(causes.DYNAMIC)
+        residuals, integrands = (
+            {name: values.in_model(x) for name, x in part.items()}
+            for part in adjusted(state.equations, at_rest, unchecked)
+        )
+        found, branches = values.found_levels(), values.branches()
+        parts = residuals, integrands, stated, found, means, stds, correlations, branches
+        formulas = values.parameters(x for part in parts for x in part.values())
+        formulas |= {f"corr.{'.'.join(pair)}": x for pair, x in correlations.items()}
 
         def equations(p: Any, now: Any, lag: Any, shock: Any, E: Any) -> dict[str, Any]:
             return _evaluated(residuals, p, {0: now, -1: lag, "shock": shock, "expected": E})
@@ -62,74 +98,124 @@ class DynareModel(Model):
         def expectations(p: Any, now: Any, lead: Any) -> dict[str, Any]:
             return _evaluated(integrands, p, {0: now, 1: lead})
 
-        self._places = {name: f"{place.file}:{place.line}" for name, place in system.places.items()}
-        shocks = {
-            name: Normal(
-                std=_setting(values.known(file.shocks.std.get(name, ZERO))),
-                mean=_setting(values.mean(name)),
-            )
-            for name in file.names("shock")
-        }
+        derived = _Derived()
+        self._hints = Hints(
+            places={name: f"{place.file}:{place.line}" for name, place in system.places.items()},
+            start=None if found == stated else lambda p: _evaluated(found, p, {}),
+            held=tuple(
+                system.variables[i] for i in (range(len(found)) if unchecked else state.found.held)
+            ),
+            required=_dynamic_equations(script, values),
+            explain=functools.partial(_explain, script),
+        )
         try:
             super().__init__(
                 equations,
                 expectations,
-                parameters=parameters,
-                steady_state=lambda p: _evaluated(levels, p, {}),
-                shocks=shocks,
-                correlations={
-                    pair: lambda p, name=name: p[name] for pair, name in correlations.items()
+                parameters={n: derived.setting(x) for n, x in formulas.items()}
+                | {name: derived.branch(x) for name, x in branches.items()},
+                steady_state=lambda p: _evaluated(stated, p, {}),
+                shocks={
+                    name: Normal(std=derived.setting(std), mean=derived.setting(means[name]))
+                    for name, std in stds.items()
                 },
-                name=path.stem,
-                labels=file.labels,
+                correlations={x: lambda p, x=x: p[f"corr.{'.'.join(x)}"] for x in correlations},
+                name=file.path.stem,
+                labels=file.declared.labels,
             )
         except InputError as error:
             raise InputError(
-                f"{path.name}: {str(error).partition('.py:')[2].partition(' ')[2] or error}"
+                f"{file.path.name}: {str(error).partition('.py:')[2].partition(' ')[2] or error}"
             ) from None
-        self._stated_std = {
-            f"stderr.{name}": values.default(file.shocks.std.get(name)) or 0.0 for name in shocks
+
+        self._describe(script, values)
+        notes = notice.on_the_script(script) + notice.on_the_steady_state(script, unchecked)
+        notes += notice.on_derivatives(formulas.values()) + self._find_start(values, at_rest)
+        if stds and not any(self._stated_std.values()) and self.start is None:
+            notes.append("No shock has a variance: set one with --stderr SHOCK=S.")
+        self.notice = " ".join(notes)
+        nodes = nodes_of([*formulas.values(), *means.values(), *stds.values()])
+        self._is_local = bool(branches) or any(x.op in ("root", "frozen") for x in nodes)
+        self._assigned_at = {
+            n: x.value.place for n, x in values.versions.items() if x.op == "version"
         }
-        self.tex = file.tex
-        self.auxiliary = tuple(system.auxiliary)
-        self.varobs = tuple(file.varobs)
+        self._reread = functools.lru_cache(_MOST_READINGS_KEPT)(
+            lambda changes: DynareModel(file, {**overrides, **dict(changes)})
+        )
+
+    def _describe(self, script: Script, values: FinalValues) -> None:
+        declared, system, default = script.file.declared, script.static.system, values.default
+        self._stated_std = {
+            f"stderr.{n}": default(x) or 0.0 for n, x in script.shocks.stds().items()
+        }
+        self._request = script.request
+        self.tex = declared.tex
+        self.auxiliary = (*system.multipliers, *system.auxiliary)
+        self.varobs = tuple(declared.varobs)
         self.estimated_params = {
             name: Estimated(
-                values.default(row.initial),
-                values.default(row.low),
-                values.default(row.high),
+                default(row.initial),
+                *map(default, row.bounds),
                 row.prior,
-                tuple(map(values.default, row.prior_parameters)),
+                tuple(map(default, row.prior_parameters)),
             )
-            for name, row in file.estimated.items()
+            for name, row in script.estimated.items()
         }
         self.measurement_errors = {
-            name: values.default(std) for name, std in file.shocks.std.items() if name not in shocks
+            n: default(x) for n, x in script.shocks.measurement_errors.items()
         }
-        self.notice = _notice(file, all(shock.std == 0 for shock in shocks.values()))
-        if file.external or system.dynamic_only:
-            self._check_steady_state(file, system, values)
-        if self.notice:
-            logging.getLogger("jaxpea").warning("%s: %s", path.name, self.notice)
 
-    def _check_steady_state(self, file: ModFile, system: System, values: FinalValues) -> None:
-        linear = linearize(self, throw=False)
-        if linear.status == Status.NO_STEADY_STATE:
-            if file.external:
-                raise InputError(
-                    f"{file.external.name} is not run, and the numerical search for the steady "
-                    f"state failed. {MOVE_IT}"
-                )
-            return
-        p = {**linear.parameters, "steady_state": linear.steady_state}
-        for equation in system.dynamic_only:
-            terms = evaluate(
-                summands(values.with_means(at_steady_state(equation.residual))), _leaf(p, {})
-            )
-            if abs(sum(terms)) > 1e-5 * (1 + sum(map(abs, terms))):
-                raise equation.place.error(
-                    "this [dynamic] equation does not hold at the steady state of its [static] one."
-                )
+    def _find_start(self, values: FinalValues, at_rest: np.ndarray | None) -> list[str]:
+        self.start: dict[str, float] | None = None
+        try:
+            levels = values.start() or {}
+            numbers = {name: float(numeric(levels[name])) for name in self.states if levels}
+        except Unknowable as error:
+            return [f"Its transition is not run, since its start is not known: {error}"]
+        rest = numbers if at_rest is None else dict(zip(self.variables, at_rest, strict=True))
+        if any(not np.isclose(x, rest[name], rtol=1e-6, atol=1e-9) for name, x in numbers.items()):
+            self.start = numbers
+            self._start_formulas = lambda: {name: values.known(levels[name]) for name in numbers}
+        return []
+
+    def _start_at(self, changes: Mapping[str, Any]) -> dict[str, Any] | None:
+        """`start`, at other values of the parameters."""
+        if self.start is None or not changes:
+            return self.start
+        parameters = compiled_parameters(self._structure, self._settings(changes))
+        formulas, layout = self._start_formulas(), self._structure.parameters
+        return jax.jit(lambda flat: _evaluated(formulas, layout.view(flat), {}))(parameters)
+
+    def _valid_at(self, changes: Mapping[str, Any] | None) -> "DynareModel":
+        """Where the formulas do not reach, as past a branch of the MATLAB, the file runs again."""
+        if (
+            not self._is_local
+            or not changes
+            or is_staged(settings := constant(self._settings(changes)))
+        ):
+            return self
+        if np.isfinite(compiled_parameters(self._structure, settings)).all():
+            return self
+        given = self._structure.parameters.view(np.asarray(settings.values))
+        own = sorted(changes.keys() & self._assigned_at.keys())
+        return self._reread(tuple(((n, self._assigned_at[n]), float(given[n])) for n in own))
+
+
+def _dynamic_equations(script: Script, values: FinalValues) -> Callable[[Any], Any] | None:
+    """How far each `[dynamic]` equation is from holding, where 1 is too far."""
+    sizes = {}
+    for count, equation in enumerate(script.static.system.dynamic_only):
+        terms = summands(values.in_model(at_steady_state(equation.residual)))
+        size = apply("+", number(1), *(apply("abs", x) for x in terms))
+        sizes[f"{count}"] = apply("+", *terms) / (number(causes.DYNAMIC_TOLERANCE) * size)
+    return (lambda p: _evaluated(sizes, p, {})) if sizes else None
+
+
+def _explain(script: Script, parameters: Mapping[str, Any], means: Mapping[str, Any]) -> str:
+    given = {Node("parameter", value=name): float(x) for name, x in parameters.items()}
+    given |= {steady(name): float(x) for name, x in means.items()}
+    guess = script.steady_state.start
+    return causes.cause(Equations(script.static, given), np.where(np.isfinite(guess), guess, 0))
 
 
 def _leaf(p: Any, groups: Mapping[Any, Any]) -> Callable[[Node], Any]:
@@ -150,20 +236,26 @@ def _evaluated(formulas: Mapping[str, Node], p: Any, groups: Mapping[Any, Any]) 
     return dict(zip(formulas, evaluate(formulas.values(), _leaf(p, groups)), strict=True))
 
 
-def _setting(formula: Node) -> Any:
-    """A number, or the function of the parameters that derives it."""
-    return formula.value if formula.op == "number" else functools.partial(_derived, formula)
+class _Derived:
+    """Derived parameters share their work, such as a root, within one trace."""
 
+    def __init__(self) -> None:
+        self._trace: Any = None
+        self._done: dict[Any, Any] = {}
 
-def _derived(formula: Node, p: Any) -> Any:
-    return evaluate([formula], _leaf(p, {}))[0]
+    def setting(self, formula: Node) -> Any:
+        """A number, or the function of the parameters that derives it."""
+        return formula.value if formula.op == "number" else functools.partial(self._value, formula)
 
+    def branch(self, formula: Node) -> Callable[[Any], Any]:
+        """A test of accuracy that float32 cannot pass is not made there."""
+        finest = min((abs(x.value) for x in leaves([formula], "number") if x.value), default=1)
+        return lambda p: (
+            self._value(formula, p) if finest > by_precision(0, 1e-5) else jnp.zeros(())
+        )
 
-def _notice(file: ModFile, calm: bool) -> str:
-    skipped = [
-        f"{n} MATLAB line(s)" if what == "MATLAB" else what for what, n in file.skipped.items()
-    ]
-    notes = [f"Skipped {listing(skipped, most=4)}."] * bool(skipped) + file.notes
-    if calm and file.names("shock"):
-        notes.append("No shock has a variance: set one with --stderr SHOCK=S.")
-    return " ".join(notes)
+    def _value(self, formula: Node, p: Any) -> Any:
+        trace = p["shock_scale"] if "shock_scale" in p else None  # noqa: SIM401
+        if trace is not self._trace or not is_traced(trace):
+            self._trace, self._done = trace, {}
+        return evaluate([formula], _leaf(p, {}), self._done)[0]

@@ -6,6 +6,7 @@ import numpy as np
 from jaxpea.equilibrium.economy import Economy
 from jaxpea.equilibrium.first_order import stable_radius
 from jaxpea.equilibrium.process import FAULTS
+from jaxpea.equilibrium.structure import BRANCH
 from jaxpea.errors import Status, listing
 
 LARGE = 0.2
@@ -23,9 +24,20 @@ def explain(economy: Economy) -> str:
             return FAULTS[2]
         values = zip(structure.parameters.labels, np.asarray(economy.parameters), strict=True)
         bad = [name for name, x in values if not np.isfinite(x) and not name.startswith("stderr.")]
+        if branch := next((name for name in bad if name.startswith(BRANCH)), None):
+            return (
+                f"At these parameter values the file takes another {branch}, or fails its check "
+                "there. Only a solve outside `jit` and `vmap` can follow that. Put values on this "
+                "side of it into the file."
+            )
         if bad:
             return f"Not finite: the parameter {listing(bad)}. Check its value or its formula."
         return FAULTS[int(np.argmax(economy.shocks.faults))]
+    if status == Status.NO_STEADY_STATE and structure.explain is not None:
+        parameters, means = np.asarray(economy.parameters), np.asarray(economy.shocks.mean)
+        return structure.explain(
+            structure.parameters.view(parameters), structure.shocks.view(means)
+        )
     if status == Status.NO_STEADY_STATE:
         return (
             f"No steady state was found: {structure.describe(int(economy.fault))} stays furthest "

@@ -121,8 +121,11 @@ def build_economy(
     p = structure.parameters.view(parameters)
     arrays: dict[str, Any] = structure.process({"p": p})
     shocks = ShockProcess(**arrays | {"faults": arrays["faults"] > 0}, uniform=structure.uniform)
-    guess = structure.guess.flat({"p": p}) if guess is None else guess
+    guess = structure.start.flat({"p": p}) if guess is None else guess
     steady, fault = find_steady_state(structure, Problem(parameters, shocks.mean, guess))
+    if structure.required is not None:
+        misses = structure.required.flat(named_inputs(structure, parameters, steady))
+        fault = jnp.where((fault < 0) & ~(largest(misses) <= by_precision(1, 100)), 0, fault)
     if not first_order:
         steady = jnp.where(fault < 0, steady, guess)
 

@@ -13,10 +13,11 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxpea.arrays import is_traced, real, safe_sqrt
 from jaxpea.equilibrium import diagnosis
-from jaxpea.equilibrium.economy import Economy, build_economy
+from jaxpea.equilibrium.economy import Economy, build_economy, resolve_parameters
 from jaxpea.equilibrium.model import Model
 from jaxpea.equilibrium.names import Values
 from jaxpea.equilibrium.queries import impulse, read_point
+from jaxpea.equilibrium.structure import is_internal
 from jaxpea.errors import InputError, SolveError, Status, require_count, warn
 from jaxpea.tables.display import Display, Frame, Shown, assigned, brief_status, status_of
 from jaxpea.tables.labels import Labels
@@ -37,7 +38,7 @@ class AtParameters(eqx.Module):
 
     def _own(self, flat: Any) -> Values:
         layout = self._economy.structure.parameters
-        own = [n for n in layout.names if n != "shock_scale" and not n.startswith("stderr.")]
+        own = [n for n in layout.names if not is_internal(n) and not n.startswith("stderr.")]
         return Values({name: layout.view(flat)[name] for name in own})
 
     def _described(
@@ -200,6 +201,7 @@ def raise_failure(result: Any) -> None:
 
 
 compiled_economy = tiered("structure", "first_order")(build_economy)
+compiled_parameters = tiered("structure")(resolve_parameters)
 
 
 def linearize(
@@ -211,6 +213,7 @@ def linearize(
     `throw=False`, read `status` instead.
     """
     check_model(model)
+    model = model._valid_at(parameters)
     economy = compiled_economy(model._structure, model._settings(parameters))
     linear = Linearization(economy, model._labels)
     if throw:

@@ -1,7 +1,6 @@
 """A model, and the parameter values at which it is solved."""
 
 from collections.abc import Mapping
-from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import jax
@@ -13,13 +12,14 @@ from jaxpea.arrays import is_traced, real
 from jaxpea.equilibrium.names import Layout
 from jaxpea.equilibrium.program import first_is_bound
 from jaxpea.equilibrium.shocks import Setting, Shock
-from jaxpea.equilibrium.structure import Structure
-from jaxpea.equilibrium.tracing import Definition, Function, trace
+from jaxpea.equilibrium.structure import Structure, is_internal
+from jaxpea.equilibrium.tracing import Definition, Function, Hints, trace
 from jaxpea.errors import InputError
 from jaxpea.reading import read_array, read_dict
 from jaxpea.tables.display import Display, Frame, Shown
 from jaxpea.tables.entries import by_entry
 from jaxpea.tables.labels import Labels
+from jaxpea.tables.request import Request
 
 
 def complementary(a: ArrayLike, b: ArrayLike) -> Array:
@@ -73,8 +73,8 @@ class Model(Shown):
         labels: long names of variables, shocks and parameters, for tables and plots.
     """
 
-    _places: Mapping[str, str] = MappingProxyType({})
-    """Where each equation was written, if a reader of files knows."""
+    _hints = Hints()
+    _request = Request()
 
     def __init__(
         self,
@@ -112,7 +112,7 @@ class Model(Shown):
         self.labels = dict(labels or {})
         self._definition = Definition(
             name=name,
-            places=self._places,
+            hints=self._hints,
             equations=equations,
             expectations=expectations,
             state=state,
@@ -142,7 +142,7 @@ class Model(Shown):
     def parameters(self) -> dict[str, Any]:
         """The defaults as they were given: a value, or the function that derives one."""
         defaults = self._definition.parameters
-        return {name: value for name, value in defaults.items() if name != "shock_scale"}
+        return {name: value for name, value in defaults.items() if not is_internal(name)}
 
     def _brief(self) -> str:
         return f"Model({self.name!r}, variables={self.variables}, shocks={self.shocks})"
@@ -183,6 +183,14 @@ class Model(Shown):
         if real() not in self._structures:
             self._structures[real()] = trace(self._definition)
         return self._structures[real()]
+
+    def _start_at(self, changes: Mapping[str, Any]) -> dict[str, Any] | None:
+        """The states from which a transition starts, if the model comes with one."""
+        return None
+
+    def _valid_at(self, changes: Mapping[str, Any] | None) -> "Model":
+        """The model to solve with these parameters, where its form depends on them."""
+        return self
 
     def _settings(self, changes: Mapping[str, Any] | None) -> Settings:
         layout = self._structure.parameters

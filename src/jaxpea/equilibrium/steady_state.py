@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
@@ -22,6 +23,8 @@ class _Attempt(NamedTuple):
     side: Any = -1
     ones: Any = False
     """Start from 1 where a variable that must be positive was left at zero."""
+    holds: Any = False
+    """Leave the variables that the equations do not determine at their guess."""
 
 
 _SMOOTH = _Attempt(relative=True), _Attempt(), _Attempt(logs=False)
@@ -82,7 +85,9 @@ def find_steady_state(structure: Structure, problem: Problem) -> tuple[Array, Ar
     forward = structure.equations.mask(structure.forward_equations.names)
     least_damping, tolerance = by_precision(1e-10, 1e-6), by_precision(1e-9, 1e-5)
 
-    attempts = _SMOOTH + (_SIDED if structure.g.complementarities else ())
+    held = structure.variables.mask(structure.held)
+    attempts = (_Attempt(relative=True, holds=True),) * bool(structure.held)
+    attempts += _SMOOTH + (_SIDED if structure.g.complementarities else ())
     plan = _Attempt(*map(jnp.array, zip(*attempts, strict=True)))
 
     def start_of(attempt: Array) -> Array:
@@ -90,6 +95,7 @@ def find_steady_state(structure: Structure, problem: Problem) -> tuple[Array, Ar
 
     def moved(z: Array, step: Array, attempt: Array) -> Array:
         logged = structure.positive & (start_of(attempt) > 0) & plan.logs[attempt]
+        step = jnp.where(held & plan.holds[attempt], 0, step) if structure.held else step
         return jnp.where(logged, z * jnp.exp(step), z + jnp.maximum(jnp.abs(z), 1) * step)
 
     def evaluate(z: Array, attempt: Array) -> _Point:
@@ -158,6 +164,8 @@ def _steady_state_jvp(
     jacobian, size = jax.jacfwd(residuals, argnums=1, has_aux=True)(problem, z)
     unit = jax.lax.stop_gradient(jnp.where(structure.positive & (z > 0), z, jnp.maximum(abs(z), 1)))
     rows = jax.lax.stop_gradient(or_one(size + largest(jacobian * unit, axis=1)))
+    # A held variable moves only if no other can do the job.
+    unit *= np.where(structure.variables.mask(structure.held), by_precision(1e-5, 1e-3), 1)
     push = jax.jvp(residuals, (problem, z), (change, change.guess))[1][0]
     step = _least_squares(jacobian * unit / rows[:, None], push / rows, by_precision(1e-10, 1e-6))
     return (found, fault), (change.guess - unit * step, jnp.zeros_like(fault))

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import hashlib
+from collections.abc import Callable
 
 import numpy as np
 
@@ -13,10 +14,22 @@ from jaxpea.equilibrium.program import Program, Read
 from jaxpea.equilibrium.tearing import Tearing, tear
 from jaxpea.errors import InputError, listing
 
+BRANCH = "branch at "
+"""Starts the name of a derived parameter that is NaN where a file's formulas no longer hold."""
+
+
+def is_internal(parameter: str) -> bool:
+    return parameter == "shock_scale" or parameter.startswith(BRANCH)
+
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class Structure:
-    """Compared by content, so that an equal model built again reuses compiled code."""
+    """Compared by content, so that an equal model built again reuses compiled code.
+
+    The search for the steady state begins at `start`, which may be better than the user's `guess`,
+    and leaves the `held` variables there if it can. What is `required` must lie within ±1 at the
+    steady state. If there is none, `explain` says why, from the parameters and the shocks' means.
+    """
 
     name: str
     places: tuple[tuple[str, str], ...]
@@ -28,6 +41,10 @@ class Structure:
     chains: tuple[str, ...]
     derive: Program
     guess: Program
+    start: Program
+    held: tuple[str, ...]
+    required: Program | None
+    explain: Callable[..., str] | None
     process: Program
     g: Program
     phi: Program
@@ -38,7 +55,11 @@ class Structure:
 
     @functools.cached_property
     def digest(self) -> str:
-        values = (getattr(self, field.name) for field in dataclasses.fields(self))
+        values = (
+            getattr(self, field.name)
+            for field in dataclasses.fields(self)
+            if field.name != "explain"
+        )
         content = [value.digest if isinstance(value, Program) else value for value in values]
         return hashlib.sha256(repr(content).encode()).hexdigest()
 

@@ -25,11 +25,22 @@ _KINDS = {"shock": "shock", "E": "expectation", "x": "entry of the state"}
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
+class Hints:
+    """What a reader of files knows beyond the equations. `Structure` explains the fields."""
+
+    places: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    start: Function | None = None
+    held: tuple[str, ...] = ()
+    required: Function | None = None
+    explain: Callable[..., str] | None = None
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class Definition:
     """A model as it was written. A function among the `parameters` derives one."""
 
     name: str
-    places: Mapping[str, str]
+    hints: Hints
     equations: Function | None
     expectations: Function | None
     state: Function | None
@@ -69,12 +80,17 @@ def trace(model: Definition) -> Structure:
         equations = functools.partial(_closed_form_equations, state, period)
     g = Program(equations, fixed | past | {"now": variables, "E": phi.outputs})
     _check_counts(g, phi, variables)
+    hints, start, required = model.hints, guess, None
+    if hints.start is not None:
+        start = Program(lambda inputs: _named("start", hints.start, inputs), {"p": parameters})
+    if hints.required is not None:
+        required = Program(lambda inputs: _named("required", hints.required, inputs), fixed)
 
     def explodes(variable: str, equation: str) -> bool:
         def own_root(values: dict[str, Any]) -> Any:
             zeros = derived.view(jnp.zeros(derived.size))
             p = derive({"p": values, "given": zeros, "set": zeros})
-            z = guess({"p": p})
+            z = start({"p": p})
             u = shocks.view(process({"p": p}, ["mean"])["mean"])
 
             def residual(now: Any, lag: Any) -> Any:
@@ -91,7 +107,7 @@ def trace(model: Definition) -> Structure:
     tail, reporting = ((), ()) if period else order_equations(g, phi, variables, explodes)
     return Structure(
         name=model.name,
-        places=tuple(model.places.items()),
+        places=tuple(hints.places.items()),
         parameters=parameters,
         derived=derived,
         variables=variables,
@@ -100,6 +116,10 @@ def trace(model: Definition) -> Structure:
         chains=tuple(n for n, s in model.shocks.items() if isinstance(s, MarkovChain)),
         derive=derive,
         guess=guess,
+        start=start,
+        held=hints.held,
+        required=required,
+        explain=hints.explain,
         process=process,
         g=g,
         phi=phi,

@@ -22,9 +22,9 @@ def load(path: str | os.PathLike[str], *, defines: Mapping[str, Any] | None = No
     """
     file = Path(path)
     if file.suffix.lower() in (".mod", ".dyn"):
-        from jaxpea.dynare.translation import DynareModel
+        from jaxpea.dynare.translation import read_model
 
-        return DynareModel(file, defines or {})
+        return read_model(file, defines or {})
     if file.suffix.lower() != ".py":
         raise InputError(f"{path}: a model file must end in .mod or .py.")
     if defines:

@@ -132,10 +132,11 @@ def warn_of_trouble(law: LawOfMotion, trouble: Trouble, what: str) -> None:
         )
     if float(trouble.unsolved) > 0:
         warn(
-            f"{100 * float(trouble.unsolved):.2g}% of the periods of {what} could not be solved: "
-            f"{law.structure.describe(int(trouble.fault))} is undefined there, or has no root."
+            f"{100 * float(trouble.unsolved):.3g}% of the periods of {what} could not be solved: "
+            f"{law.structure.describe(int(trouble.fault))} is undefined there, or has no root. If "
+            "it starts far from the steady state, solve with points=pea.ShortRuns(start)."
         )
-    elif float(trouble.reach) > FARTHEST:
+    elif float(trouble.reach) > FARTHEST and not law.is_first_order:
         warn(
             f"{what.capitalize()} leaves the fitted region: it goes {float(trouble.reach):.1f} "
             "times as far as the points on which ψ was fitted. To be accurate there, solve with "

@@ -62,6 +62,7 @@ def solve(
         progress: by default, a solve of over two seconds shows a line in a terminal or a notebook.
     """
     check_model(model)
+    model = model._valid_at(parameters)
     choices = Choices(psi, points, integration, regression, iteration)
     settings = model._settings(parameters)
     if start is not None:
@@ -93,7 +94,7 @@ def load_solution(
 ) -> Solution:
     """Read what `Solution.save` wrote. A ψ of your own is code, so pass it again as `psi`."""
     check_model(model)
-    return Solution(*storage.load(path, model._structure, psi), model._labels)
+    return Solution(*storage.load(path, model, psi), model._labels)
 
 
 def _check_start(structure: Structure, start: object) -> None:

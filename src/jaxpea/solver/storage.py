@@ -32,8 +32,8 @@ from jaxpea.dynamics.guide import Guide
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.equilibrium.identity import agree, fingerprint, identity_of, is_same_model, wiggle
 from jaxpea.equilibrium.linearization import compiled_economy
-from jaxpea.equilibrium.model import Settings
-from jaxpea.equilibrium.structure import Structure
+from jaxpea.equilibrium.model import Model, Settings
+from jaxpea.equilibrium.structure import BRANCH, Structure
 from jaxpea.errors import InputError, Status, listing
 from jaxpea.files import atomically
 from jaxpea.solver.fixed_point import Outcome
@@ -92,11 +92,10 @@ def save(path: str | os.PathLike[str], found: Found, choices: Choices) -> None:
         np.savez(file, **arrays)
 
 
-def load(
-    path: str | os.PathLike[str], structure: Structure, psi: Psi | None
-) -> tuple[Found, Choices]:
+def load(path: str | os.PathLike[str], model: Model, psi: Psi | None) -> tuple[Found, Choices]:
     header, arrays = _read(Path(path))
     try:
+        structure = _with_its_parameters(header, arrays, model)
         return _rebuild(_migrated(header, structure), arrays, structure, psi)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
@@ -134,6 +133,29 @@ def _read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         raise InputError(
             f"{path}: the file is truncated or damaged. Solve the model again."
         ) from None
+
+
+def _with_its_parameters(
+    header: dict[str, Any], arrays: dict[str, np.ndarray], model: Model
+) -> Structure:
+    """The structure to rebuild. For a .mod file, the stored parameters are put into its layout.
+
+    Reading a file may give parameters that an earlier version could not work out, or did not need.
+    """
+    stored = header["layouts"]["parameters"]
+    if model._hints.explain is None or any(shape for _, shape in stored):
+        return model._structure
+    rows = zip(stored, arrays["parameters"], arrays["given"], strict=True)
+    rows = [(name, x, given) for (name, _), x, given in rows if not name.startswith(BRANCH)]
+    if not {name for name, *_ in rows} <= set(model._structure.parameters.names):
+        return model._structure
+    chosen = {name: x for name, x, given in rows if given}
+    changes = {name: x for name, x in chosen.items() if x != model.parameters.get(name)}
+    model = model._valid_at(changes)
+    layout = model._structure.parameters
+    arrays["parameters"], arrays["given"] = map(np.asarray, model._settings(chosen))
+    header["layouts"]["parameters"] = layout.listed()
+    return model._structure
 
 
 def _migrated(header: dict[str, Any], structure: Structure) -> dict[str, Any]:

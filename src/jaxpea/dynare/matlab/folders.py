@@ -1,0 +1,68 @@
+"""The files that MATLAB code can reach: the model's folder, and the paths that the code names."""
+
+import contextlib
+import os
+from pathlib import Path
+
+from jaxpea.dynare.matlab.cleaning import lines_of
+from jaxpea.dynare.matlab.syntax import Code, parse
+from jaxpea.dynare.matlab.values import Value
+from jaxpea.dynare.source import Place
+from jaxpea.files import read_text
+
+_MOST_FOLDERS = 500
+
+
+class Folders:
+    """Nothing is written. What the code would save is kept in `saved`, for a later `load`."""
+
+    def __init__(self, folder: Path, read: dict[Path, Code]) -> None:
+        """`read` keeps the code, so that a second reading of the model sees the same."""
+        self.current = folder.absolute()
+        self.added: list[Path] = []
+        self.saved: dict[Path, Value] = {}
+        self._read = read
+        self._found: dict[tuple[object, ...], Path | None] = {}
+
+    def named(self, text: str) -> Path:
+        return Path(os.path.normpath(self.current / text.replace("\\", "/")))
+
+    def add(self, folders: list[Path], *, at_end: bool) -> None:
+        ordered = self.added + folders if at_end else folders + self.added
+        self.added = [x for x in dict.fromkeys(ordered) if os.path.isdir(x)][:_MOST_FOLDERS]
+
+    def below(self, text: str) -> list[str]:
+        """The folder and those within it, as `genpath` gives them."""
+        found = []
+        for folder, inner, _ in os.walk(self.named(text)):
+            inner[:] = sorted(x for x in inner if x[0] not in ".@+" and x != "private")
+            found.append(folder)
+            if len(found) == _MOST_FOLDERS:
+                break
+        return found
+
+    def find(self, name: str) -> Path | None:
+        """Files from Windows may be spelt in another case."""
+        paths = [self.named(str(x / name)) for x in (self.current, *self.added)]
+        if saved := next((x for x in paths if x in self.saved), None):
+            return saved
+        if (key := tuple(paths)) not in self._found:
+            files = (x for spelt in (paths, map(_in_any_case, paths)) for x in spelt)
+            self._found[key] = next(filter(os.path.isfile, files), None)
+        return self._found[key]
+
+    def code(self, name: str) -> Code | None:
+        """A function or a script. As in MATLAB, the case of its name counts."""
+        path = self.find(f"{name}.m")
+        if path is None or path.stem != Path(name).name:
+            return None
+        if path not in self._read:
+            lines = list(lines_of(read_text(path)))
+            self._read[path] = parse(lines, lambda row: Place(path.name, row + 1))
+        return self._read[path]
+
+
+def _in_any_case(path: Path) -> Path:
+    with contextlib.suppress(OSError, ValueError):
+        return next((x for x in path.parent.iterdir() if x.name.lower() == path.name.lower()), path)
+    return path

@@ -1,0 +1,58 @@
+"""The one notice that says what reading a file skipped or assumed."""
+
+from collections.abc import Collection, Iterable
+
+import numpy as np
+
+from jaxpea.dynare.expressions import Node, leaves
+from jaxpea.dynare.script import PATHS, Script
+from jaxpea.dynare.steady.adjustments import DYNARES_TOLERANCE
+from jaxpea.dynare.steady.causes import described
+from jaxpea.errors import listing
+
+
+def on_the_script(script: Script) -> list[str]:
+    lines = dict.fromkeys(
+        x.reason.partition(": ")[0].rpartition(":")[0] for x in script.machine.failures
+    )
+    skipped = [name for name in script.skipped if name != PATHS]
+    return [
+        *[f"Skipped {listing(skipped, most=8)}."] * bool(skipped),
+        *[f"Did not run the {PATHS}."] * (PATHS in script.skipped),
+        *[f"Could not evaluate {listing(lines, most=3)}, which the model does not need."]
+        * bool(lines),
+        *script.notes,
+    ]
+
+
+def left_over(script: Script) -> list[int]:
+    """The equations that the file's own steady state does not meet."""
+    state = script.steady_state
+    with np.errstate(all="ignore"):
+        residuals = [state.equations.row(i, state.start)[0] for i in range(len(state.start))]
+    return [i for i, x in enumerate(residuals) if abs(x) > DYNARES_TOLERANCE]
+
+
+def on_the_steady_state(script: Script, unchecked: Collection[int]) -> list[str]:
+    static, found, notes = script.static, script.steady_state.found, []
+    if unchecked:
+        names = listing((described(static, row) for row in unchecked), most=3)
+        return [
+            f"As `nocheck` asks, left out the constant by which {names} misses the steady state."
+        ]
+    if found.culprit is not None:
+        return []
+    if script.closed_form.exists and not static.system.multipliers and (rows := left_over(script)):
+        source = script.closed_form.file or "`steady_state_model`"
+        notes.append(f"{source} does not meet {described(static, rows[0])}, and served as a guess.")
+    if held := [i for i in found.held if static.variables[i] in script.steady_state.guess]:
+        values = listing((f"{static.variables[i]} = {found.values[i]:.6g}" for i in held), most=6)
+        notes.append(f"The equations leave the steady state undetermined: kept {values}.")
+    return notes
+
+
+def on_derivatives(parameters: Iterable[Node]) -> list[str]:
+    places = {
+        f"{x.value.place.file}:{x.value.place.line}": None for x in leaves(parameters, "frozen")
+    }
+    return [f"What {listing(places, most=3)} computes has no derivative."] * bool(places)

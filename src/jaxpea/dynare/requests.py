@@ -1,0 +1,70 @@
+"""What a file's first solving command asks to see."""
+
+from collections.abc import Mapping
+
+from jaxpea.dynare import keywords
+from jaxpea.dynare.formulas import Unknowable, numeric
+from jaxpea.dynare.parsing import command_of
+from jaxpea.dynare.source import Span
+from jaxpea.dynare.workspace import Workspace
+from jaxpea.errors import unknown
+from jaxpea.tables.request import Request
+
+_FOLLOWED = dict(irf=40, periods=0, hp_filter=0, loglinear=0)
+_READ_ELSEWHERE = "irf_shocks instruments planner_discount diffuse_filter"
+# These choose among Dynare's own approximations, algorithms and outputs.
+_WITHOUT_BEARING = """
+    order pruning k_order_solver aim_solver dr dr_algo qz_criterium qz_zero_threshold solve_algo
+    stack_solve_algo maxit tolf tolx sylvester lyapunov replic drop simul_replic simul_seed hp_ngrid
+    nograph graph nodisplay graph_format tex noprint print nocorr nofunctions nomoments
+    nodecomposition
+    irf_plot_threshold dr_display_tol no_homotopy lmmcp planner_discount_latex_name console_mode
+    mode_compute mode_check mode_file optim plot_priors smoother filtered_vars bayesian_irf
+"""
+
+
+def read_request(command: str, span: Span, workspace: Workspace) -> tuple[Request, list[str]]:
+    """Also returns the options that could change a result, and are not followed."""
+    options, names = command_of(span)
+    kinds = workspace.declared.kinds
+    shocks = command_of(options["irf_shocks"])[0] if "irf_shocks" in options else {}
+    shocks = [x for x in workspace.declared.names("shock") if x.lower() in shocks]
+    for name in names:
+        if kinds.get(name) != "variable" and not name.startswith(("MULT_", "AUX_")):
+            at = span.text.rindex(name)
+            if name not in kinds:
+                raise span.error(
+                    unknown("variable", name, workspace.declared.names("variable")), at
+                )
+    values, ignored = dict(_FOLLOWED), []
+    shows = command in ("stoch_simul", "ramsey_policy")
+    followed = _FOLLOWED if shows else ["periods"] * (command in keywords.DETERMINISTIC)
+    for name in followed:
+        if (value := _option(name, options, workspace)) is None:
+            ignored.append(name)
+        else:
+            values[name] = value
+    known = {*followed, *_READ_ELSEWHERE.split(), *_WITHOUT_BEARING.split()}
+    request = Request(
+        variables=tuple(dict.fromkeys(x for x in names if kinds.get(x) == "variable")),
+        shocks=tuple(shocks),
+        irf=int(values["irf"]),
+        periods=int(values["periods"]),
+        hp_filter=float(values["hp_filter"]),
+        loglinear=bool(values["loglinear"]),
+    )
+    return request, ignored + [x for x in options if x not in known and not x.startswith("mh_")]
+
+
+def _option(name: str, options: Mapping[str, Span], workspace: Workspace) -> float | None:
+    """From the command, or else from `options_`."""
+    if name in options and not options[name].text.strip():
+        return 1
+    if name in options:
+        formula = workspace.read_text(options[name])
+    else:
+        (formula,) = workspace.entries(workspace.field("options_", name), 1, name)
+    try:
+        return value if 0 <= (value := numeric(formula)) < 2**31 else None
+    except Unknowable:
+        return None

@@ -1,0 +1,305 @@
+"""Run a file's statements as one MATLAB script, as Dynare does, up to its first solving command."""
+
+import functools
+import re
+from typing import Any
+
+import numpy as np
+
+from jaxpea.dynare import keywords
+from jaxpea.dynare.estimated import Row, read_rows
+from jaxpea.dynare.expressions import ONE, ZERO, Node, leaves, number
+from jaxpea.dynare.formulas import Unknowable, frozen, inputs_of
+from jaxpea.dynare.matlab.cleaning import lines_of
+from jaxpea.dynare.matlab.folders import Folders
+from jaxpea.dynare.matlab.machine import Machine
+from jaxpea.dynare.matlab.registry import BuiltIn
+from jaxpea.dynare.matlab.statements import Leave
+from jaxpea.dynare.matlab.syntax import parse
+from jaxpea.dynare.matlab.values import Partial, Value, column, scalar
+from jaxpea.dynare.parsing import command_of, fields_of, parse_statement
+from jaxpea.dynare.reader import DISCOUNT, ModFile
+from jaxpea.dynare.requests import read_request
+from jaxpea.dynare.shocks import Shocks
+from jaxpea.dynare.source import Place, Span
+from jaxpea.dynare.steady.closed_form import ClosedForm
+from jaxpea.dynare.steady.state import SteadyState
+from jaxpea.dynare.steady.static import Static, steady
+from jaxpea.dynare.system import System
+from jaxpea.dynare.workspace import Overrides, Workspace
+from jaxpea.errors import InputError, listing, unknown
+from jaxpea.files import read_text
+from jaxpea.tables.request import Request
+
+_STATEMENT = "dynare_statement__"
+_SOLVING_FUNCTIONS = "stoch_simul resol dynare_estimation perfect_foresight_setup extended_path"
+_HOMOTOPY_STEPS = 10
+_MOST_PLANNER_ROUNDS = 30
+PATHS = "anticipated paths of shocks"
+
+
+class Script:
+    """After it has run, `steady_state` is the one in force at the solving `command`.
+
+    `skipped` names what was not run, and `notes` what was assumed.
+    """
+
+    def __init__(self, file: ModFile, overrides: Overrides) -> None:
+        self.file, self.command, self.request = file, "", Request()
+        self.estimated: dict[str, Row] = {}
+        self.skipped: dict[str, None] = {}
+        self.notes: list[str] = []
+        self.machine = Machine(Folders(file.path.parent, file.code), Place(file.path.name, 1))
+        self.workspace = Workspace(self.machine, file.declared, file.path.stem, overrides)
+        self.shocks = Shocks(self.workspace)
+        self.closed_form = ClosedForm(file.path.stem, file.closed_form)
+        self._homotopy: tuple[Span, ...] = ()
+        self._last: SteadyState | None = None
+        self.machine.own[_STATEMENT] = BuiltIn(self._statement)
+        for name in _SOLVING_FUNCTIONS.split():
+            self.machine.own[name] = BuiltIn(self._stop, takes_unknown=True)
+        with np.errstate(all="ignore"):
+            try:
+                self._finish(self._run())
+                self.levels = self.workspace.levels("variable")
+                """As they stand before the solving command's own search."""
+                self.steady_state = self._steady_state()
+            except Leave as leave:
+                raise InputError(_message(leave)) from None
+
+    @functools.cached_property
+    def static(self) -> Static:
+        file, numbers = self.file, self.machine.numbers
+        discount = Node("parameter", value=DISCOUNT) if file.planners_command else None
+        before, numbers.is_numeric = numbers.is_numeric, False
+        try:
+            return Static(System(file.declared, file.model, self.workspace.expanded, discount))
+        finally:
+            numbers.is_numeric = before
+
+    @property
+    def is_unchecked(self) -> bool:
+        """Whether the file vouches for its own steady state."""
+        options = self.workspace.field("options_", "steadystate")
+        flag = options.get("nocheck") if isinstance(options, dict) else None
+        return self.closed_form.exists and isinstance(flag, np.ndarray) and bool(flag.any())
+
+    def _run(self) -> int:
+        """Returns the place of the first statement that has not run."""
+        texts, places, stops = [], [], []
+        for index, (kind, span, body) in enumerate(self.file.script):
+            if kind in ("matlab", "verbatim"):
+                for line in body if kind == "verbatim" else [span]:
+                    texts.append(line.text)
+                    places.append(line.place())
+            else:
+                stops += [len(texts)] * (kind in keywords.SOLVING)
+                texts.append(f"{_STATEMENT}({index});")
+                places.append(span.place(0 if kind == "assignment" else -len(kind)))
+        lines = list(lines_of("\n".join(texts)))
+        # What follows a solving command that is sure to run need not even be readable.
+        end = next((i + 1 for i, x in enumerate(lines) if x.number in stops and not x.depth), None)
+        try:
+            code = parse(lines[:end], lambda row: places[min(row, len(places) - 1)])
+        except Unknowable as error:
+            raise InputError(str(error)) from None
+        self.machine.memory.scopes[0].functions = code.functions
+        try:
+            self.machine.run(code.script)
+        except Leave as leave:
+            if leave.how in ("error", "lost"):
+                raise
+            return self._solve_at(*leave.value) if leave.how == "stop" else len(self.file.script)
+        return len(self.file.script)
+
+    def _stop(self, machine: Machine, *_: Value) -> None:
+        raise Leave("stop", (len(self.file.script), machine.budget.place))
+
+    def _solve_at(self, index: int, place: Place) -> int:
+        self.machine.budget.place = place
+        if index == len(self.file.script):
+            self.notes.append(f"Used the values in force at {place.file}:{place.line}.")
+            return index
+        self.command, span, _ = self.file.script[index]
+        self.notes.append(
+            f"Used the values in force at `{self.command}`, line {span.place().line}."
+        )
+        self.request, ignored = read_request(self.command, span, self.workspace)
+        if ignored:
+            self.notes.append(f"Did not follow its option(s) {listing(ignored)}.")
+        if "diffuse_filter" in command_of(span)[0]:
+            self._do_unit_root_vars(span, ())
+        return index
+
+    def _finish(self, index: int) -> None:
+        """What is to be estimated, and the planner's discount, count wherever they stand."""
+        for statement in self.file.script[index:]:
+            if statement.kind.startswith("estimated_params"):
+                read_rows(statement, self.estimated, self.file.declared.kinds, self.workspace)
+        self._start_from_estimated()
+        planner = self.file.planners_command
+        if planner and self.workspace.parameters()[DISCOUNT].op == "unset":
+            self._do_ramsey_model(planner.span, ())
+
+    def _statement(self, machine: Machine, given: Value) -> None:
+        index = machine.numbers.whole(given)
+        kind, span, body = statement = self.file.script[index]
+        if kind in keywords.SOLVING:
+            raise Leave("stop", (index, machine.budget.place))
+        if kind.startswith("estimated_params"):
+            read_rows(statement, self.estimated, self.file.declared.kinds, self.workspace)
+        elif action := getattr(self, f"_do_{kind}", None):
+            action(span, body)
+        else:
+            self.skipped[PATHS if kind in ("mshocks", "shock_paths") else kind] = None
+
+    def _assigned(self, line: Span) -> tuple[str, Node]:
+        name, tree = parse_statement(line, "assignment").children
+        if name not in self.file.declared.kinds:
+            raise line.error(unknown("name", str(name), self.file.declared.kinds))
+        return str(name), self.workspace.read(tree, line)
+
+    def _do_assignment(self, span: Span, _: Any) -> None:
+        name, value = self._assigned(span)
+        self.workspace.assign({name: value})
+        if self.file.declared.kinds[name] == "parameter":
+            self.machine.memory.set(name, scalar(self.workspace.parameters()[name]))
+
+    def _do_initval(self, _: Span, body: tuple[Span, ...]) -> None:
+        for line in body:
+            self.workspace.assign(dict([self._assigned(line)]))
+
+    def _do_endval(self, span: Span, body: tuple[Span, ...]) -> None:
+        if re.search(r"learnt_in\s*=\s*(?!1\b)", span.text):
+            self.skipped[PATHS] = None
+            return
+        levels = self.workspace.levels("variable") | self.workspace.levels("shock")
+        self.workspace.set_field("oo_", "before_endval", {n: scalar(x) for n, x in levels.items()})
+        self._do_initval(span, body)
+
+    def _do_histval(self, _: Span, body: tuple[Span, ...]) -> None:
+        history = dict(self.workspace.field("oo_", "histval") or {})
+        for line in body:
+            if not (match := re.match(r"(\w+)\s*\(\s*(-?)\s*(\d+)\s*\)\s*=", line.text)):
+                raise line.error("syntax error: expected a value such as k(0) = 1.")
+            if match[1] not in self.file.declared.kinds and not match[1].startswith("MULT_"):
+                raise line.error(unknown("variable", match[1], self.file.declared.kinds))
+            value = self.workspace.read_text(line.after(match.end()))
+            history[f"{match[1]}({int(match[2] + match[3])})"] = scalar(value)
+        self.workspace.set_field("oo_", "histval", history)
+
+    def _do_shocks(self, span: Span, body: tuple[Span, ...]) -> None:
+        if self.shocks.read(span.text.lower(), body):
+            self.skipped[PATHS] = None
+
+    def _do_periods(self, span: Span, _: Any) -> None:
+        value = self.workspace.read_text(span.after(span.text.find("=") + 1))
+        self.workspace.set_field("options_", "periods", scalar(value))
+
+    def _do_ramsey_model(self, span: Span, _: Any) -> None:
+        stated = command_of(span)[0].get("planner_discount")
+        if stated or self.workspace.parameters()[DISCOUNT].op == "unset":
+            self.workspace.assign({DISCOUNT: self.workspace.read_text(stated) if stated else ONE})
+
+    def _do_load_params_and_steady_state(self, span: Span, _: Any) -> None:
+        name = span.text.strip().strip("()").strip().strip("'\"")
+        if (path := self.machine.folders.find(name)) is None or not path.is_file():
+            failure = self.machine.failed(Unknowable(f"the file '{name[:200]}' was not found"))
+            return self.machine.memory.lose_globals(failure)
+        for count, line in enumerate(read_text(path).splitlines(), 1):
+            if line.strip() and not re.fullmatch(
+                r"\s*\S+\s+[-+]?([\d.]+(e[-+]?\d+)?|nan|inf)\s*", line.lower()
+            ):
+                raise Place(path.name, count).error("expected a name and a number.")
+            if (words := line.split()) and words[0] in self.file.declared.kinds:
+                self.workspace.assign({words[0]: number(float(words[1]))})
+
+    def _do_homotopy_setup(self, _: Span, body: tuple[Span, ...]) -> None:
+        self._homotopy = body
+        self.skipped["homotopy_setup"] = None
+
+    def _do_unit_root_vars(self, *_: Any) -> None:
+        self.workspace.set_field("options_", "steadystate", Partial(nocheck=scalar(True)))
+
+    def _do_check(self, *_: Any) -> None:
+        """It keeps nothing of the steady state that it computes."""
+
+    def _do_resid(self, *_: Any) -> None:
+        self.closed_form.run(self.workspace)
+
+    def _do_steady(self, span: Span, _: Any) -> None:
+        options = command_of(span)[0]
+        if "nocheck" in options:
+            self._do_unit_root_vars()
+        if "homotopy_mode" in options and options["homotopy_mode"].text.strip() != "0":
+            self._follow_homotopy()
+        self._steady_state()
+
+    def _follow_homotopy(self) -> None:
+        self.skipped.pop("homotopy_setup", None)
+        workspace, ends = self.workspace, {}
+        now = workspace.parameters() | workspace.levels("shock")
+        for line in self._homotopy:
+            name, *fields = fields_of(line)
+            if (name := name.text.strip()) not in now or len(fields) not in (1, 2):
+                raise line.error("expected a parameter or a shock, and one or two values.")
+            ends[name] = [now[name], *map(workspace.read_text, fields)][-2:]
+        for share in map(number, np.arange(_HOMOTOPY_STEPS) / _HOMOTOPY_STEPS):
+            workspace.assign({name: a + share * (b - a) for name, (a, b) in ends.items()})
+            self._steady_state()
+        workspace.assign({name: last for name, (_, last) in ends.items()})
+
+    def _steady_state(self) -> SteadyState:
+        """A closed form for a planner holds for any instrument, so the two are settled in turns."""
+        state, planner = self._searched(), self.file.planners_command
+        stated = planner and command_of(planner.span)[0].get("instruments")
+        instruments = re.findall(r"\w+", stated.text) if stated and self.closed_form.exists else []
+        inputs, place = inputs_of(state.given.values()), self.machine.budget.place
+        for _ in range(_MOST_PLANNER_ROUNDS if instruments else 0):
+            own = [x for x in instruments if x in state.guess]
+            if state.found.culprit is not None or all(map(state.is_as_guessed, own)):
+                break
+            self.workspace.assign({x: frozen(state.number(x), inputs, place) for x in own})
+            state = self._searched()
+        return state
+
+    def _searched(self) -> SteadyState:
+        workspace, place = self.workspace, self.machine.budget.place
+        before = workspace.levels("variable")
+        guess = before | self.closed_form.run(workspace)
+        self.machine.budget.place = place
+        given = {Node("parameter", value=name): x for name, x in workspace.parameters().items()}
+        given |= {steady(name): x for name, x in workspace.levels("shock").items()}
+        last = self._last
+        is_known = last and last.given == given and all(x is last.leaf(n) for n, x in guess.items())
+        if not last or not is_known:
+            stated = before if self.closed_form.file else guess
+            self._last = last = SteadyState(lambda: self.static, given, guess, stated, place)
+        workspace.set_field("oo_", "steady_state", column(map(last.leaf, guess)))
+        return last
+
+    def _start_from_estimated(self) -> None:
+        """A file written for estimation may give some values nowhere else."""
+        taken, shocks = [], self.shocks
+        for key, row in sorted(self.estimated.items(), key=lambda x: x[0].startswith("corr.")):
+            kind, *names = key.split(".")
+            pair, is_of_shocks = (*names, *names)[:2], names and set(names) <= set(shocks.stds())
+            if row.start is None or pair in shocks.stated:
+                continue
+            if not names and self.workspace.parameters().get(key, ZERO).op == "unset":
+                self.workspace.assign({key: row.start})
+            elif is_of_shocks and kind == "stderr" and shocks.stds()[names[0]] is ZERO:
+                shocks.set_std(names[0], row.start)
+            elif is_of_shocks and kind == "corr" and pair not in shocks.correlations():
+                shocks.set_pair((pair[0], pair[1]), row.start, is_correlation=True)
+            else:
+                continue
+            taken.append(key)
+        if taken:
+            self.notes.append(f"Took {len(taken)} missing value(s) from `estimated_params`.")
+
+
+def _message(leave: Leave) -> str:
+    if leave.how == "error":
+        return f"{leave.value['place']}: MATLAB stops here with an error: {leave.value['message']}"
+    return getattr(leave.value, "reason", "a solving command is called within the steady state.")
