@@ -24,6 +24,8 @@ ROOT = Path(__file__).parents[1]
 JOBS, GROWTH = ROOT / "experiments/speed/first_jobs.py", ROOT / "examples/growth.mod"
 # These have no equilibrium, or need a second attempt.
 LEFT_OUT = "Born_Pfeifer_2014", "GI_2015_nk", "Kiyotaki_Moore_1997", "GarciaCicco_et_al_2010"
+# A median needs no time that is far above it.
+LONGEST = 40
 
 
 class Version(NamedTuple):
@@ -36,12 +38,17 @@ class Version(NamedTuple):
         command = [self.python, *map(str, arguments)]
         return subprocess.Popen(command, env=environment, stderr=subprocess.DEVNULL, **options)
 
-    def seconds(self, arguments, cache=None):
+    def seconds(self, arguments, cache=None, most=None):
         """Of the whole process. The default cache is empty."""
         with tempfile.TemporaryDirectory() as empty:
             start = time.perf_counter()
-            if self.start(arguments, cache or empty, stdout=subprocess.DEVNULL).wait():
-                raise RuntimeError(f"{self} failed at {arguments}.")
+            process = self.start(arguments, cache or empty, stdout=subprocess.DEVNULL)
+            try:
+                if process.wait(most):
+                    raise RuntimeError(f"{self} failed at {arguments}.")
+            except subprocess.TimeoutExpired:
+                process.kill()
+                return np.inf
             return time.perf_counter() - start
 
     @property
@@ -84,7 +91,7 @@ def public(versions, arguments):
         answer = json.loads(file.read_text())
         options = *answer["options"], *["--shock-scale", 0.01] * answer["shocks_in_percent"]
         command = ["-m", "jaxpea", "solve", checkout / answer["path"], *options]
-        times.append(in_turns(versions, command, 1))
+        times.append([x.seconds(command, most=LONGEST) for x in versions])
         row(file.stem, times[-1])
     row(f"the median of {len(times)} reference files", np.median(times, axis=0))
 

@@ -20,6 +20,7 @@ import jaxpea as pea
 jax.config.update("jax_enable_x64", True)
 
 SCALES = {"Hansen_1985": 1.0, "RBC_baseline": 0.01, "Jermann_1998": 0.1, "Caldara_et_al_2012": 0.1}
+PLANNER = Path(__file__).parents[1] / "examples" / "optimal_inflation.mod"
 PERIODS = 200
 SCRIPT = """
 verbatim;
@@ -40,9 +41,9 @@ if len(sys.argv) < 2:
     sys.exit(__doc__)
 dynare = sys.argv[2] if len(sys.argv) > 2 else "/usr/lib/dynare/matlab"
 print("| model | shock scale | order 1 | order 2 | order 3 |\n|---|---|---|---|---|")
-for name, scale in SCALES.items():
-    file = Path(sys.argv[1], name, f"{name}.mod")
-    model = pea.load(file)
+files = {Path(sys.argv[1], name, f"{name}.mod"): scale for name, scale in SCALES.items()}
+for file, scale in ({PLANNER: 1.0} | files).items():
+    name, model = file.stem, pea.load(file)
     head = re.split(r"(?m)^\s*stoch_simul", file.read_text(encoding="latin-1"))[0]
     tail = SCRIPT.format(scale=scale) + "".join(ORDER.format(order=n) for n in (1, 2, 3))
     with tempfile.TemporaryDirectory() as folder:

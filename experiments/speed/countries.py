@@ -2,8 +2,9 @@
 
 import concurrent.futures
 import multiprocessing
-import resource
+import re
 import warnings
+from pathlib import Path
 
 import euler
 import jax
@@ -27,7 +28,8 @@ def measure(case):
     errors = euler.summary(euler.country_errors(solution), 2)
     psi = solution.psi
     name = f"degree {psi.degree}" if hasattr(psi, "degree") else f"network of width {psi.width}"
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    # getrusage would count the parent's memory too.
+    peak = int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1e6
     times = timing.shown(first), timing.shown(second)
     return countries, name, errors, PUBLISHED[countries], *times, f"{peak:.1f} GB"
 

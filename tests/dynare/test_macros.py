@@ -43,6 +43,10 @@ a = 0
     assert value(text, defines={"n": "2+2"}) == value(text, defines={"n": 4}) == 1104
 
 
+def test_an_old_loop_over_a_bracketed_range_runs_through_it(value):
+    assert value("@#define lags = [1:3]\na = 0\n@#for i in lags\n + @{i}\n@#endfor\n;") == 6
+
+
 def test_an_error_keeps_its_place_through_includes_and_substitutions(read):
     beside = {"part.inc": '@#define long = "1 + 2 + 3"\nmodel;\n  x = @{long} + betta;\nend;\n'}
     with pytest.raises(pea.InputError, match=r"^part.inc:3:17: unknown name 'betta'.*'beta'"):

@@ -48,6 +48,7 @@ PROGRAMS = [
     ("x = -2^-1^2 + 2^3^2;", 63.75),
     ("x = [1 -2 - 3, 4' (5)];", [[1, -5, 4, 5]]),
     ("x = 1...\n + 2; % 3", 3),
+    ("x = any(~isfinite([1 2; Inf 3]), 'all');", 1),
     ("x = 1:2:3+4;", [[1, 3, 5, 7]]),
     ("x = numel(0:0.1:0.3) + ~0 + (1 < 2 < 3) + (1 | 0 & 0);", 7),
     ("x = []; x(3) = 1; x(2, :) = 4:6; x(:, 1) = [];", [[0, 1], [5, 6]]),
@@ -59,7 +60,7 @@ PROGRAMS = [
     ("try, error('my:id', 'no %d', 3); catch e, x = strcmp(e.message, 'no 3'); end", 1),
     ("k = 2; f = @(y) k*y; k = 5; x = f(3) + feval('sqrt', 4);", 8),
     (
-        "[~, x] = f(1, 2, 3);\nfunction [a, b] = f(c, varargin)\na = c; b = nargin + varargin{2};\nend",
+        "[~, x] = f(1, 2, 3);\nfunction [a, b] = f(c, varargin)\nb = nargin + varargin{2};\nend",
         6,
     ),
     ("global g\ng = 1; f; f(); x = g;\nfunction f\nglobal g\ng = 2*g;\nend", 4),

@@ -163,3 +163,15 @@ def test_shocks_typed_in_percent_are_named_before_a_short_attempt(tmp_path):
         result = CliRunner().invoke(app, ["solve", str(tmp_path / "m.mod"), "--json"])
     assert result.exit_code == 1 and "--shock-scale 0.01" in json.loads(result.stdout)["message"]
     assert result.stderr.index("--shock-scale 0.01") < result.stderr.index("Solving")
+
+
+def test_a_variable_that_nothing_reads_may_have_a_lag_and_an_expectation(read):
+    model = read(f"var x y; {AR} model; x = 0.5*x(-1) + e; y = 0.2*y(-1) + x(+1); end;")
+    assert pea.linearize(model).irf("e", periods=2)["y"].tolist() == approx([0.05, 0.035])
+
+
+def test_a_leftover_in_place_of_zero_sets_no_scale(read):
+    model = read(
+        f"""var u k; {AR} model; u = 2e-9 + k; k = 0.5*k(-1) + e + 0.1*u(+1) - 2e-10; end;"""
+    )
+    assert pea.linearize(model)._economy.unit.min() > 1e-3

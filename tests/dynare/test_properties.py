@@ -68,7 +68,7 @@ def test_separation_keeps_the_value_and_leaves_no_lead_outside(left, right, free
 @pytest.mark.parametrize("seed", range(4))
 def test_a_mangled_file_is_read_or_refused_and_never_crashes(read, seed):
     text = (ROOT / "examples" / "investment_floor.mod").read_text()
-    text += "@#for (i, j) in (1:2)*[\"a\"]\nq@{j} = @{i}; set_param_value('rho', 0.9)\n@#endfor\n"
+    text += "@#for (i, j) in [1:2]*[\"a\"]\nq@{j} = @{i}; set_param_value('rho', 0.9)\n@#endfor\n"
     text += "estimated_params; rho, 0.9, beta_pdf, 0.5, 0.1; end; stoch_simul(order=1);\n"
     tokens, rng = re.findall(r"\w+|\s+|.", text), random.Random(seed)
     junk = [*tokens, "@{", "/*", "...", "\\\\", "'", '"', "1e999", "é", "end;", "(-1)", "(+2)", "#"]

@@ -145,3 +145,9 @@ def test_names_and_what_estimation_needs_are_kept(read):
         "corr.e.u": (None, -1, 1, None, ()),
     }
     assert model.measurement_errors == {"y": 0.1}
+
+
+@pytest.mark.parametrize("triangle", ["4 (-1/2); 1e+0", "4; -0.5, (2 - 1)"])
+def test_the_old_form_of_the_covariance(read, triangle):
+    model = read(f"var x; varexo a b; model; x = a + b; end; Sigma_e = [{triangle}];")
+    assert pea.linearize(model).std["x"] == approx(2)

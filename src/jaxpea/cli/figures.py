@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Annotated, Any
 
+import numpy as np
 import typer
 
 import jaxpea as pea
@@ -88,7 +89,9 @@ def of_solution(model: pea.Model, solution: pea.Solution, transition: Any, seed:
         "distribution": seeded("distribution", solution, **shown),
     }
     if transition is not None:
-        drawings["transition"] = drawing("simulation", transition, labels=model, **shown)
+        # Its first period is 1, as in the table.
+        paths = {name: np.append(np.nan, path) for name, path in transition.items()}
+        drawings["transition"] = drawing("simulation", paths, labels=model, **shown)
     if structure.states.size or structure.shocks.size:
         drawings["policy"] = seeded("policy", solution)
     if structure.expectations.size:

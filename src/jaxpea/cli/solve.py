@@ -9,8 +9,8 @@ import jaxpea as pea
 from jaxpea.cli import figures, options, runtime
 from jaxpea.cli.output import print_json
 from jaxpea.cli.requested import requested
-from jaxpea.cli.transition import points_for, transition
 from jaxpea.cli.summary import print_summary, summarise, write_tables
+from jaxpea.cli.transition import points_for, transition
 from jaxpea.dynamics.draws import prepare_draws
 from jaxpea.equilibrium.diagnosis import ABSURD, percent_hint
 from jaxpea.equilibrium.linearization import raise_failure
@@ -69,7 +69,7 @@ def solve(
             summary = summarise(model, solution, moments, accuracy)
             summary["requested"] = requested(model, solution, linear, moments, seed)
             if start is not None:
-                summary["transition"] = transition(model, solution, start)
+                summary |= transition(model, solution, start)
         if as_json:
             print_json(summary | {"warnings": warned})
         else:

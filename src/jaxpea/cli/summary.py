@@ -84,7 +84,7 @@ def print_summary(
         print(note)
     print_requested(model, summary["requested"])
     if "transition" in summary:
-        print_transition(model, summary["transition"], summary["steady_state"])
+        print_transition(model, summary)
 
 
 def write_tables(

@@ -29,7 +29,7 @@ def _linear_motion(economy: Economy) -> tuple[Array, ...]:
 def first_order_variances(
     economy: Economy, logs: np.ndarray, smoothing: float | None
 ) -> Float[np.ndarray, "innovations n"]:
-    """Exact, and NaN for an unfiltered unit root. With a Markov chain only their sum has meaning."""
+    """Exact, and NaN for an unfiltered unit root. With a Markov chain only their sum counts."""
     motion, covariance, response, has_unit_root = map(np.asarray, _linear_motion(economy))
     pushes = np.pad(economy.shocks.loading, ((economy.structure.states.size, 0), (0, 0)))
     if economy.structure.regimes > 1:
@@ -74,7 +74,7 @@ def global_variances(
 
 @tiered()
 def _chain_variances(
-    law: LawOfMotion, sample: Ergodic, logs: Array, smoothing: Any
+    law: LawOfMotion, sample: Ergodic, logs: Any, smoothing: Any
 ) -> tuple[Float[Array, "chains n"], ...]:
     steady, solved = law.economy.steady, (sample.path.fault < 0)[..., None]
     levels = jnp.where(solved, sample.path.now, steady)

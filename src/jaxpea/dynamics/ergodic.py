@@ -76,8 +76,8 @@ def sample_with_shocks(
     """From the steady state, with each chain's draws multiplied by its row."""
     shapes = draw_shapes(law.structure, CHAINS, BURN_IN + PERIODS)
     first, later = map(np.asarray, normal_draws(seed, Use.ERGODIC, shapes))
-    draws = jax.device_put((0 * first, later * kept[:, None].astype(later.dtype)))
-    return _sample(law, *draws, _no_handover(law, CHAINS), burn_in=BURN_IN)
+    first, later = jax.device_put((0 * first, later * kept[:, None].astype(later.dtype)))
+    return _sample(law, first, later, _no_handover(law, CHAINS), burn_in=BURN_IN)
 
 
 def later_samples(law: LawOfMotion, sample: Ergodic, seed: Any) -> Iterator[Ergodic]:

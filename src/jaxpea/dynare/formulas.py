@@ -97,9 +97,9 @@ def frozen(value: float, inputs: tuple[Node, ...], place: Place) -> Node:
     return Node("frozen", inputs, Frozen(float(value), tuple(map(numeric, inputs)), place))
 
 
-def numeric(formula: Node) -> np.float64:
+def numeric(formula: Node) -> Any:
     """Raises Unknowable if it has no value."""
-    pending = [formula]
+    pending = [formula] if formula.number is None else []
     while pending:
         node = pending[-1]
         if node.number is None:
@@ -110,6 +110,13 @@ def numeric(formula: Node) -> np.float64:
             node.number = np.float64(_number(node, [part.number for part in parts]))
         pending.pop()
     return formula.number
+
+
+def or_nan(formula: Node) -> float:
+    try:
+        return numeric(formula)
+    except Unknowable:
+        return math.nan
 
 
 def _parts(node: Node) -> tuple[Node, ...]:

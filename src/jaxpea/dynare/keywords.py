@@ -40,6 +40,7 @@ SOLVING = DETERMINISTIC | _words("""
 
 OTHER_COMMANDS = _words("""
     steady check resid ramsey_model load_params_and_steady_state unit_root_vars periods verbatim
+    sigma_e
 """)
 
 SKIPPED_COMMANDS = _words("""
@@ -63,7 +64,6 @@ _POLICY = (
 _SEMI = "semi-structural expectations are not supported. Write them out as equations."
 
 REFUSED = {
-    "sigma_e": "this form is not supported. Use a `shocks` block.",
     "heterogeneity_dimension": "heterogeneous-agent blocks are not supported.",
     "markov_switching": "Markov switching is not supported in .mod files. Use pea.MarkovChain.",
 }

@@ -69,6 +69,7 @@ class Evaluator:
         self.names: Scope = {"true": True, "false": False}
         self._steps = 0
         self._depth = 0
+        self._bracketed_ranges: dict[int, list[Any]] = {}
 
     def spend(self, steps: float = 1) -> None:
         self._steps += steps
@@ -127,7 +128,8 @@ class Evaluator:
     def _bind(self, names: str | list[str], items: Any, scope: Scope) -> Iterator[Any]:
         if not isinstance(items, list):
             raise TypeError("a loop needs an array")
-        for item in items:
+        # [1:3] holds one range, but a loop over it is from before Dynare 4.6, and means 1:3.
+        for item in items[0] if id(items) in self._bracketed_ranges else items:
             self.spend()
             scope.update({names: item} if isinstance(names, str) else zip(names, item, strict=True))
             yield item
@@ -151,7 +153,10 @@ class Evaluator:
         return scope[name]
 
     def _array(self, scope: Scope, items: Any) -> list[Any]:
-        return [] if items is None else self.value(items, scope)
+        values = [] if items is None else self.value(items, scope)
+        if items and [tree.data for tree in items.children] == ["range"]:
+            self._bracketed_ranges[id(values)] = values
+        return values
 
     def _tuple(self, scope: Scope, first: Any, rest: Any) -> tuple[Any, ...]:
         return self.value(first, scope), *(self.value(rest, scope) if rest else ())

@@ -1,5 +1,6 @@
 """What a file's first solving command asks to see."""
 
+import re
 from collections.abc import Mapping
 
 from jaxpea.dynare import keywords
@@ -10,8 +11,8 @@ from jaxpea.dynare.workspace import Workspace
 from jaxpea.errors import unknown
 from jaxpea.tables.request import Request
 
-_FOLLOWED = dict(irf=40, periods=0, hp_filter=0, loglinear=0)
-_READ_ELSEWHERE = "irf_shocks instruments planner_discount diffuse_filter"
+_FOLLOWED = dict(irf=40.0, periods=0.0, hp_filter=0.0, loglinear=0.0)
+_READ_ELSEWHERE = "irf_shocks instruments planner_discount diffuse_filter steadystate"
 # These choose among Dynare's own approximations, algorithms and outputs.
 _WITHOUT_BEARING = """
     order pruning k_order_solver aim_solver dr dr_algo qz_criterium qz_zero_threshold solve_algo
@@ -20,6 +21,7 @@ _WITHOUT_BEARING = """
     nodecomposition
     irf_plot_threshold dr_display_tol no_homotopy lmmcp planner_discount_latex_name console_mode
     mode_compute mode_check mode_file optim plot_priors smoother filtered_vars bayesian_irf
+    dynatol solve_tolx maxit_ steady simul slowc verbosity
 """
 
 
@@ -27,15 +29,16 @@ def read_request(command: str, span: Span, workspace: Workspace) -> tuple[Reques
     """Also returns the options that could change a result, and are not followed."""
     options, names = command_of(span)
     kinds = workspace.declared.kinds
-    shocks = command_of(options["irf_shocks"])[0] if "irf_shocks" in options else {}
-    shocks = [x for x in workspace.declared.names("shock") if x.lower() in shocks]
+    shocks = re.findall(r"\w+", options["irf_shocks"].text) if "irf_shocks" in options else []
+    for name in shocks:
+        if kinds.get(name) != "shock":
+            raise options["irf_shocks"].error(
+                unknown("shock", name, workspace.declared.names("shock"))
+            )
     for name in names:
-        if kinds.get(name) != "variable" and not name.startswith(("MULT_", "AUX_")):
-            at = span.text.rindex(name)
-            if name not in kinds:
-                raise span.error(
-                    unknown("variable", name, workspace.declared.names("variable")), at
-                )
+        if name not in kinds and not name.startswith(("MULT_", "AUX_")):
+            cause = unknown("variable", name, workspace.declared.names("variable"))
+            raise span.error(cause, span.text.rindex(name))
     values, ignored = dict(_FOLLOWED), []
     shows = command in ("stoch_simul", "ramsey_policy")
     followed = _FOLLOWED if shows else ["periods"] * (command in keywords.DETERMINISTIC)
@@ -53,7 +56,8 @@ def read_request(command: str, span: Span, workspace: Workspace) -> tuple[Reques
         hp_filter=float(values["hp_filter"]),
         loglinear=bool(values["loglinear"]),
     )
-    return request, ignored + [x for x in options if x not in known and not x.startswith("mh_")]
+    given = [*options, *map(str.lower, workspace.added_options())]
+    return request, ignored + [x for x in given if x not in known and not x.startswith("mh_")]
 
 
 def _option(name: str, options: Mapping[str, Span], workspace: Workspace) -> float | None:

@@ -17,6 +17,7 @@ _DYNARE = re.compile(
     rf"""(?P<comment>{_COMMENT})|'[^'\n]*'|"[^"\n]*"|\$[^$;]*\$|\$[^$\n]*\$|(?P<stop>;)|(?P<open>/\*)""",
     re.DOTALL,
 )
+_MATRIX = re.compile(rf"(?P<comment>{_COMMENT})|(?P<stop>\]\s*;)|(?P<open>/\*)", re.DOTALL)
 _MATLAB = re.compile(
     rf"(?P<comment>{_COMMENT}|\.\.\.[^\n]*\n)|{STRING}|(?P<stop>\n)|(?P<open>/\*)", re.DOTALL
 )
@@ -43,10 +44,10 @@ def statements(source: Source, is_parameter: Callable[[str], bool]) -> Iterator[
             span, at = _until(whole, at, _MATLAB)
             yield Statement("matlab", span)
         else:
-            span, at = _until(whole, word.end(1), _DYNARE)
+            span, at = _until(whole, word.end(1), _MATRIX if keyword == "sigma_e" else _DYNARE)
             body: list[Span] = []
             if keyword == "verbatim":
-                body, at = _verbatim(whole, at, span)
+                body, at = _verbatim(whole, at)
             elif keyword in keywords.BLOCKS:
                 body, at = _block(whole, at, span, keyword)
             yield Statement(keyword, span, tuple(body))
@@ -72,9 +73,9 @@ def _until(whole: Span, start: int, tokens: re.Pattern[str]) -> tuple[Span, int]
             parts.append(text[done : token.start()])
             if token["stop"]:
                 return Span(whole.source, start, "".join(parts)), token.end()
-            parts.append(re.sub(r"[^\n]" if tokens is _DYNARE else r"(?s).", " ", token[0]))
+            parts.append(re.sub(r"(?s)." if tokens is _MATLAB else r"[^\n]", " ", token[0]))
             done = token.end()
-    if tokens is _DYNARE:
+    if tokens is not _MATLAB:
         raise whole.error("syntax error: this statement is never ended by ';'.", start)
     return Span(whole.source, start, "".join(parts) + text[done:]), len(text)
 
@@ -92,11 +93,11 @@ def _block(whole: Span, at: int, opening: Span, keyword: str) -> tuple[list[Span
     return body, end.end()
 
 
-def _verbatim(whole: Span, at: int, opening: Span) -> tuple[list[Span], int]:
-    if not (end := _VERBATIM_END.search(whole.text, at)):
-        raise opening.error("the `verbatim` block is never closed by 'end;'.", -len("verbatim"))
-    inside, body = whole._replace(text=whole.text[: end.start()]), []
+def _verbatim(whole: Span, at: int) -> tuple[list[Span], int]:
+    """As in Dynare, the end of the file also closes it."""
+    stop, after = end.span() if (end := _VERBATIM_END.search(whole.text, at)) else (None, None)
+    inside, body = whole._replace(text=whole.text[:stop]), []
     while (at := _skip(inside.text, at)) < len(inside.text):
         span, at = _until(inside, at, _MATLAB)
         body.append(span)
-    return body, end.end()
+    return body, after or len(whole.text)

@@ -8,9 +8,10 @@ import numpy as np
 
 from jaxpea.dynare import keywords
 from jaxpea.dynare.estimated import Row, read_rows
-from jaxpea.dynare.expressions import ONE, ZERO, Node, leaves, number
+from jaxpea.dynare.expressions import ONE, ZERO, Node, number
 from jaxpea.dynare.formulas import Unknowable, frozen, inputs_of
 from jaxpea.dynare.matlab.cleaning import lines_of
+from jaxpea.dynare.matlab.expressions import FAILURES
 from jaxpea.dynare.matlab.folders import Folders
 from jaxpea.dynare.matlab.machine import Machine
 from jaxpea.dynare.matlab.registry import BuiltIn
@@ -66,6 +67,8 @@ class Script:
                 self.steady_state = self._steady_state()
             except Leave as leave:
                 raise InputError(_message(leave)) from None
+            except Unknowable as error:
+                raise InputError(error.at(self.machine.budget.place)) from None
 
     @functools.cached_property
     def static(self) -> Static:
@@ -73,7 +76,10 @@ class Script:
         discount = Node("parameter", value=DISCOUNT) if file.planners_command else None
         before, numbers.is_numeric = numbers.is_numeric, False
         try:
-            return Static(System(file.declared, file.model, self.workspace.expanded, discount))
+            with np.errstate(all="ignore"):
+                return Static(System(file.model, self.workspace, discount))
+        except Leave as leave:
+            raise InputError(_message(leave)) from None
         finally:
             numbers.is_numeric = before
 
@@ -146,12 +152,18 @@ class Script:
         kind, span, body = statement = self.file.script[index]
         if kind in keywords.SOLVING:
             raise Leave("stop", (index, machine.budget.place))
-        if kind.startswith("estimated_params"):
-            read_rows(statement, self.estimated, self.file.declared.kinds, self.workspace)
-        elif action := getattr(self, f"_do_{kind}", None):
-            action(span, body)
-        else:
-            self.skipped[PATHS if kind in ("mshocks", "shock_paths") else kind] = None
+        if kind not in ("assignment", "initval", "check", *keywords.SKIPPED_COMMANDS):
+            machine.require_certain()
+        try:
+            if kind.startswith("estimated_params"):
+                read_rows(statement, self.estimated, self.file.declared.kinds, self.workspace)
+            elif action := getattr(self, f"_do_{kind}", None):
+                action(span, body)
+            else:
+                self.skipped[PATHS if kind in ("mshocks", "shock_paths") else kind] = None
+        except FAILURES as error:
+            # The machine would go on, as it does after a line of MATLAB.
+            raise InputError(machine.failed(error).reason) from None
 
     def _assigned(self, line: Span) -> tuple[str, Node]:
         name, tree = parse_statement(line, "assignment").children
@@ -191,6 +203,9 @@ class Script:
     def _do_shocks(self, span: Span, body: tuple[Span, ...]) -> None:
         if self.shocks.read(span.text.lower(), body):
             self.skipped[PATHS] = None
+
+    def _do_sigma_e(self, span: Span, _: Any) -> None:
+        self.shocks.read_triangle(span.after(span.text.find("[") + 1))
 
     def _do_periods(self, span: Span, _: Any) -> None:
         value = self.workspace.read_text(span.after(span.text.find("=") + 1))

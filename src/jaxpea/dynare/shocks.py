@@ -67,6 +67,26 @@ class Shocks:
             self.set_pair(pair, value, is_correlation=is_correlation)
         return has_paths
 
+    def read_triangle(self, span: Span) -> None:
+        """The old form, `Sigma_e = [...]`. Each entry is a number or stands in brackets."""
+        rows, depth, start = [[]], 0, 0
+        for token in re.finditer(r"[();]|[-+]?[\w.]+(?:(?<=[eEdD])[-+]\d+)?", span.text):
+            start = start if depth else token.start()
+            depth += (token[0] == "(") - (token[0] == ")")
+            if token[0] == ";":
+                rows.append([])
+            elif not depth:
+                rows[-1].append(self._workspace.read_text(span.after(start, token.end())))
+        lengths, count = [*map(len, rows)], len(self._names)
+        is_lower = lengths == [*range(1, count + 1)]
+        if not is_lower and lengths != [*range(count, 0, -1)]:
+            raise span.error(
+                f"`Sigma_e` must be a triangle, with a row for each of {count} shocks."
+            )
+        for i, row in enumerate(rows):
+            for j, value in enumerate(row, 0 if is_lower else i):
+                self._store((self._names[min(i, j)], self._names[max(i, j)]), value)
+
     def _checked(self, names: list[str], span: Span) -> list[str]:
         for name in names:
             if self._kinds.get(name) not in ("shock", "variable"):

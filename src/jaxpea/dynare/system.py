@@ -5,27 +5,22 @@ import dataclasses
 from collections.abc import Callable
 
 from jaxpea.dynare import constraints, limits
-from jaxpea.dynare.declarations import Declarations
 from jaxpea.dynare.equations import Equation, ModelBlock, at_steady_state
 from jaxpea.dynare.expressions import ONE, Node, apply, fold, leaves, rewrite, shifted, variable
 from jaxpea.dynare.ramsey import planners_conditions
 from jaxpea.dynare.separation import separate
 from jaxpea.dynare.source import Place
 from jaxpea.dynare.trends import detrended
+from jaxpea.dynare.workspace import Workspace
 from jaxpea.errors import InputError
 
 
 class System:
     """`auxiliary` holds what each added variable stands for, and `multipliers` the planner's."""
 
-    def __init__(
-        self,
-        declared: Declarations,
-        model: ModelBlock,
-        expanded: Callable[[Node], Node],
-        discount: Node | None,
-    ) -> None:
-        """`expanded` writes external functions out. With a `discount`, policy is optimal."""
+    def __init__(self, model: ModelBlock, workspace: Workspace, discount: Node | None) -> None:
+        """With a `discount`, policy is optimal."""
+        declared, expanded = workspace.declared, workspace.expanded
         self.residuals: dict[str, Node] = {}
         self.places: dict[str, Place] = {}
         self.integrands: dict[Node, str] = {}
@@ -39,7 +34,7 @@ class System:
 
         def prepared(equation: Equation) -> Equation:
             timed = dataclasses.replace(equation, residual=self._timed(expanded(equation.residual)))
-            return detrended(timed, declared, model)
+            return detrended(timed, model, workspace)
 
         # OccBin reads its conditions by the period in which a stock is chosen, whatever its timing.
         conditions = model.constraints

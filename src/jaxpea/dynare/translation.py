@@ -155,7 +155,8 @@ class DynareModel(Model):
         self.estimated_params = {
             name: Estimated(
                 default(row.initial),
-                *map(default, row.bounds),
+                default(row.bounds[0]),
+                default(row.bounds[1]),
                 row.prior,
                 tuple(map(default, row.prior_parameters)),
             )

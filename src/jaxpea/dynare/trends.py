@@ -4,18 +4,21 @@ import dataclasses
 import functools
 import math
 import operator
+from collections.abc import Mapping
 
 import numpy as np
 
-from jaxpea.dynare.declarations import Declarations
 from jaxpea.dynare.equations import Equation, ModelBlock
-from jaxpea.dynare.expressions import ONE, ZERO, Node, leaves, number, rewrite, shifted
+from jaxpea.dynare.expressions import ONE, ZERO, Node, number, rewrite, shifted, substituted
+from jaxpea.dynare.formulas import or_nan
+from jaxpea.dynare.workspace import Workspace
 
 _TRIALS = 6
 
 
-def detrended(equation: Equation, declared: Declarations, model: ModelBlock) -> Equation:
+def detrended(equation: Equation, model: ModelBlock, workspace: Workspace) -> Equation:
     """Each variable becomes itself times its deflator, and then today's trends become 1."""
+    declared = workspace.declared
     if not declared.trends and not declared.deflators:
         return equation
     residual = equation.residual
@@ -35,7 +38,8 @@ def detrended(equation: Equation, declared: Declarations, model: ModelBlock) -> 
         return functools.reduce(onward if offset > 0 else back, factors, today)
 
     stationary = rewrite(residual, at_level)
-    if not _are_proportional(stationary, rewrite(residual, functools.partial(at_level, level=1.7))):
+    higher = rewrite(residual, functools.partial(at_level, level=1.7))
+    if not _are_proportional(stationary, higher, workspace.parameters()):
         raise equation.place.error(
             "the trends do not cancel from this equation, so growth is not balanced. Check the "
             "deflators of its variables."
@@ -52,21 +56,14 @@ def _inflated(residual: Node, name: str, deflator: Node, *, is_log: bool) -> Nod
     return rewrite(residual, leaf)
 
 
-def _are_proportional(a: Node, b: Node) -> bool:
-    """At random values of the variables. Where neither is defined, nothing speaks against it."""
-    generator = np.random.default_rng(0)
-
-    def drawn(nodes: object) -> dict[Node, Node]:
-        return {
-            x: number(generator.uniform(0.5, 0.9)) for x in sorted(nodes, key=lambda x: x.value)
-        }  # pyright: ignore
-
-    fixed, ratios = drawn(leaves([a, b], "parameter")) | drawn(leaves([a, b], "steady")), []
+def _are_proportional(a: Node, b: Node, parameters: Mapping[str, Node]) -> bool:
+    """At random values of the variables. Where they are undefined, nothing speaks against it."""
+    generator, ratios = np.random.default_rng(0), []
+    values = {Node("parameter", value=name): number(or_nan(x)) for name, x in parameters.items()}
     for _ in range(_TRIALS):
-        values = fixed | drawn(a.dated | b.dated)
-        ratio = rewrite(a / b, lambda leaf, values=values: values.get(leaf, leaf))
+        dated = sorted(a.dated | b.dated, key=lambda leaf: leaf.value)
+        drawn = {leaf: number(generator.uniform(0.5, 0.9)) for leaf in dated}
+        ratio = substituted(a / b, values | drawn)
         if ratio.op == "number" and math.isfinite(ratio.value):
             ratios.append(ratio.value)
-    # The parameters are random too, so an equation that balances only at some is taken on trust.
-    is_on_trust = any(x.args[1].op != "number" for x in leaves([a], "^")) or leaves([a], "steady")
-    return bool(is_on_trust) or np.allclose(ratios, ratios[:1], rtol=1e-6)
+    return np.allclose(ratios, ratios[:1], rtol=1e-6)

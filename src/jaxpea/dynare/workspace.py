@@ -85,6 +85,10 @@ class Workspace:
     def field(self, struct: str, name: str) -> Value:
         return self._memory.globals[struct].get(name)
 
+    def added_options(self) -> list[str]:
+        """The fields that MATLAB has given `options_`."""
+        return [name for name in self._memory.globals["options_"] if name not in _OPTIONS]
+
     def set_field(self, struct: str, name: str, value: Value) -> None:
         self._memory.set_global(struct, Partial(self._memory.globals[struct], **{name: value}))
 

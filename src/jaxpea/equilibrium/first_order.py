@@ -46,7 +46,8 @@ def natural_units(
     """For each variable, the least change that matters to some equation, as a power of two."""
     slopes = (abs(system.lead) + abs(system.now)).at[:, states].add(abs(system.lag))
     rounding = by_precision(1e-9, 1e-5)
-    level = jnp.where((abs(steady) > rounding) | positive, abs(steady), 0)
+    # A calibration that is right to so many digits leaves about this much in place of a zero.
+    level = jnp.where((abs(steady) > by_precision(1e-6, 1e-5)) | positive, abs(steady), 0)
     size = largest(slopes * level, axis=1)
     size = jnp.where(size > rounding * largest(slopes * ~positive, axis=1), size, 0)[:, None]
     unit = jnp.min(jnp.where(size * slopes > 0, size / or_one(slopes), jnp.inf), axis=0)

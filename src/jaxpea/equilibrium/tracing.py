@@ -92,10 +92,12 @@ def trace(model: Definition) -> Structure:
             p = derive({"p": values, "given": zeros, "set": zeros})
             z = start({"p": p})
             u = shocks.view(process({"p": p}, ["mean"])["mean"])
+            known = {"p": p, "steady": z, "shock": u}
+            known["E"] = phi(known | {"now": z, "lead": z})
 
             def residual(now: Any, lag: Any) -> Any:
                 dated = {"now": z | {variable: now}, "lag": z | {variable: lag}}
-                return g.flat({"p": p, "steady": z, "shock": u} | dated, [equation])
+                return g.flat(known | dated, [equation])
 
             now, lag = jax.jacfwd(residual, (0, 1))(z[variable], z[variable])
             return jnp.abs(lag).sum() / jnp.abs(now).sum()

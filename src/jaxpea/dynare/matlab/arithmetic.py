@@ -47,6 +47,8 @@ class Arithmetic:
         return array
 
     def floats(self, value: Value) -> Array:
+        if type(value) is np.ndarray and value.dtype.kind == "f":
+            return value
         array = self.array(value)
         return array.astype(float) if array.dtype == bool else array
 
@@ -92,17 +94,22 @@ class Arithmetic:
 
     def each(self, op: str, *values: Value) -> Array:
         """An operation of `operations.py`, entry by entry."""
-        arrays = [*map(self.floats, values)]
-        size = 1
-        if any(x.size != 1 for x in arrays):
-            self.budget.allow(size := math.prod(np.broadcast_shapes(*(x.shape for x in arrays))))
-        if any(x.dtype == object for x in arrays):
+        arrays, size = [*map(self.floats, values)], 1
+        if {x.size for x in arrays} != {1}:
+            self.budget.spend(2)
+            self.budget.allow(size := np.broadcast(*arrays).size)
+        if "O" in [x.dtype.kind for x in arrays]:
             self.budget.spend(_STEPS_PER_FORMULA * size)
             return tidy(each(functools.partial(apply, op), *alike(arrays)))
         if op in COMPARISONS:
             return COMPARISONS[op](*arrays)
         result = operate(np, op, arrays)
-        if op in _MAY_BE_COMPLEX and (np.isnan(result) & ~np.isnan(sum(arrays))).any():
+        is_number = size == 1 and not math.isnan(result.item())
+        if (
+            op in _MAY_BE_COMPLEX
+            and not is_number
+            and (np.isnan(result) & ~np.isnan(sum(arrays))).any()
+        ):
             raise Unknowable("this gives a complex number")
         return result
 

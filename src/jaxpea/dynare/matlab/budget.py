@@ -12,18 +12,19 @@ from jaxpea.dynare.source import Place
 
 # So many entries of an array take about as long as a step.
 _ENTRIES_PER_STEP = 200
+_SMALL = 20
 
 
 class Budget:
-    """`place` is the statement that is running."""
+    """`place` is the statement that is running, and `rate` what one step counts for."""
 
     def __init__(self, place: Place) -> None:
-        self.place = place
+        self.place, self.rate = place, 1.0
         self._steps, self._depth, self._entries = 0.0, 0, 0
         self._counted: set[int] = set()
 
     def spend(self, steps: float = 1) -> None:
-        self._steps += steps
+        self._steps += steps * self.rate
         if self._steps > limits.MATLAB_STEPS:
             raise self.place.error(
                 f"MATLAB passes the limit of {limits.MATLAB_STEPS:,} steps. Does a loop never end?"
@@ -37,11 +38,10 @@ class Budget:
 
     def count(self, value: Value) -> None:
         """After a value is made. An array counts until it is freed."""
-        array = value.items if isinstance(value, Cell) else value
-        if isinstance(value, str):
+        array = value.items if type(value) is Cell else value
+        if type(value) is str and len(value) > _SMALL:
             self.allow(len(value))
-            self.spend(len(value) / _ENTRIES_PER_STEP)
-        elif isinstance(array, np.ndarray) and array.size > _ENTRIES_PER_STEP / 10:
+        elif type(array) is np.ndarray and array.size > _SMALL:
             owner = array.base if isinstance(array.base, np.ndarray) else array
             if id(owner) not in self._counted:
                 self._counted.add(id(owner))

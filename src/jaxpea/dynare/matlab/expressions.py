@@ -69,7 +69,7 @@ class Expressions(abc.ABC):
         self.budget.spend()
         try:
             if tree[0] == "name":
-                results = self._name(*tree[1:], wanted)
+                results = self._name(tree[1], tree[2], wanted)
             else:
                 results = [getattr(self, f"_{tree[0]}")(*tree[1:])]
             for result in results:
@@ -94,6 +94,9 @@ class Expressions(abc.ABC):
 
     def _constant(self, value: Value) -> Value:
         return value
+
+    def _unsupported(self, text: str) -> Value:
+        raise Unknowable(f"the MATLAB `{text}` is not supported")
 
     def _end(self) -> Array:
         value, position, count = self._ends[-1]

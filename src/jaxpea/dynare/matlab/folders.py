@@ -22,14 +22,19 @@ class Folders:
         self.added: list[Path] = []
         self.saved: dict[Path, Value] = {}
         self._read = read
-        self._found: dict[tuple[object, ...], Path | None] = {}
+        self._codes: dict[str, Code | None] = {}
 
     def named(self, text: str) -> Path:
         return Path(os.path.normpath(self.current / text.replace("\\", "/")))
 
+    def enter(self, folder: Path) -> None:
+        self.current = folder
+        self._codes.clear()
+
     def add(self, folders: list[Path], *, at_end: bool) -> None:
         ordered = self.added + folders if at_end else folders + self.added
         self.added = [x for x in dict.fromkeys(ordered) if os.path.isdir(x)][:_MOST_FOLDERS]
+        self._codes.clear()
 
     def below(self, text: str) -> list[str]:
         """The folder and those within it, as `genpath` gives them."""
@@ -46,16 +51,18 @@ class Folders:
         paths = [self.named(str(x / name)) for x in (self.current, *self.added)]
         if saved := next((x for x in paths if x in self.saved), None):
             return saved
-        if (key := tuple(paths)) not in self._found:
-            files = (x for spelt in (paths, map(_in_any_case, paths)) for x in spelt)
-            self._found[key] = next(filter(os.path.isfile, files), None)
-        return self._found[key]
+        files = (x for spelt in (paths, map(_in_any_case, paths)) for x in spelt)
+        return next(filter(os.path.isfile, files), None)
 
     def code(self, name: str) -> Code | None:
         """A function or a script. As in MATLAB, the case of its name counts."""
-        path = self.find(f"{name}.m")
-        if path is None or path.stem != Path(name).name:
-            return None
+        if name not in self._codes:
+            paths = (self.named(str(x / f"{name}.m")) for x in (self.current, *self.added))
+            path = next(filter(os.path.isfile, paths), None)
+            self._codes[name] = path and self._code(path)
+        return self._codes[name]
+
+    def _code(self, path: Path) -> Code:
         if path not in self._read:
             lines = list(lines_of(read_text(path)))
             self._read[path] = parse(lines, lambda row: Place(path.name, row + 1))

@@ -23,6 +23,10 @@ from jaxpea.dynare.matlab.values import (
     tidy,
 )
 
+# As many simple steps take as long as indexing or joining in general.
+_STEPS = 8
+_MOST_BESIDE_UNKNOWN = 100
+
 
 def _is_all(index: Value) -> bool:
     return isinstance(index, str) and index == ":"
@@ -43,6 +47,12 @@ def _places(numbers: Arithmetic, index: Value, length: int) -> Array:
     if not ((given >= 1) & (given % 1 == 0)).all():
         raise Unknowable("an index must be a whole number of at least 1")
     return np.minimum(given, 2**40).astype(int) - 1
+
+
+def _one_place(index: Value) -> int:
+    """Zero, unless it is a single whole number."""
+    is_number = type(index) is np.ndarray and index.size == 1 and index.dtype.kind == "f"
+    return int(index.item()) if is_number and index.item().is_integer() else 0
 
 
 def _two_at_most(numbers: Arithmetic, indices: list[Value]) -> list[Value]:
@@ -68,7 +78,13 @@ def _like(model: Value, grid: Array) -> Value:
 
 
 def part(numbers: Arithmetic, value: Value, indices: list[Value], *, braces: bool = False) -> Value:
-    grid, indices = _grid(value), _two_at_most(numbers, indices)
+    grid = _grid(value)
+    # One entry by one number is by far the most common case.
+    if len(indices) == 1 and 1 <= (place := _one_place(indices[0])) <= grid.size:
+        column, row = divmod(place - 1, len(grid))
+        return _like(value, grid[row : row + 1, column : column + 1])
+    numbers.budget.spend(_STEPS)
+    indices = _two_at_most(numbers, indices)
     if getattr(value, "kind", "") == "names" and len(indices) == 2 and not braces:
         rows = part(numbers, value, indices[:1])
         return (
@@ -98,10 +114,14 @@ def column_of(value: Value, index: int) -> Value:
 
 def with_part(numbers: Arithmetic, old: Value, indices: list[Value], new: Value) -> Value:
     """`old`, grown if need be, after `old(indices) = new`."""
+    numbers.budget.spend(_STEPS)
     indices = _two_at_most(numbers, indices)
     if _is_empty(new) and new.shape == (0, 0):
         return _like(old, _without(numbers, _grid(old), indices))
     if isinstance(new, Unknown) and isinstance(old, np.ndarray) and old.size:
+        # One unknown parameter leaves the others known. A long series of numbers is not worth that.
+        if old.dtype != object and old.size > _MOST_BESIDE_UNKNOWN:
+            return new
         new = scalar(Node("unknown", value=new.reason))
     if isinstance(old, Cell) and old.kind != "structs" and not isinstance(new, Cell):
         new = Cell.column([new])
@@ -116,7 +136,7 @@ def with_part(numbers: Arithmetic, old: Value, indices: list[Value], new: Value)
         grids = alike(grids)
         blank = ZERO if grids[0].dtype == object else 0
         model = model if isinstance(new, str) else EMPTY
-    return _like(model, _stored(numbers, *grids, indices, blank))
+    return _like(model, _stored(numbers, grids[0], grids[1], indices, blank))
 
 
 def _stored(
@@ -167,6 +187,10 @@ def joined(numbers: Arithmetic, values: list[Value], axis: int) -> Value:
     """`[a; b]` along axis 0, and `[a, b]` along axis 1."""
     if len(values) == 1:
         return values[0]
+    if axis and values and all(type(x) is str for x in values):
+        numbers.budget.allow(sum(map(len, values)))
+        return "".join(values)
+    numbers.budget.spend(_STEPS)
     sizes = [math.prod(shape_of(x)) for x in values]
     numbers.budget.allow(sum(sizes))
     filled = [x for x, size in zip(values, sizes, strict=True) if size]

@@ -32,6 +32,7 @@ class Machine(Statements):
         self.folders = folders
         self.own: dict[str, BuiltIn] = {}
         self.printed: dict[str, Any] = {}
+        self._misspelt: dict[tuple[str, Place], str] = {}
         self._parsed: dict[tuple[str, Place], Code] = {}
 
     def lose_everything(self, unknown: Unknown) -> None:
@@ -64,6 +65,7 @@ class Machine(Statements):
         return self._missing(name, arguments, wanted)
 
     def _built_in(self, function: BuiltIn, arguments: list[Value], wanted: int) -> list[Value]:
+        self.budget.spend(2)
         try:
             given = arguments if function.takes_unknown else map(solid, arguments)
             results = function.run(self, *given, **{"wanted": wanted} if function.counts else {})
@@ -82,7 +84,10 @@ class Machine(Statements):
         if arguments or not wanted:
             cause = f"'{name}' is neither in the model's folder nor a function that jaxpea has"
         else:
-            cause = unknown("name", name, scope.variables)
+            if (key := (name, self.budget.place)) not in self._misspelt:
+                self.budget.spend(len(scope.variables))
+                self._misspelt[key] = unknown("name", name, scope.variables)
+            cause = self._misspelt[key]
         failure = (wanted and scope.anything) or self.failed(Unknowable(cause))
         self._may_have_called(arguments, failure)
         # Standing alone, it is there for its effects.
@@ -144,7 +149,9 @@ class Machine(Statements):
                 value = self.memory.get(name)
                 if value is None:
                     value = self.failed(Unknowable(f"{function.name} gives '{name}' no value"))
-                results += value.listed() if name == "varargout" else [value]
+                results += (
+                    value.listed() if name == "varargout" and type(value) is Cell else [value]
+                )
         return results[: max(wanted, 1)]
 
     def script(self, code: Code) -> list[Value]:

@@ -41,9 +41,22 @@ class Statements(Expressions):
     def __init__(self, budget: Budget) -> None:
         super().__init__(budget)
         self._merged: dict[Node, Place] = {}
+        self._doubts: list[Unknown] = []
 
     @abc.abstractmethod
     def lose_everything(self, unknown: Unknown) -> None: ...
+
+    def require_certain(self) -> None:
+        """Before an effect outside the workspace, which a trial of a branch could not undo."""
+        if self._doubts:
+            raise Leave("lost", self._doubts[0])
+
+    def _try_out(self, branch: Action, doubt: Unknown) -> None:
+        self._doubts.append(doubt)
+        try:
+            branch()
+        finally:
+            self._doubts.pop()
 
     def run(self, block: Block) -> None:
         for kind, self.budget.place, parts in block:
@@ -57,7 +70,7 @@ class Statements(Expressions):
         for target, result in zip(targets, results, strict=False):
             if target[0] != "name":
                 self._run_refused("this assignment")
-            self.store(*target[1:], result)
+            self.store(target[1], target[2], result)
 
     def _run_expression(self, tree: Tree) -> None:
         if (
@@ -149,7 +162,7 @@ class Statements(Expressions):
         after, count, failures = self.memory.snapshot(), len(guards), len(self.failures)
         self.memory.restore(before)
         try:
-            other()
+            self._try_out(other, Unknown(f"{place}: this branch is not taken."))
             if len(guards) > count:
                 raise Unmergeable
             entry = self._chooser(condition, place)
@@ -199,7 +212,7 @@ class Statements(Expressions):
         for branch in branches:
             self.memory.restore(before)
             try:
-                branch()
+                self._try_out(branch, unknown)
                 ends.append(self.memory.snapshot())
             except Leave as leave:
                 if leave.how != "error":

@@ -15,7 +15,7 @@ from jaxpea.dynare.matlab.values import scalar
 from jaxpea.dynare.source import Place
 
 _OPERATIONS = {f"{x}_operator" for x in ("binary", "unary", "not", "postfix", "comparison")}
-_OPERATIONS |= {"boolean_operator", "range"}
+_OPERATIONS |= {"boolean_operator", "range", "_expression"}
 _UNREAD = "unread_line__"
 
 
@@ -75,7 +75,10 @@ def parse(lines: list[Line], place_of: Callable[[int], Place]) -> Code:
             "Is an `end` or a bracket missing?",
             is_placed=True,
         )
-    return Code(reader.block(root), reader.functions)
+    try:
+        return Code(reader.block(root), reader.functions)
+    except RecursionError:
+        raise reader.place(root).error("MATLAB's blocks nest too deeply.") from None
 
 
 def _named(node: Any) -> list[Any]:
@@ -113,10 +116,7 @@ class _Reader:
             if child.type == "function_definition":
                 self._function(child)
                 continue
-            try:
-                kind, *parts = self._statement(child)
-            except (RecursionError, ValueError):
-                kind, parts = "unread", [_text(child)]
+            kind, *parts = self._statement(child)
             statements.append(Statement(kind, self.place(child), tuple(parts)))
         return tuple(statements)
 
@@ -175,6 +175,13 @@ class _Reader:
 
 
 def _expression(node: Any) -> Tree:
+    try:
+        return _tree(node)
+    except (RecursionError, ValueError):
+        return "unsupported", _text(node)[:60]
+
+
+def _tree(node: Any) -> Tree:
     """Raises ValueError for what the interpreter does not have."""
     if node.type in _OPERATIONS:
         return grouped(list(_tokens(node)))
@@ -235,6 +242,8 @@ def _tokens(node: Any) -> Iterator[Tree | str]:
         part = pending.pop()
         if part.type in _OPERATIONS:
             pending.extend(reversed(part.children))
+        elif part.type in ("comment", "line_continuation"):
+            continue
         elif part.is_named:
             yield _expression(part)
         else:

@@ -87,7 +87,7 @@ def array_of(value: Value) -> Array:
 def text_of(value: Value) -> str:
     if isinstance(value, Cell) and value.items.size == 1:
         value = value.items.item()
-    if isinstance(solid(value), np.ndarray) and not value.size:
+    if isinstance(value := solid(value), np.ndarray) and not value.size:
         return ""
     if not isinstance(value, str):
         raise Unknowable("this needs a text")
@@ -110,7 +110,9 @@ def formulas_of(array: Array) -> Array:
 
 def numbers_of(array: Array) -> Array:
     """At the file's own parameters."""
-    return each(numeric, array).astype(float) if array.dtype == object else array
+    if array.dtype.kind != "O":
+        return array
+    return np.array([numeric(x) for x in array.flat], float).reshape(array.shape)
 
 
 def tidy(array: Array) -> Array:

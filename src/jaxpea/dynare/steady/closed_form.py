@@ -1,17 +1,27 @@
 """What a file computes of its steady state: in a `_steadystate.m`, or in `steady_state_model`."""
 
 import re
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxpea.dynare.expressions import Node
-from jaxpea.dynare.formulas import Unknowable
+from jaxpea.dynare.formulas import Unknowable, inputs_of
 from jaxpea.dynare.matlab.syntax import Function
-from jaxpea.dynare.matlab.values import Unknown, column
+from jaxpea.dynare.matlab.values import Unknown, Value, column
 from jaxpea.dynare.parsing import parse_statement
+from jaxpea.dynare.reader import DISCOUNT
 from jaxpea.dynare.source import Span
 from jaxpea.dynare.workspace import Workspace
 from jaxpea.errors import InputError
+
+
+class _Run(NamedTuple):
+    """What a steady-state file gave, the conditions that it tested, and the globals after it."""
+
+    levels: dict[str, Node]
+    tested: list[Node]
+    globals: dict[str, Value]
 
 
 class ClosedForm:
@@ -20,6 +30,7 @@ class ClosedForm:
     def __init__(self, name: str, block: list[Span]) -> None:
         self.file: str | None = None
         """The name of the file, once it has run."""
+        self._last: _Run | None = None
         self._name, self._block = f"{name}_steadystate", [(line, *_parsed(line)) for line in block]
 
     @property
@@ -37,7 +48,28 @@ class ClosedForm:
         self.file = f"{self._name}.m"
         if code.script or not code.functions:
             raise InputError(f"{self.file}: a steady-state file must start with `function`.")
-        return self._run_file(workspace, next(iter(code.functions.values())))
+        if not self._would_repeat(workspace):
+            guards = len(workspace.machine.numbers.guards)
+            levels = self._run_file(workspace, next(iter(code.functions.values())))
+            tested = [condition for _, condition in workspace.machine.numbers.guards[guards:]]
+            self._last = _Run(levels, tested, dict(workspace.machine.memory.globals))
+        assert self._last is not None
+        return self._last.levels
+
+    def _would_repeat(self, workspace: Workspace) -> bool:
+        """Whether the file has run, and nothing that it read has changed since or in that run."""
+        if self._last is None:
+            return False
+        (levels, tested, before), now = self._last, workspace.machine.memory.globals
+        if any(now[key] is not before.get(key) for key in now.keys() - {"oo_", "M_"}):
+            return False
+        fields = ("M_", "params"), ("oo_", "exo_steady_state")
+        if any(now[key].get(field) is not before[key].get(field) for key, field in fields):
+            return False
+        versions = set(workspace.parameters().values())
+        own = [x.value.formula for x in versions if x.op == "version"]
+        is_planned = DISCOUNT in workspace.declared.kinds
+        return not is_planned and set(inputs_of([*levels.values(), *tested, *own])) <= versions
 
     def _run_block(self, workspace: Workspace) -> dict[str, Node]:
         """Its other names are temporaries."""

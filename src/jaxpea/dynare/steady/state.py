@@ -1,14 +1,12 @@
 """The steady state at one moment of a file. It is searched for only when something reads it."""
 
-import contextlib
 import functools
-import math
 from collections.abc import Callable, Mapping
 
 import numpy as np
 
 from jaxpea.dynare.expressions import ZERO, Node, number, rewrite, substituted
-from jaxpea.dynare.formulas import Problem, Unknowable, numeric
+from jaxpea.dynare.formulas import Problem, Unknowable, or_nan
 from jaxpea.dynare.source import Place
 from jaxpea.dynare.steady.causes import cause
 from jaxpea.dynare.steady.search import Found, Search
@@ -40,7 +38,7 @@ class SteadyState:
 
     @functools.cached_property
     def equations(self) -> Equations:
-        return Equations(self._static(), {leaf: _or_nan(x) for leaf, x in self.given.items()})
+        return Equations(self._static(), {leaf: or_nan(x) for leaf, x in self.given.items()})
 
     @functools.cached_property
     def guesses(self) -> dict[str, Node]:
@@ -68,7 +66,7 @@ class SteadyState:
                 return rewrite(leaf.value[0].guesses[leaf.value[1]], usable)
             return leaf
 
-        return np.array([_or_nan(rewrite(x, usable)) for x in self.guesses.values()])
+        return np.array([or_nan(rewrite(x, usable)) for x in self.guesses.values()])
 
     @functools.cached_property
     def found(self) -> Found:
@@ -113,9 +111,3 @@ class SteadyState:
 
 def _as_stated(leaf: Node) -> Node:
     return leaf.value[0].stated.get(leaf.value[1], ZERO) if leaf.op == "late" else leaf
-
-
-def _or_nan(formula: Node) -> float:
-    with contextlib.suppress(Unknowable):
-        return numeric(formula)
-    return math.nan

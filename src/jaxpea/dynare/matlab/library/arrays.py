@@ -141,6 +141,8 @@ def _rows(m: Machine, x: Value, axis: Value) -> tuple[Array, Callable[[Array], A
     """With the axis to work along first, and the function that turns a result back."""
     array = m.numbers.floats(x)
     array = array.reshape(0, 1) if array.shape == (0, 0) else array
+    if isinstance(axis, str):
+        array, axis = {"all": array.reshape(-1, 1)}[axis], scalar(1)
     along = 1 + (len(array) == 1) if axis is None else m.numbers.whole(axis)
     turn = {1: np.asarray, 2: np.transpose}[along]
     return turn(array), turn

@@ -31,7 +31,7 @@ _COMPRESSED, _HEADER = 15, 128
 @built_in("addpath")
 def _addpath(m: Machine, *texts: str) -> None:
     names = [x for text in texts if not text.startswith("-") for x in text.split(os.pathsep)]
-    m.budget.spend(10 * len(names))
+    m.budget.spend(100 * len(names))
     m.folders.add([*map(m.folders.named, names)], at_end="-end" in texts)
 
 
@@ -43,10 +43,12 @@ def _genpath(m: Machine, folder: str) -> str:
 
 @built_in("cd chdir", takes_unknown=True)
 def _cd(m: Machine, name: Value = ".") -> str:
+    m.require_certain()
     before = m.folders.current
     if isinstance(name, Unknown):
         m.lose_everything(name)
-    m.folders.current = m.folders.named(text_of(name))
+    m.budget.spend(100)
+    m.folders.enter(m.folders.named(text_of(name)))
     return str(before)
 
 
@@ -70,6 +72,7 @@ def _mfilename(m: Machine, form: str = "") -> str:
 
 @built_in("save", takes_unknown=True)
 def _save(m: Machine, *words: Value) -> None:
+    m.require_certain()
     options = [x for x in map(text_of, words) if x.startswith("-")]
     file, *names = (x for x in map(text_of, words) if x not in options)
     path = m.folders.named(file if Path(file).suffix else f"{file}.mat")

@@ -12,6 +12,9 @@ from jaxpea.dynare.matlab.machine import Machine
 from jaxpea.dynare.matlab.registry import BUILT_IN, built_in
 from jaxpea.dynare.matlab.statements import Leave
 from jaxpea.dynare.matlab.values import Array, Handle, Value, scalar, solid, text_of
+from jaxpea.errors import InputError
+
+_NUMBER = re.compile(r"-?\d[\d.]*(?:e[-+]\d+)?")
 
 
 def handle_of(m: Machine, function: Value) -> Handle:
@@ -26,7 +29,7 @@ built_in("str2func")(handle_of)
 
 
 def _evaluated(m: Machine, text: str, wanted: int) -> list[Value]:
-    for digits in set(re.findall(r"-?\d[\d.]*(?:e[-+]\d+)?", text)) & m.printed.keys():
+    for digits in m.printed and set(_NUMBER.findall(text)) & m.printed.keys():
         # A parameter has been written into this code, which therefore holds for its value alone.
         formula = m.printed[digits]
         if float(digits).is_integer():
@@ -99,11 +102,12 @@ def _run(m: Machine, name: Value, *, wanted: int) -> None:
     name = text_of(name).replace("\\", "/").removesuffix(".m")
     if (code := m.folders.code(name)) is None:
         raise Unknowable(f"the script '{name[:200]}.m' was not found")
-    folder, m.folders.current = m.folders.current, m.folders.named(name).parent
+    folder = m.folders.current
+    m.folders.enter(m.folders.named(name).parent)
     try:
         m.script(code)
     finally:
-        m.folders.current = folder
+        m.folders.enter(folder)
 
 
 built_in("str2num str2double")(lambda m, text: _evaluated(m, f"[{text_of(text)}]", 1))
@@ -111,12 +115,15 @@ built_in("str2num str2double")(lambda m, text: _evaluated(m, f"[{text_of(text)}]
 
 @built_in("error", takes_unknown=True)
 def _error(m: Machine, *parts: Value) -> None:
-    is_named = len(parts) > 1 and re.fullmatch(r"[\w-]+(:[\w-]+)+", str(parts[0]))
+    first = str(parts[0]) if len(parts) > 1 else ""
+    identifier = first if re.fullmatch(r"[\w-]+(:[\w-]+)+", first) else ""
     try:
-        message = formatted(m, *parts[bool(is_named) :]).strip()
-    except FAILURES as error:
-        message = m.failed(error) and "an error"
-    exception = dict(message=message, identifier=parts[0] if is_named else "")
+        message = formatted(m, *parts[bool(identifier) :]).strip()
+    except InputError:
+        raise
+    except FAILURES:
+        message = "its text is not known"
+    exception = dict(message=message, identifier=identifier)
     raise Leave("error", exception | {"place": str(m.budget.place)})
 
 

@@ -64,8 +64,16 @@ def _chol(m: Machine, x: Value, side: str = "upper") -> Array:
     return upper if side == "upper" else upper.T
 
 
-def _eig(x: Array) -> Array:
-    return (np.linalg.eigvalsh if np.array_equal(x, x.T) else np.linalg.eigvals)(x)[:, None]
+@built_in("eig", counts=True)
+def _eig(m: Machine, x: Value, form: str = "", *, wanted: int) -> list[Array]:
+    is_diagonal = {"": wanted > 1, "matrix": True, "vector": False}[form]
+
+    def decomposed(x: Array) -> tuple[Array, ...]:
+        values, vectors = (np.linalg.eigh if np.array_equal(x, x.T) else np.linalg.eig)(x)
+        values = np.diag(values) if is_diagonal else values[:, None]
+        return (vectors, values) if wanted > 1 else (values,)
+
+    return _numerically(decomposed, m, x)
 
 
 def _expm(x: Array) -> Array:
@@ -85,7 +93,6 @@ _WITHOUT_FORMULA: dict[str, Callable[..., Any]] = dict(
     pinv=lambda x: np.linalg.pinv(x),
     rank=lambda x: np.linalg.matrix_rank(x),
     rcond=lambda x: 1 / np.linalg.cond(x, 1),
-    eig=_eig,
     expm=_expm,
     roots=lambda x: np.roots(x.ravel())[:, None],
     interp1=_interp1,

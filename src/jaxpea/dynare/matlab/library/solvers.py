@@ -33,6 +33,8 @@ _STEP = 1e-7
 # The slopes come from differences, which hide a worse condition than this.
 _WORST_CONDITION = 1e7
 _STEPS_PER_CALL = 30
+# Searches within searches take many steps, and yet end.
+_RATE = 0.15
 
 
 class _Function:
@@ -67,9 +69,11 @@ class _Function:
         m = self._m
         memory, guards, failures = m.memory.snapshot(), len(m.numbers.guards), len(m.failures)
         before, m.numbers.is_numeric = m.numbers.is_numeric, is_numeric
+        rate, m.budget.rate = m.budget.rate, _RATE
         try:
             yield
         finally:
+            m.budget.rate = rate
             m.memory.restore(memory)
             del m.numbers.guards[guards:], m.failures[failures:]
             m.numbers.is_numeric = before
@@ -106,15 +110,14 @@ def _least_squares(function: _Function, start: Array) -> tuple[Array, bool] | No
 
     def by_powell() -> Array:
         finite = lambda x: np.nan_to_num(residuals(x), nan=1e10, posinf=1e10, neginf=-1e10)  # noqa: E731
-        return scipy.optimize.root(finite, start, options=dict(xtol=1e-14, factor=0.1)).x
+        return scipy.optimize.root(finite, start, options=dict(xtol=1e-12, factor=0.1)).x
 
     for search in (by_powell, by_trust_region)[size != len(start) :]:
         try:
             x = search()
             unit = np.maximum(abs(x), 1e-3)
-            slopes = (
-                scipy.optimize.approx_fprime(x, residuals, 1e-8 * unit).reshape(size, -1) * unit
-            )
+            differences: Any = scipy.optimize.approx_fprime(x, residuals, 1e-8 * unit)
+            slopes = differences.reshape(size, -1) * unit
             rows = abs(slopes).max(axis=1) + 1e-300
             if (abs(residuals(x)) <= _STEP * rows).all():
                 condition = np.linalg.cond(slopes / rows[:, None])
@@ -213,7 +216,7 @@ def _fminbnd(m: Machine, function: Value, low: Value, high: Value, _: Value = No
 
 
 @built_in("integral quad quadl quadgk quadv")
-def _integral(m: Machine, function: Value, low: Value, high: Value, *_: Value) -> Array:
+def _integral(m: Machine, function: Value, low: Value, high: Value, *_options: Value) -> Array:
     import scipy.integrate
 
     users, ends = _Function(m, function, (1, 1), ()), _ends(m, low, high)
