@@ -57,6 +57,9 @@ def solve(
             plan = task.plan()[:1] if in_percent else task.plan()
             prepare_results(task, plan[0])
             solution = run(task, plan)
+            if choices.points is not None and not solution.converged:
+                warn(f"The solution could not be fitted on the transition. {solution.message}")
+                solution = run(task._replace(given=choices._replace(points=None)))
             converged = bool(solution.converged)
         if not converged:
             if as_json and solution.status != pea.Status.INVALID_PARAMETERS:

@@ -1,14 +1,15 @@
-"""Evaluate formulas in JAX."""
+"""Evaluate formulas in JAX, as the functions that a `Model` takes."""
 
-from collections.abc import Callable, Iterable
+import functools
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxpea.arrays import by_precision
-from jaxpea.dynare.expressions import Node, fold
+from jaxpea.arrays import by_precision, is_traced
+from jaxpea.dynare.expressions import Node, fold, leaves
 from jaxpea.dynare.formulas import Frozen, Problem
 from jaxpea.dynare.operations import operate
 from jaxpea.roots import find_root
@@ -69,3 +70,46 @@ def _root(problem: Problem, arguments: tuple[Node, ...], leaf: Leaf) -> Array:
     at_ends = jax.lax.stop_gradient(jax.vmap(residuals)(ends[:, None]))
     near = jax.lax.fori_loop(0, _BISECTIONS, halved, ends).mean(keepdims=True)
     return find_root(residuals, near) * jnp.where(at_ends.prod() <= 0, 1, jnp.nan)
+
+
+def _leaf(p: Any, groups: Mapping[Any, Any]) -> Callable[[Node], Any]:
+    def value(node: Node) -> Any:
+        match node.op:
+            case "parameter":
+                return p[node.value]
+            case "steady":
+                return p["steady_state"][node.value]
+            case "expected":
+                return groups["expected"][node.value]
+        return groups["shock" if node.op == "shock" else node.value[1]][node.value[0]]
+
+    return value
+
+
+def evaluated(formulas: Mapping[str, Node], p: Any, groups: Mapping[Any, Any]) -> dict[str, Any]:
+    return dict(zip(formulas, evaluate(formulas.values(), _leaf(p, groups)), strict=True))
+
+
+class Derived:
+    """Derived parameters share their work, such as a root, within one trace."""
+
+    def __init__(self) -> None:
+        self._trace: Any = None
+        self._done: dict[Any, Any] = {}
+
+    def setting(self, formula: Node) -> Any:
+        """A number, or the function of the parameters that derives it."""
+        return formula.value if formula.op == "number" else functools.partial(self._value, formula)
+
+    def branch(self, formula: Node) -> Callable[[Any], Any]:
+        """A test of accuracy that float32 cannot pass is not made there."""
+        finest = min((abs(x.value) for x in leaves([formula], "number") if x.value), default=1)
+        return lambda p: (
+            self._value(formula, p) if finest > by_precision(0, 1e-5) else jnp.zeros(())
+        )
+
+    def _value(self, formula: Node, p: Any) -> Any:
+        trace = p["shock_scale"] if "shock_scale" in p else None  # noqa: SIM401
+        if trace is not self._trace or not is_traced(trace):
+            self._trace, self._done = trace, {}
+        return evaluate([formula], _leaf(p, {}), self._done)[0]

@@ -45,19 +45,12 @@ class FinalValues:
             if node.op == "unset":
                 reason = f"the parameter '{node.value}' is read before it has a value."
                 return unknowable(self._places[node.value], reason)
-            if (
-                node.op == "version"
-                and self.versions[node.value.name] is node
-                and self.is_known(args[0])
-            ):
+            if node.op not in ("version", "late"):
+                return node.with_args(args) if args else node
+            is_final = node.op == "version" and self.versions[node.value.name] is node
+            if is_final and self.is_known(args[0]):
                 return Node("parameter", value=node.value.name)
-            return (
-                args[0]
-                if node.op in ("version", "late")
-                else node.with_args(args)
-                if args
-                else node
-            )
+            return args[0]
 
         return fold([formula], combine, self._settled, parts)[0]
 
@@ -134,7 +127,7 @@ class FinalValues:
         return found
 
     def _every_level(self, levels: dict[str, Node]) -> dict[str, Node]:
-        return self._script.static.system.with_auxiliary(
+        return self._script.steady_states.static.system.with_auxiliary(
             lambda name, _: levels.get(name) or (self.mean(name) if name in self._means else ZERO)
         )
 
@@ -153,8 +146,8 @@ class FinalValues:
 
     def found_levels(self) -> dict[str, Node]:
         """Where a search starts: the file's formula where that is right, and else the number."""
-        state, system = self._script.steady_state, self._script.static.system
-        as_given = state.found.culprit is not None or self._script.is_unchecked
+        state, system = self._script.steady_state, self._script.steady_states.static.system
+        as_given = state.found.culprit is not None or self._script.steady_states.is_unchecked
         values = dict(
             zip(system.variables, state.start if as_given else state.found.values, strict=True)
         )
@@ -202,7 +195,7 @@ class FinalValues:
             return given.get(name) or (state.leaf(name) if state else ZERO)
 
         versions = {Node("parameter", value=name): x for name, x in self.versions.items()}
-        levels = script.static.system.with_auxiliary(level)
+        levels = script.steady_states.static.system.with_auxiliary(level)
         return {
             name: rewrite(x, lambda leaf: versions.get(leaf, leaf)) for name, x in levels.items()
         }

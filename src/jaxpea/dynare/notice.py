@@ -2,11 +2,8 @@
 
 from collections.abc import Collection, Iterable
 
-import numpy as np
-
 from jaxpea.dynare.expressions import Node, leaves
 from jaxpea.dynare.script import PATHS, Script
-from jaxpea.dynare.steady.adjustments import DYNARES_TOLERANCE
 from jaxpea.dynare.steady.causes import described
 from jaxpea.errors import listing
 
@@ -25,16 +22,8 @@ def on_the_script(script: Script) -> list[str]:
     ]
 
 
-def left_over(script: Script) -> list[int]:
-    """The equations that the file's own steady state does not meet."""
-    state = script.steady_state
-    with np.errstate(all="ignore"):
-        residuals = [state.equations.row(i, state.start)[0] for i in range(len(state.start))]
-    return [i for i, x in enumerate(residuals) if abs(x) > DYNARES_TOLERANCE]
-
-
 def on_the_steady_state(script: Script, unchecked: Collection[int]) -> list[str]:
-    static, found, notes = script.static, script.steady_state.found, []
+    static, found, notes = script.steady_states.static, script.steady_state.found, []
     if unchecked:
         names = listing((described(static, row) for row in unchecked), most=3)
         return [
@@ -42,8 +31,12 @@ def on_the_steady_state(script: Script, unchecked: Collection[int]) -> list[str]
         ]
     if found.culprit is not None:
         return []
-    if script.closed_form.exists and not static.system.multipliers and (rows := left_over(script)):
-        source = script.closed_form.file or "`steady_state_model`"
+    if (
+        script.steady_states.closed_form.exists
+        and not static.system.multipliers
+        and (rows := script.steady_state.left_over())
+    ):
+        source = script.steady_states.closed_form.file or "`steady_state_model`"
         notes.append(f"{source} does not meet {described(static, rows[0])}, and served as a guess.")
     if held := [i for i in found.held if static.variables[i] in script.steady_state.guess]:
         values = listing((f"{static.variables[i]} = {found.values[i]:.6g}" for i in held), most=6)

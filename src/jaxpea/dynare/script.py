@@ -1,6 +1,5 @@
 """Run a file's statements as one MATLAB script, as Dynare does, up to its first solving command."""
 
-import functools
 import re
 from typing import Any
 
@@ -9,7 +8,7 @@ import numpy as np
 from jaxpea.dynare import keywords
 from jaxpea.dynare.estimated import Row, read_rows
 from jaxpea.dynare.expressions import ONE, ZERO, Node, number
-from jaxpea.dynare.formulas import Unknowable, frozen, inputs_of
+from jaxpea.dynare.formulas import Unknowable
 from jaxpea.dynare.matlab.cleaning import lines_of
 from jaxpea.dynare.matlab.expressions import FAILURES
 from jaxpea.dynare.matlab.folders import Folders
@@ -17,16 +16,13 @@ from jaxpea.dynare.matlab.machine import Machine
 from jaxpea.dynare.matlab.registry import BuiltIn
 from jaxpea.dynare.matlab.statements import Leave
 from jaxpea.dynare.matlab.syntax import parse
-from jaxpea.dynare.matlab.values import Partial, Value, column, scalar
-from jaxpea.dynare.parsing import command_of, fields_of, parse_statement
+from jaxpea.dynare.matlab.values import Value, scalar
+from jaxpea.dynare.parsing import command_of, parse_statement
 from jaxpea.dynare.reader import DISCOUNT, ModFile
 from jaxpea.dynare.requests import read_request
 from jaxpea.dynare.shocks import Shocks
 from jaxpea.dynare.source import Place, Span
-from jaxpea.dynare.steady.closed_form import ClosedForm
-from jaxpea.dynare.steady.state import SteadyState
-from jaxpea.dynare.steady.static import Static, steady
-from jaxpea.dynare.system import System
+from jaxpea.dynare.steady.sequence import SteadyStates
 from jaxpea.dynare.workspace import Overrides, Workspace
 from jaxpea.errors import InputError, listing, unknown
 from jaxpea.files import read_text
@@ -34,8 +30,9 @@ from jaxpea.tables.request import Request
 
 _STATEMENT = "dynare_statement__"
 _SOLVING_FUNCTIONS = "stoch_simul resol dynare_estimation perfect_foresight_setup extended_path"
-_HOMOTOPY_STEPS = 10
-_MOST_PLANNER_ROUNDS = 30
+_SAVED_VALUE = re.compile(
+    r"\s*\S+\s+[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|nan|inf)\s*", re.IGNORECASE
+)
 PATHS = "anticipated paths of shocks"
 
 
@@ -53,9 +50,8 @@ class Script:
         self.machine = Machine(Folders(file.path.parent, file.code), Place(file.path.name, 1))
         self.workspace = Workspace(self.machine, file.declared, file.path.stem, overrides)
         self.shocks = Shocks(self.workspace)
-        self.closed_form = ClosedForm(file.path.stem, file.closed_form)
+        self.steady_states = SteadyStates(file, self.workspace)
         self._homotopy: tuple[Span, ...] = ()
-        self._last: SteadyState | None = None
         self.machine.own[_STATEMENT] = BuiltIn(self._statement)
         for name in _SOLVING_FUNCTIONS.split():
             self.machine.own[name] = BuiltIn(self._stop, takes_unknown=True)
@@ -64,31 +60,11 @@ class Script:
                 self._finish(self._run())
                 self.levels = self.workspace.levels("variable")
                 """As they stand before the solving command's own search."""
-                self.steady_state = self._steady_state()
+                self.steady_state = self.steady_states.settle()
             except Leave as leave:
-                raise InputError(_message(leave)) from None
+                raise leave.refusal() from None
             except Unknowable as error:
                 raise InputError(error.at(self.machine.budget.place)) from None
-
-    @functools.cached_property
-    def static(self) -> Static:
-        file, numbers = self.file, self.machine.numbers
-        discount = Node("parameter", value=DISCOUNT) if file.planners_command else None
-        before, numbers.is_numeric = numbers.is_numeric, False
-        try:
-            with np.errstate(all="ignore"):
-                return Static(System(file.model, self.workspace, discount))
-        except Leave as leave:
-            raise InputError(_message(leave)) from None
-        finally:
-            numbers.is_numeric = before
-
-    @property
-    def is_unchecked(self) -> bool:
-        """Whether the file vouches for its own steady state."""
-        options = self.workspace.field("options_", "steadystate")
-        flag = options.get("nocheck") if isinstance(options, dict) else None
-        return self.closed_form.exists and isinstance(flag, np.ndarray) and bool(flag.any())
 
     def _run(self) -> int:
         """Returns the place of the first statement that has not run."""
@@ -134,7 +110,7 @@ class Script:
         if ignored:
             self.notes.append(f"Did not follow its option(s) {listing(ignored)}.")
         if "diffuse_filter" in command_of(span)[0]:
-            self._do_unit_root_vars(span, ())
+            self.steady_states.stop_checking()
         return index
 
     def _finish(self, index: int) -> None:
@@ -222,9 +198,7 @@ class Script:
             failure = self.machine.failed(Unknowable(f"the file '{name[:200]}' was not found"))
             return self.machine.memory.lose_globals(failure)
         for count, line in enumerate(read_text(path).splitlines(), 1):
-            if line.strip() and not re.fullmatch(
-                r"\s*\S+\s+[-+]?([\d.]+(e[-+]?\d+)?|nan|inf)\s*", line.lower()
-            ):
+            if line.strip() and not _SAVED_VALUE.fullmatch(line):
                 raise Place(path.name, count).error("expected a name and a number.")
             if (words := line.split()) and words[0] in self.file.declared.kinds:
                 self.workspace.assign({words[0]: number(float(words[1]))})
@@ -234,64 +208,22 @@ class Script:
         self.skipped["homotopy_setup"] = None
 
     def _do_unit_root_vars(self, *_: Any) -> None:
-        self.workspace.set_field("options_", "steadystate", Partial(nocheck=scalar(True)))
+        self.steady_states.stop_checking()
 
     def _do_check(self, *_: Any) -> None:
         """It keeps nothing of the steady state that it computes."""
 
     def _do_resid(self, *_: Any) -> None:
-        self.closed_form.run(self.workspace)
+        self.steady_states.closed_form.run(self.workspace)
 
     def _do_steady(self, span: Span, _: Any) -> None:
         options = command_of(span)[0]
         if "nocheck" in options:
-            self._do_unit_root_vars()
+            self.steady_states.stop_checking()
         if "homotopy_mode" in options and options["homotopy_mode"].text.strip() != "0":
-            self._follow_homotopy()
-        self._steady_state()
-
-    def _follow_homotopy(self) -> None:
-        self.skipped.pop("homotopy_setup", None)
-        workspace, ends = self.workspace, {}
-        now = workspace.parameters() | workspace.levels("shock")
-        for line in self._homotopy:
-            name, *fields = fields_of(line)
-            if (name := name.text.strip()) not in now or len(fields) not in (1, 2):
-                raise line.error("expected a parameter or a shock, and one or two values.")
-            ends[name] = [now[name], *map(workspace.read_text, fields)][-2:]
-        for share in map(number, np.arange(_HOMOTOPY_STEPS) / _HOMOTOPY_STEPS):
-            workspace.assign({name: a + share * (b - a) for name, (a, b) in ends.items()})
-            self._steady_state()
-        workspace.assign({name: last for name, (_, last) in ends.items()})
-
-    def _steady_state(self) -> SteadyState:
-        """A closed form for a planner holds for any instrument, so the two are settled in turns."""
-        state, planner = self._searched(), self.file.planners_command
-        stated = planner and command_of(planner.span)[0].get("instruments")
-        instruments = re.findall(r"\w+", stated.text) if stated and self.closed_form.exists else []
-        inputs, place = inputs_of(state.given.values()), self.machine.budget.place
-        for _ in range(_MOST_PLANNER_ROUNDS if instruments else 0):
-            own = [x for x in instruments if x in state.guess]
-            if state.found.culprit is not None or all(map(state.is_as_guessed, own)):
-                break
-            self.workspace.assign({x: frozen(state.number(x), inputs, place) for x in own})
-            state = self._searched()
-        return state
-
-    def _searched(self) -> SteadyState:
-        workspace, place = self.workspace, self.machine.budget.place
-        before = workspace.levels("variable")
-        guess = before | self.closed_form.run(workspace)
-        self.machine.budget.place = place
-        given = {Node("parameter", value=name): x for name, x in workspace.parameters().items()}
-        given |= {steady(name): x for name, x in workspace.levels("shock").items()}
-        last = self._last
-        is_known = last and last.given == given and all(x is last.leaf(n) for n, x in guess.items())
-        if not last or not is_known:
-            stated = before if self.closed_form.file else guess
-            self._last = last = SteadyState(lambda: self.static, given, guess, stated, place)
-        workspace.set_field("oo_", "steady_state", column(map(last.leaf, guess)))
-        return last
+            self.skipped.pop("homotopy_setup", None)
+            self.steady_states.follow_homotopy(self._homotopy)
+        self.steady_states.settle()
 
     def _start_from_estimated(self) -> None:
         """A file written for estimation may give some values nowhere else."""
@@ -312,9 +244,3 @@ class Script:
             taken.append(key)
         if taken:
             self.notes.append(f"Took {len(taken)} missing value(s) from `estimated_params`.")
-
-
-def _message(leave: Leave) -> str:
-    if leave.how == "error":
-        return f"{leave.value['place']}: MATLAB stops here with an error: {leave.value['message']}"
-    return getattr(leave.value, "reason", "a solving command is called within the steady state.")

@@ -7,15 +7,14 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxpea.arrays import by_precision, constant, is_traced
+from jaxpea.arrays import constant
 from jaxpea.compilation import is_staged
 from jaxpea.dynare import notice
 from jaxpea.dynare.equations import at_steady_state
-from jaxpea.dynare.evaluation import evaluate
-from jaxpea.dynare.expressions import Node, apply, leaves, nodes_of, number, summands
+from jaxpea.dynare.evaluation import Derived, evaluated
+from jaxpea.dynare.expressions import Node, apply, nodes_of, number, summands
 from jaxpea.dynare.final_values import FinalValues
 from jaxpea.dynare.formulas import Unknowable, numeric
 from jaxpea.dynare.macros import expand
@@ -67,20 +66,19 @@ class DynareModel(Model):
 
     def __init__(self, file: ModFile, overrides: Overrides) -> None:
         script = Script(file, overrides)
-        system, state, values = script.static.system, script.steady_state, FinalValues(script)
+        system, state, values = (
+            script.steady_states.static.system,
+            script.steady_state,
+            FinalValues(script),
+        )
         values.require(map(values.in_model, [*system.residuals.values(), *system.integrands]))
         stated, means = values.stated_levels(), {n: values.mean(n) for n in script.shocks.stds()}
         stds = {name: values.known(x) for name, x in script.shocks.stds().items()}
         correlations = {pair: values.known(x) for pair, x in script.shocks.correlations().items()}
 
-        unchecked = notice.left_over(script) if script.is_unchecked else []
-        at_rest = (
-            state.start
-            if unchecked
-            else None
-            if state.found.culprit is not None
-            else state.found.values
-        )
+        unchecked = script.steady_state.left_over() if script.steady_states.is_unchecked else []
+        at_rest = state.found.values if state.found.culprit is None else None
+        at_rest = state.start if unchecked else at_rest
         for equation in () if at_rest is None else causes.failing_dynamic(state.equations, at_rest):
             raise equation.place.error(causes.DYNAMIC)
         residuals, integrands = (
@@ -93,15 +91,15 @@ class DynareModel(Model):
         formulas |= {f"corr.{'.'.join(pair)}": x for pair, x in correlations.items()}
 
         def equations(p: Any, now: Any, lag: Any, shock: Any, E: Any) -> dict[str, Any]:
-            return _evaluated(residuals, p, {0: now, -1: lag, "shock": shock, "expected": E})
+            return evaluated(residuals, p, {0: now, -1: lag, "shock": shock, "expected": E})
 
         def expectations(p: Any, now: Any, lead: Any) -> dict[str, Any]:
-            return _evaluated(integrands, p, {0: now, 1: lead})
+            return evaluated(integrands, p, {0: now, 1: lead})
 
-        derived = _Derived()
+        derived = Derived()
         self._hints = Hints(
             places={name: f"{place.file}:{place.line}" for name, place in system.places.items()},
-            start=None if found == stated else lambda p: _evaluated(found, p, {}),
+            start=None if found == stated else lambda p: evaluated(found, p, {}),
             held=tuple(
                 system.variables[i] for i in (range(len(found)) if unchecked else state.found.held)
             ),
@@ -114,7 +112,7 @@ class DynareModel(Model):
                 expectations,
                 parameters={n: derived.setting(x) for n, x in formulas.items()}
                 | {name: derived.branch(x) for name, x in branches.items()},
-                steady_state=lambda p: _evaluated(stated, p, {}),
+                steady_state=lambda p: evaluated(stated, p, {}),
                 shocks={
                     name: Normal(std=derived.setting(std), mean=derived.setting(means[name]))
                     for name, std in stds.items()
@@ -135,7 +133,7 @@ class DynareModel(Model):
             notes.append("No shock has a variance: set one with --stderr SHOCK=S.")
         self.notice = " ".join(notes)
         nodes = nodes_of([*formulas.values(), *means.values(), *stds.values()])
-        self._is_local = bool(branches) or any(x.op in ("root", "frozen") for x in nodes)
+        self._holds_nearby_only = bool(branches) or any(x.op in ("root", "frozen") for x in nodes)
         self._assigned_at = {
             n: x.value.place for n, x in values.versions.items() if x.op == "version"
         }
@@ -144,7 +142,11 @@ class DynareModel(Model):
         )
 
     def _describe(self, script: Script, values: FinalValues) -> None:
-        declared, system, default = script.file.declared, script.static.system, values.default
+        declared, system, default = (
+            script.file.declared,
+            script.steady_states.static.system,
+            values.default,
+        )
         self._stated_std = {
             f"stderr.{n}": default(x) or 0.0 for n, x in script.shocks.stds().items()
         }
@@ -185,15 +187,13 @@ class DynareModel(Model):
             return self.start
         parameters = compiled_parameters(self._structure, self._settings(changes))
         formulas, layout = self._start_formulas(), self._structure.parameters
-        return jax.jit(lambda flat: _evaluated(formulas, layout.view(flat), {}))(parameters)
+        return jax.jit(lambda flat: evaluated(formulas, layout.view(flat), {}))(parameters)
 
     def _valid_at(self, changes: Mapping[str, Any] | None) -> "DynareModel":
         """Where the formulas do not reach, as past a branch of the MATLAB, the file runs again."""
-        if (
-            not self._is_local
-            or not changes
-            or is_staged(settings := constant(self._settings(changes)))
-        ):
+        if not self._holds_nearby_only or not changes:
+            return self
+        if is_staged(settings := constant(self._settings(changes))):
             return self
         if np.isfinite(compiled_parameters(self._structure, settings)).all():
             return self
@@ -205,58 +205,17 @@ class DynareModel(Model):
 def _dynamic_equations(script: Script, values: FinalValues) -> Callable[[Any], Any] | None:
     """How far each `[dynamic]` equation is from holding, where 1 is too far."""
     sizes = {}
-    for count, equation in enumerate(script.static.system.dynamic_only):
+    for count, equation in enumerate(script.steady_states.static.system.dynamic_only):
         terms = summands(values.in_model(at_steady_state(equation.residual)))
         size = apply("+", number(1), *(apply("abs", x) for x in terms))
         sizes[f"{count}"] = apply("+", *terms) / (number(causes.DYNAMIC_TOLERANCE) * size)
-    return (lambda p: _evaluated(sizes, p, {})) if sizes else None
+    return (lambda p: evaluated(sizes, p, {})) if sizes else None
 
 
 def _explain(script: Script, parameters: Mapping[str, Any], means: Mapping[str, Any]) -> str:
     given = {Node("parameter", value=name): float(x) for name, x in parameters.items()}
     given |= {steady(name): float(x) for name, x in means.items()}
     guess = script.steady_state.start
-    return causes.cause(Equations(script.static, given), np.where(np.isfinite(guess), guess, 0))
-
-
-def _leaf(p: Any, groups: Mapping[Any, Any]) -> Callable[[Node], Any]:
-    def value(node: Node) -> Any:
-        match node.op:
-            case "parameter":
-                return p[node.value]
-            case "steady":
-                return p["steady_state"][node.value]
-            case "expected":
-                return groups["expected"][node.value]
-        return groups["shock" if node.op == "shock" else node.value[1]][node.value[0]]
-
-    return value
-
-
-def _evaluated(formulas: Mapping[str, Node], p: Any, groups: Mapping[Any, Any]) -> dict[str, Any]:
-    return dict(zip(formulas, evaluate(formulas.values(), _leaf(p, groups)), strict=True))
-
-
-class _Derived:
-    """Derived parameters share their work, such as a root, within one trace."""
-
-    def __init__(self) -> None:
-        self._trace: Any = None
-        self._done: dict[Any, Any] = {}
-
-    def setting(self, formula: Node) -> Any:
-        """A number, or the function of the parameters that derives it."""
-        return formula.value if formula.op == "number" else functools.partial(self._value, formula)
-
-    def branch(self, formula: Node) -> Callable[[Any], Any]:
-        """A test of accuracy that float32 cannot pass is not made there."""
-        finest = min((abs(x.value) for x in leaves([formula], "number") if x.value), default=1)
-        return lambda p: (
-            self._value(formula, p) if finest > by_precision(0, 1e-5) else jnp.zeros(())
-        )
-
-    def _value(self, formula: Node, p: Any) -> Any:
-        trace = p["shock_scale"] if "shock_scale" in p else None  # noqa: SIM401
-        if trace is not self._trace or not is_traced(trace):
-            self._trace, self._done = trace, {}
-        return evaluate([formula], _leaf(p, {}), self._done)[0]
+    return causes.cause(
+        Equations(script.steady_states.static, given), np.where(np.isfinite(guess), guess, 0)
+    )

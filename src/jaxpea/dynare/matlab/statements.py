@@ -36,6 +36,15 @@ class Leave(Exception):
     def __init__(self, how: str, value: Any = None) -> None:
         self.how, self.value = how, value
 
+    def refusal(self) -> InputError:
+        """For when nothing catches it."""
+        if self.how != "error":
+            return InputError(
+                getattr(self.value, "reason", "a solving command is called too early.")
+            )
+        place, message = self.value["place"], self.value["message"]
+        return InputError(f"{place}: MATLAB stops here with an error: {message}")
+
 
 class Statements(Expressions):
     def __init__(self, budget: Budget) -> None:

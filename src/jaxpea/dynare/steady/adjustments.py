@@ -7,8 +7,6 @@ import numpy as np
 from jaxpea.dynare.expressions import ZERO, Node, apply, fold, leaves, number
 from jaxpea.dynare.steady.static import Equations, is_zero_product
 
-# The residual up to which Dynare takes a steady state as it is given.
-DYNARES_TOLERANCE = 6e-6
 _NUDGE = 1e-7
 
 

@@ -14,6 +14,8 @@ from jaxpea.dynare.steady.static import Equations, Static
 
 # Steps towards zero end below this.
 _NEGLIGIBLE = 1e-14
+# The residual up to which Dynare takes a steady state as it is given.
+_DYNARES_TOLERANCE = 6e-6
 
 
 class SteadyState:
@@ -73,6 +75,12 @@ class SteadyState:
         found = Search(self.equations).run(np.where(np.isfinite(self.start), self.start, 0))
         is_dust = (abs(found.values) < _NEGLIGIBLE) & (found.values != self.start)
         return found._replace(values=np.where(is_dust, 0, found.values))
+
+    def left_over(self) -> list[int]:
+        """The equations that the guess does not meet."""
+        with np.errstate(all="ignore"):
+            residuals = [self.equations.row(i, self.start)[0] for i in range(len(self.start))]
+        return [i for i, x in enumerate(residuals) if abs(x) > _DYNARES_TOLERANCE]
 
     def number(self, name: str) -> float:
         if self.found.culprit is not None:
