@@ -1,5 +1,6 @@
 """Folders, and data in .mat and text files."""
 
+import functools
 import os
 import re
 import zlib
@@ -26,6 +27,7 @@ from jaxpea.files import read_text
 
 _LARGEST_MAT = 2**28
 _COMPRESSED, _HEADER = 15, 128
+_WRITERS = "dlmwrite csvwrite xlswrite websave", "writematrix writetable urlwrite copyfile movefile"
 
 
 @built_in("addpath")
@@ -84,9 +86,14 @@ def _save(m: Machine, *words: Value) -> None:
     m.folders.saved[path] = saved
 
 
-@built_in("dlmwrite csvwrite", takes_unknown=True)
-def _dlmwrite(m: Machine, file: Value, *_: Value) -> None:
-    m.folders.saved[m.folders.named(text_of(file))] = m.failed(Unknowable("no file is written"))
+def _not_written(position: int, m: Machine, *arguments: Value) -> None:
+    """The file that this argument names would have changed, so what it holds is not to be read."""
+    path = m.folders.named(text_of(arguments[position]))
+    m.folders.saved[path] = m.failed(Unknowable("no file is written or fetched"))
+
+
+for _position, _names in enumerate(_WRITERS):
+    built_in(_names, takes_unknown=True)(functools.partial(_not_written, _position))
 
 
 @built_in("load", counts=True, takes_unknown=True)
