@@ -18,6 +18,7 @@ from jaxpea.errors import warn
 from jaxpea.solver.comparison import measured_accuracy
 from jaxpea.solver.messages import warn_of_errors
 from jaxpea.solver.method import Choices
+from jaxpea.solver.plan import PATIENCE
 from jaxpea.solver.run import Task, prepare_results, run
 from jaxpea.solver.solve import check_time_limit
 
@@ -54,7 +55,7 @@ def solve(
         if time_limit is not None:
             check_time_limit(time_limit, task)
         with runtime.stage("Solving", time_limit):
-            plan = task.plan()[:1] if in_percent else task.plan()
+            plan = (task.plan()[0]._replace(patience=PATIENCE),) if in_percent else task.plan()
             prepare_results(task, plan[0])
             solution = run(task, plan)
             if choices.points is not None and not solution.converged:

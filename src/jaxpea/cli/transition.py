@@ -34,7 +34,7 @@ def transition(
     """The path, and its largest Euler error, which those of the long run say nothing about."""
     periods = model._request.periods or _PERIODS
     levels = solution.transition(start, periods=periods)
-    calm = np.tile(solution._economy.shocks.mean, (periods, 1)), np.zeros(periods, np.int32)
+    calm: Any = np.tile(solution._economy.shocks.mean, (periods, 1)), np.zeros(periods, np.int32)
     path = paths_from(solution._law, solution._start(start), *calm)
     chains = jax.tree.map(lambda x: np.asarray(x)[None], path)
     if (error := float(solution._accuracy_on(chains, None, None).log10_max)) > INACCURATE:

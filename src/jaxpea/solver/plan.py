@@ -146,7 +146,8 @@ def _in_order(structure: Structure, given: Choices, has_grid: bool, local_first:
     # A user who chooses the points or the iteration has the default ψ in mind.
     is_left_to_us = structure.period is None and given.points is None and given.iteration is None
     if not is_left_to_us or _work_of(structure, given) <= _FAR_HEAVIER * _HEAVY_WORK:
-        first = quick._replace(aim=target, gives_up_early=True)
+        patience = PATIENCE if is_left_to_us else math.inf
+        first = quick._replace(aim=target, gives_up_early=True, patience=patience)
         return first, *cautious, linear, *local, quick_after_all
     cheap = cheap_choices(structure, quick.choices)
     return (
