@@ -28,7 +28,7 @@ try
     responses = [];
     % Dynare's first order is not valid under these options, or with shocks at other dates.
     is_valid = ~(options_.block || options_.bytecode || M_.maximum_exo_lag || M_.maximum_exo_lead);
-    for period = 1:6 * is_valid
+    for period = 1:6 * (is_valid && M_.exo_nbr > 0)
         responses = [responses; reshape(now(dr.inv_order_var(own), :), [], 1)];
         now = dr.ghx * now(states, :);
     end

@@ -201,3 +201,9 @@ def test_data_comes_from_mat_and_text_files(run, tmp_path):
     assert "complex" in run("load Data; x = z;", tmp_path).reason
     (tmp_path / "cut.mat").write_bytes((tmp_path / "Data.mat").read_bytes()[:150])
     assert "cut.mat is damaged" in run("x = 1; load cut", tmp_path).reason
+
+
+@pytest.mark.parametrize("text", ["1,5;2\n3;4,25", "#N/A,2\n3,4", "1,,2\n3,,4", "1 2\n3", ""])
+def test_a_doubtful_table_is_not_guessed_at(run, tmp_path, text):
+    (tmp_path / "d.csv").write_text(text)
+    assert re.search(r"line \d of d.csv|d.csv holds no", run("x = load('d.csv');", tmp_path).reason)

@@ -136,16 +136,26 @@ def _read(m: Machine, path: Path) -> Value:
     text = read_text(path)
     if start.startswith(b"# Created by Octave"):
         return _from_octave(m, text)
-    return _table(m, re.sub(r"[%#].*", "", text).splitlines())
+    return _table(m, text.splitlines(), path.name)
 
 
-def _table(m: Machine, lines: list[str]) -> Array:
-    rows = [row for line in lines if (row := re.findall(r"[^\s,;]+", line))]
-    m.budget.spend(sum(map(len, rows)) / 10)
-    try:
-        return np.array(rows, float, ndmin=2)
-    except ValueError:
-        raise Unknowable("the file is not a table of numbers with rows of one length") from None
+def _table(m: Machine, lines: list[str], name: str, first: int = 1) -> Array:
+    """A comma, a semicolon or blanks separate the numbers. `first` numbers the first line."""
+    rows = []
+    for count, line in enumerate(lines, first):
+        if not (line := re.sub(r"%.*|^#\s.*", "", line).strip().rstrip(",;")):
+            continue
+        m.budget.spend(len(line) / 100)
+        fields = line.split(";") if ";" in line else re.split(r"\s*,\s*|\s+", line)
+        try:
+            rows.append([float(x.strip().strip('"')) for x in fields])
+        except ValueError:
+            raise Unknowable(f"line {count} of {name} has a field that is not a number") from None
+        if len(rows[-1]) != len(rows[0]):
+            raise Unknowable(f"line {count} of {name} has another length than those before it")
+    if not rows:
+        raise Unknowable(f"{name} holds no numbers")
+    return np.array(rows)
 
 
 def _from_octave(m: Machine, text: str) -> dict[str, Value]:
@@ -154,7 +164,7 @@ def _from_octave(m: Machine, text: str) -> dict[str, Value]:
         name, kind, *lines = part.splitlines()
         if kind.removeprefix("# type: ").removeprefix("global ") not in ("scalar", "matrix"):
             raise Unknowable(f"'{name}' is more than numbers, in Octave's format. Save it with -v7")
-        found[name.strip()] = _table(m, [x for x in lines if not x.startswith("#")])
+        found[name.strip()] = _table(m, lines, f"'{name}'")
     return found
 
 
@@ -208,9 +218,7 @@ def _csvread(m: Machine, file: str, row: Value = None, column: Value = None) -> 
         raise Unknowable(f"the file '{file[:200]}' was not found")
     top, left = (0 if x is None else m.numbers.whole(x) for x in (row, column))
     lines = read_text(path).splitlines()[top:]
-    if any(re.search(r"(^|,)\s*,", line) for line in lines):
-        raise Unknowable(f"{path.name} has an empty field")
-    return _table(m, [line.split(",", left)[-1] for line in lines])
+    return _table(m, [line.split(",", left)[-1] for line in lines], path.name, top + 1)
 
 
 built_in("dlmread readmatrix")(lambda m, file: _csvread(m, file))
