@@ -19,6 +19,7 @@ from jaxpea.reading import read_array, read_dict
 from jaxpea.tables.display import Display, Frame, Shown
 from jaxpea.tables.entries import by_entry
 from jaxpea.tables.labels import Labels
+from jaxpea.tables.observation import Observation
 from jaxpea.tables.request import Request
 
 
@@ -75,6 +76,7 @@ class Model(Shown):
 
     _hints = Hints()
     _request = Request()
+    _observation = Observation()
 
     def __init__(
         self,
@@ -153,7 +155,7 @@ class Model(Shown):
             tuple((name, str(text)) for name, text in texts.items())
             for texts in (self.labels, getattr(self, "tex", {}))
         )
-        return Labels(long, tex, getattr(self, "auxiliary", ()))
+        return Labels(long, tex, getattr(self, "auxiliary", ()), self._observation)
 
     def _display(self) -> Display:
         structure, labels = self._structure, self._labels

@@ -14,8 +14,10 @@ from jaxpea.dynamics.formula_text import read_series, read_statistic
 from jaxpea.dynamics.formulas import Formula, evaluate, find
 from jaxpea.equilibrium.model import Model
 from jaxpea.equilibrium.names import Values
+from jaxpea.equilibrium.structure import Structure
 from jaxpea.errors import InputError, listing, unknown
 from jaxpea.estimation.data import Sample, read_sample
+from jaxpea.tables.observation import Observation
 from jaxpea.tables.table import Table, read_table
 
 Transform = str | Mapping[str, str] | None
@@ -62,7 +64,24 @@ def observe(
     transform: Transform,
     moments: list[str] | None,
 ) -> Observed:
-    labels, parameters = model._structure.variables.labels, model._structure.parameters.labels
+    names, headers, sources = choose(
+        model._structure, model._observation.varobs, observables, columns, moments
+    )
+    labels = model._structure.variables.labels
+    observed = named_series(data, sheet, names, headers, labels, transform, moments or ())
+    in_model = {name: formula.replaced(sources) for name, formula in observed.in_data.items()}
+    return observed._replace(in_model=in_model)
+
+
+def choose(
+    structure: Structure,
+    varobs: tuple[str, ...],
+    observables: Iterable[str] | None,
+    columns: Mapping[str, str] | None,
+    moments: list[str] | None = None,
+) -> tuple[list[str], dict[str, str], dict[str, Formula]]:
+    """The observables, if any are named; the headers given for them; and what each name means."""
+    labels, parameters = structure.variables.labels, structure.parameters.labels
     if not isinstance(columns := columns or {}, Mapping):
         raise InputError("`columns` must be a dict from the model's variables to headers.")
     # A formula's observable goes by the name of its column.
@@ -79,12 +98,9 @@ def observe(
         names = [leaf.value for leaf in find(formulas, "variable")]
         if not names:
             raise InputError("`moments` must be moments of the data, such as 'std(y)'.")
-    elif not names and getattr(model, "varobs", ()):
-        names = list(dict.fromkeys([*getattr(model, "varobs", ()), *headers]))
-
-    observed = named_series(data, sheet, names, headers, labels, transform, moments or ())
-    in_model = {name: formula.replaced(sources) for name, formula in observed.in_data.items()}
-    return observed._replace(in_model=in_model)
+    elif not names and varobs:
+        names = list(dict.fromkeys([*varobs, *headers]))
+    return names, headers, sources
 
 
 def named_series(
@@ -97,17 +113,17 @@ def named_series(
     moments: Iterable[str] = (),
 ) -> Observed:
     """The series of these `names` or, if there are none, of all `labels` that have a column."""
-    data = _as_columns(data, names or list(headers))
+    data = as_columns(data, names or list(headers))
     if is_traced(data):
         table = Table("the table", list(map(str, data)), [[] for _ in data], [])
-        found, given = _columns(table, names, headers, labels), list(data.values())
+        found, given = match_columns(table, names, headers, labels), list(data.values())
         sample = Sample({name: given[i] for name, i in found.items()}, np.zeros(0, int), [])
     else:
         table = read_table(data, [*(names or labels), *headers.values()], sheet)
-        sample = read_sample(table, found := _columns(table, names, headers, labels))
+        sample = read_sample(table, found := match_columns(table, names, headers, labels))
     rows = f", rows {table.rows[0]} to {table.rows[-1]}" if table.rows else ""
     place = f"{table.source}{rows}, columns {listing(table.header[i] for i in found.values())}"
-    in_data = _transforms(transform, list(found))
+    in_data = read_transforms(transform, list(found))
     observed = Observed(sample.series, in_data, {}, tuple(sample.notes), place)
     inside = [read_statistic(text, found, ()).replaced(in_data) for text in moments]
     observed.require(max((formula.span for formula in inside), default=0) + 5)
@@ -120,7 +136,7 @@ def named_series(
     return observed
 
 
-def _as_columns(data: Any, names: list[str]) -> Any:
+def as_columns(data: Any, names: list[str]) -> Any:
     if not isinstance(data, np.ndarray | jnp.ndarray | list | tuple):
         return data
     if fields := getattr(getattr(data, "dtype", None), "names", None):
@@ -135,7 +151,7 @@ def _as_columns(data: Any, names: list[str]) -> Any:
     return {name: array[:, i] for i, name in enumerate(names)}
 
 
-def _columns(
+def match_columns(
     table: Table, names: list[str], headers: dict[str, str], labels: tuple[str, ...]
 ) -> dict[str, int]:
     """Where each observable stands. Without `names`, every column that is named for a variable."""
@@ -172,7 +188,35 @@ def _columns(
     return dict(sorted(found.items(), key=lambda pair: order.index(pair[0])))
 
 
-def _transforms(transform: Transform, names: list[str]) -> dict[str, Formula]:
+def in_logs(
+    file: Observation, transforms: dict[str, Formula], sources: Mapping[str, Formula]
+) -> tuple[dict[str, Formula], dict[str, Formula]]:
+    """The transforms of the data and of the model's variables, under the file's `loglinear`.
+
+    A transform applies to the log, unless it takes a log itself.
+    """
+    in_data, in_model = {}, {}
+    for name, formula in transforms.items():
+        level = Formula("variable", value=name)
+        if not file.loglinear or sources[name] != level:
+            in_data[name], in_model[name] = formula, formula.replaced(sources)
+            continue
+        if not find([formula], "log"):
+            formula = formula.replaced({name: Formula("log", (level,))})
+        in_data[name], in_model[name] = _of_logs(formula) if file.logdata else formula, formula
+    return in_data, in_model
+
+
+def _of_logs(formula: Formula) -> Formula:
+    """The same formula, for a series that holds the logs of its variable."""
+    if formula.op == "log" and formula.parts[0].op == "variable":
+        return formula.parts[0]
+    if formula.op == "variable":
+        return Formula("exp", (formula,))
+    return formula._replace(parts=tuple(map(_of_logs, formula.parts)))
+
+
+def read_transforms(transform: Transform, names: list[str]) -> dict[str, Formula]:
     texts = transform if isinstance(transform, Mapping) else dict.fromkeys(names, transform)
     for name in texts:
         if name not in names:

@@ -3,16 +3,20 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+from jaxpea.tables.observation import Observation
+
 
 class Labels(NamedTuple):
     """Results carry these beside their numbers, so that no compiled program depends on them.
 
-    `auxiliary` holds the variables that reading a .mod file added.
+    `auxiliary` holds the variables that reading a .mod file added, and `observation` what the file
+    says about its data.
     """
 
     long: tuple[tuple[str, str], ...] = ()
     tex: tuple[tuple[str, str], ...] = ()
     auxiliary: tuple[str, ...] = ()
+    observation: Observation = Observation()
 
     def of(self, entry: str) -> str:
         """The long name of `k` or `k[0]`, or nothing."""

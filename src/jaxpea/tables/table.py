@@ -21,13 +21,17 @@ def _folded(name: object) -> str:
 
 @dataclasses.dataclass(frozen=True)
 class Table:
-    """`rows` holds each row's number in the source. `mark` is the likelier decimal mark."""
+    """`rows` holds each row's number in the source. `mark` is the likelier decimal mark.
+
+    `empty_rows` numbers a file's rows of empty cells, which are not among the `rows`.
+    """
 
     source: str
     header: list[str]
     columns: list[list[Any]]
     rows: list[int]
     mark: str | None = "."
+    empty_rows: tuple[int, ...] = ()
 
     def error(self, row: int, column: int, cause: str) -> InputError:
         name = repr(self.header[column]) if self.header[column] else column + 1
@@ -42,6 +46,11 @@ class Table:
             places = " and ".join(f"{i + 1} ('{self.header[i]}')" for i in found)
             raise InputError(f"{self.source}: '{name}' could be column {places}. Rename one.")
         return next(iter(found), None)
+
+    def is_remark(self, row: int) -> bool:
+        """Whether the row holds text and no number, like a footnote."""
+        cells = [cells[row] for cells in self.columns if cells[row] != ""]
+        return bool(cells) and not any(map(readings, cells))
 
     def is_numeric(self, column: int) -> bool:
         values = (list(readings(cell).values()) for cell in self.columns[column] if cell != "")

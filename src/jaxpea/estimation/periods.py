@@ -1,0 +1,198 @@
+"""A table's rows as consecutive periods, and those that a model's file chooses among them."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxpea.errors import InputError, listing
+from jaxpea.estimation.dates import timelines
+from jaxpea.tables.observation import Observation
+from jaxpea.tables.table import Table
+
+MOST_PERIODS = 200_000
+
+_TIME = re.compile(
+    r"(?i)(.*[ _.])?(dates?|time|years?|yr|period[eo]?|quarter|qtr|month|datum|jahr|ann[eé]e|año"
+    r"|anno|fecha|data|datetime|timestamp)([ _.(].*)?|obs|yyyy\w*"
+)
+_PARTS = {
+    3: re.compile(r"(?i)q|qtr|quarter|quartal|trimestre"),
+    1: re.compile(r"(?i)m|month|monat"),
+}
+# In months. Daily data skip weekends and holidays, so below this step only the order counts.
+LEAST_STEP = 0.1
+NO_ROW = -1
+
+
+class Periods(NamedTuple):
+    """For each period its place in the table, or `NO_ROW`, and its label."""
+
+    rows: Int[np.ndarray, " t"]
+    labels: list[str]
+    notes: list[str]
+    dated: list[int]
+    """The columns that hold the date."""
+
+
+def values_of(table: Table, used: list[int]) -> Float[np.ndarray, "rows m"]:
+    if len(table.rows) > MOST_PERIODS:
+        raise InputError(f"{table.source}: over the limit of {MOST_PERIODS:,} periods.")
+    values = np.stack([table.numbers(column) for column in used], axis=1)
+    for row, column in np.argwhere(np.isinf(values)):
+        raise table.error(row, used[column], "the value is infinite.")
+    return values
+
+
+def read_periods(table: Table, used: list[int], values: Float[np.ndarray, "rows m"]) -> Periods:
+    """Every period from the first to the last, whether or not it has values."""
+    filled, notes = np.flatnonzero(~np.isnan(values).all(axis=1)), []
+    every = np.arange(len(values))
+    inside = every[filled[0] : filled[-1] + 1] if len(filled) else every
+    dated, months = date_columns(table, used, inside, notes) if len(every) else ([], None)
+    if months is None:
+        rows = _with_empty_rows(table, every[[not table.is_remark(row) for row in every]], notes)
+        return Periods(rows, [str(i + 1) for i in range(len(rows))], notes, dated)
+    has_date = np.isfinite(months) & [cell != "" for cell in table.columns[dated[-1]]]
+    rows = np.union1d(inside, every[has_date])
+    if (np.diff(months[rows]) < 0).any():
+        rows = rows[np.argsort(months[rows], kind="stable")]
+        notes.append(sorted_by(table, dated))
+    labels = [_label(table, dated, row, months[row]) for row in rows]
+    return _with_skipped_dates(table, Periods(rows, labels, notes, dated), months[rows])
+
+
+def sorted_by(table: Table, dated: list[int]) -> str:
+    title = table.header[dated[0]]
+    return f"Sorted the rows by {repr(title) if title else 'their dates'}."
+
+
+def chosen(periods: Periods, file: Observation, source: str) -> Periods:
+    """Those of `first_obs` and `nobs`."""
+    if file.first_obs == 1 and file.nobs is None:
+        return periods
+    count, start = len(periods.rows), file.first_obs - 1
+    stop = count if file.nobs is None else start + file.nobs
+    options = f"first_obs={file.first_obs}" + f", nobs={file.nobs}" * (file.nobs is not None)
+    if not start < stop <= count:
+        raise InputError(
+            f"{source}: the data have {count} periods, and {options} ({file.command}) need "
+            f"{max(stop, start + 1)}. Give the whole series, or change these options in the file."
+        )
+    labels = periods.labels[start:stop]
+    note = f"Used periods {labels[0]} to {labels[-1]}, by {options} ({file.command})."
+    return Periods(periods.rows[start:stop], labels, [*periods.notes, note], periods.dated)
+
+
+def _with_empty_rows(table: Table, rows: np.ndarray, notes: list[str]) -> np.ndarray:
+    """Without dates, only a row of empty cells can stand for a period without values."""
+    numbers = np.array(table.rows, int)[rows]
+    empty = [number for number in table.empty_rows if number < numbers.max(initial=0)]
+    if empty:
+        notes.append(
+            f"Took the empty row(s) {listing(map(str, empty), most=5)} as periods without values. "
+            "Delete them if they are only spacing."
+        )
+    return np.insert(rows, np.searchsorted(numbers, empty), NO_ROW)
+
+
+def _with_skipped_dates(table: Table, periods: Periods, months: np.ndarray) -> Periods:
+    rows, labels, notes, dated = periods
+    steps = np.diff(months)
+    if not len(steps):
+        return periods
+
+    def error(at: int, cause: str) -> InputError:
+        return table.error(
+            rows[at + 1], dated[0], f"{labels[at + 1]!r} follows {labels[at]!r}. {cause}"
+        )
+
+    for at in np.flatnonzero(steps == 0):
+        raise error(at, "A period stands twice. Remove one of the rows.")
+    if (usual := np.sort(steps)[(len(steps) - 1) // 2]) <= LEAST_STEP:
+        return periods
+    # Months differ in length, which blurs a step of weeks.
+    usual, blur = (round(usual), 0.3) if usual > 0.8 else (usual, 0.5)
+    counts = np.rint(steps / usual).astype(int)
+    for at in np.flatnonzero((counts == 0) | (np.abs(steps / usual - counts) > blur)):
+        raise error(at, "The other periods have another length. Give the data at one frequency.")
+    if counts.sum() >= MOST_PERIODS:
+        raise error(int(counts.argmax()), f"That is over the limit of {MOST_PERIODS:,} periods.")
+    before = np.repeat(np.arange(len(steps)), counts - 1)
+    added = [
+        _later(labels[at], months[at], ahead, usual)
+        for at in np.flatnonzero(counts > 1)
+        for ahead in range(1, counts[at])
+    ]
+    if added:
+        notes.append(f"The dates skip {listing(added, most=5)}: took their values as missing.")
+    labels = np.insert(np.array(labels, object), before + 1, added).tolist()
+    return Periods(np.insert(rows, before + 1, NO_ROW), labels, notes, dated)
+
+
+def _label(table: Table, dated: list[int], row: int, months: float) -> str:
+    if len(dated) == 2:
+        year, month = divmod(round(months), 12)
+        is_monthly = _PARTS[1].fullmatch(table.header[dated[1]])
+        return f"{year}M{month + 1}" if is_monthly else f"{year}Q{month // 3 + 1}"
+    return re.sub(r"(\.0|[ T]00:00:00(\.0+)?)$", "", str(table.columns[dated[0]][row]))
+
+
+def _later(label: str, months: float, ahead: int, step: float) -> str:
+    """The label of a period that has no row, `ahead` of the one with this label."""
+    if step == 1 and label == str(int(months)):
+        return str(int(months) + ahead)
+    year, month = divmod(int(months + ahead * step + 1e-6), 12)
+    if step < 1 or year < 100:
+        return f"{label} + {ahead}"
+    if step % 12 == 0:
+        return str(year)
+    return f"{year}Q{month // 3 + 1}" if step == 3 else f"{year}-{month + 1:02}"
+
+
+def date_columns(
+    table: Table, used: list[int], rows: np.ndarray, notes: list[str]
+) -> tuple[list[int], np.ndarray | None]:
+    """The columns that hold the date, and each row's time in months."""
+    spare = [i for i in range(len(table.header)) if i not in used]
+    named = [i for i in spare if _TIME.fullmatch(table.header[i])]
+    parts = [
+        (i, step)
+        for i in spare
+        for step, pattern in _PARTS.items()
+        if pattern.fullmatch(table.header[i])
+        and all(re.fullmatch(r"(?i)[qm]?\d\d?(\.0)?", str(table.columns[i][r])) for r in rows)
+    ]
+    for column in [*named, *spare[:1]]:
+        lines = [np.array(line, float) for line in timelines(table.columns[column])]
+        # A column that is not named as a date must prove to be one.
+        least = 0.5 if column in named or not table.is_numeric(column) else 1
+        if not (lines := [x for x in lines if np.mean(np.isfinite(x[rows])) >= least]):
+            continue
+        months = min(lines, key=lambda x: (np.isnan(x[rows]).sum(), _irregularity(x[rows])))
+        dated = [column]
+        if parts and len(np.unique(months[rows])) < len(rows):
+            part, step = parts[0]
+            within = [re.sub(r"\.0$|\D", "", str(cell)) or "1" for cell in table.columns[part]]
+            months, dated = _filled(months) + step * (np.array(within, float) - 1), [column, part]
+        if column not in named and _irregularity(months[rows]) > len(rows) / 10:
+            continue
+        for row in rows[np.isnan(months[rows])]:
+            raise table.error(row, column, f"{str(table.columns[column][row])!r} is not a date.")
+        return dated, months
+    if named:
+        notes.append(f"Took the rows in their order: '{table.header[named[0]]}' holds no dates.")
+    return named[:1], None
+
+
+def _filled(years: np.ndarray) -> np.ndarray:
+    """A year is often written only beside its first quarter."""
+    return years[np.maximum.accumulate(np.where(np.isnan(years), 0, np.arange(len(years))))]
+
+
+def _irregularity(months: np.ndarray) -> int:
+    steps = np.abs(np.diff(months))
+    steps = steps[np.isfinite(steps)]
+    usual = np.median(steps) if len(steps) else 0
+    return int(np.sum(np.abs(steps - usual) > min(0.2, 0.4 * usual))) + (usual == 0)
