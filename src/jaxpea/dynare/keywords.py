@@ -18,11 +18,11 @@ MODEL = _words("""
 READ_BLOCKS = _words("""
     model steady_state_model initval endval shocks occbin_constraints homotopy_setup
     estimated_params estimated_params_init estimated_params_bounds estimated_params_remove
-    histval model_replace ramsey_constraints
+    histval model_replace ramsey_constraints observation_trends
 """)
 
 SKIPPED_BLOCKS = _words("""
-    mshocks heteroskedastic_shocks observation_trends deterministic_trends optim_weights
+    mshocks heteroskedastic_shocks deterministic_trends optim_weights
     osr_params_bounds conditional_forecast_paths svar_identification moment_calibration
     irf_calibration shock_groups init2shocks filter_initial_state matched_moments matched_irfs
     matched_irfs_weights generate_irfs epilogue
@@ -40,7 +40,7 @@ SOLVING = DETERMINISTIC | _words("""
 
 OTHER_COMMANDS = _words("""
     steady check resid ramsey_model load_params_and_steady_state unit_root_vars periods verbatim
-    sigma_e
+    sigma_e data
 """)
 
 SKIPPED_COMMANDS = _words("""

@@ -11,6 +11,7 @@ from jaxpea.dynare.source import Source, Span
 _COMMENT = r"(?://|%)[^\n]*|/\*.*?\*/"
 _BLANK = re.compile(rf"(?:[\s;]|{_COMMENT})*+", re.DOTALL)
 _WORD = re.compile(r"([A-Za-z_]\w*)(\s*=(?!=))?", re.ASCII)
+_OPTIONS = re.compile(r"\s*\(\s*\w+\s*=(?!=)")
 _END = re.compile(rf"end(?:\s|{_COMMENT})*+;", re.DOTALL | re.IGNORECASE)
 _VERBATIM_END = re.compile(r"^[ \t]*end[ \t]*;", re.MULTILINE | re.IGNORECASE)
 _DYNARE = re.compile(
@@ -60,6 +61,8 @@ def _skip(text: str, at: int) -> int:
 
 def _is_matlab(text: str, word: re.Match[str]) -> bool:
     """A keyword that is assigned to, or has a field, is a MATLAB variable."""
+    if word[1].lower() == "data":
+        return not _OPTIONS.match(text, word.end(1))
     return (bool(word[2]) and word[1] != "Sigma_e") or text.startswith(".", word.end(1))
 
 

@@ -39,11 +39,13 @@ PATHS = "anticipated paths of shocks"
 class Script:
     """After it has run, `steady_state` is the one in force at the solving `command`.
 
-    `skipped` names what was not run, and `notes` what was assumed.
+    `stopped_at` is that command's place among the statements. `skipped` names what was not run,
+    and `notes` what was assumed.
     """
 
     def __init__(self, file: ModFile, overrides: Overrides) -> None:
         self.file, self.command, self.request = file, "", Request()
+        self.stopped_at: int | None = None
         self.estimated: dict[str, Row] = {}
         self.skipped: dict[str, None] = {}
         self.notes: list[str] = []
@@ -102,6 +104,7 @@ class Script:
         if index == len(self.file.script):
             self.notes.append(f"Used the values in force at {place.file}:{place.line}.")
             return index
+        self.stopped_at = index
         self.command, span, _ = self.file.script[index]
         self.notes.append(
             f"Used the values in force at `{self.command}`, line {span.place().line}."
@@ -212,6 +215,11 @@ class Script:
 
     def _do_check(self, *_: Any) -> None:
         """It keeps nothing of the steady state that it computes."""
+
+    def _do_data(self, *_: Any) -> None:
+        """`observation.py` reads it, once the parameters are known."""
+
+    _do_observation_trends = _do_data
 
     def _do_resid(self, *_: Any) -> None:
         self.steady_states.closed_form.run(self.workspace)

@@ -21,6 +21,8 @@ class Shocks:
 
     def __init__(self, workspace: Workspace) -> None:
         self.measurement_errors: dict[str, Node] = {}
+        self.measurement_pairs: dict[Pair, tuple[Node, bool]] = {}
+        """What is given for two variables, and whether it is a correlation or a covariance."""
         self.stated: dict[Pair, None] = {}
         """The entries that a block has named, in order."""
         self._workspace, self._kinds = workspace, workspace.declared.kinds
@@ -40,6 +42,7 @@ class Shocks:
         if "overwrite" in options:
             self._workspace.set_field("M_", "Sigma_e", np.zeros((len(self._names),) * 2))
             self.measurement_errors = dict.fromkeys(self.measurement_errors, ZERO)
+            self.measurement_pairs.clear()
             self.stated = {pair: None for pair in self.stated if pair[0] == pair[1]}
         selected, has_paths, pairs = None, False, []
         for span in body:
@@ -118,6 +121,8 @@ class Shocks:
         self._store((name, name), variance)
 
     def set_pair(self, pair: Pair, value: Node, *, is_correlation: bool) -> None:
+        if set(pair).isdisjoint(self._names):
+            self.measurement_pairs[pair] = value, is_correlation
         if not set(pair) <= set(self._names):
             return
         if is_correlation:

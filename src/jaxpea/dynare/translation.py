@@ -18,6 +18,7 @@ from jaxpea.dynare.expressions import Node, apply, nodes_of, number, summands
 from jaxpea.dynare.final_values import FinalValues
 from jaxpea.dynare.formulas import Unknowable, numeric
 from jaxpea.dynare.macros import expand
+from jaxpea.dynare.observation import read_observation
 from jaxpea.dynare.reader import ModFile
 from jaxpea.dynare.script import Script
 from jaxpea.dynare.steady import causes
@@ -129,6 +130,8 @@ class DynareModel(Model):
         self._describe(script, values)
         notes = notice.on_the_script(script) + notice.on_the_steady_state(script, unchecked)
         notes += notice.on_derivatives(formulas.values()) + self._find_start(values, at_rest)
+        self._observation, on_the_data = read_observation(script, self.parameters)
+        notes += on_the_data
         if stds and not any(self._stated_std.values()) and self.start is None:
             notes.append("No shock has a variance: set one with --stderr SHOCK=S.")
         self.notice = " ".join(notes)

@@ -6,27 +6,43 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpea.errors import InputError, listing
-from jaxpea.estimation.periods import LEAST_STEP, date_columns, sorted_by, values_of
+from jaxpea.estimation.periods import (
+    LEAST_STEP,
+    NO_ROW,
+    chosen,
+    date_columns,
+    read_periods,
+    sorted_by,
+    values_of,
+)
+from jaxpea.tables.observation import Observation
 from jaxpea.tables.table import Table
 
 
 class Sample(NamedTuple):
-    """`rows` are the places in the table of the periods that were kept."""
+    """`rows` are the places in the table of the periods that were kept.
+
+    `first` numbers the first of them, where `first_obs` is that of the first that the file chose.
+    """
 
     series: dict[str, np.ndarray]
     rows: np.ndarray
     notes: list[str]
+    first: int
 
 
-def read_sample(table: Table, columns: Mapping[str, int]) -> Sample:
+def read_sample(table: Table, columns: Mapping[str, int], file: Observation) -> Sample:
     used = list(columns.values())
     values = values_of(table, used)
-    rows, notes = np.flatnonzero(~np.isnan(values).all(axis=1)), []
-    for column in np.flatnonzero(np.isnan(values).all(axis=0)):
+    periods, notes = _chosen_rows(table, used, values, file)
+    offered = periods[periods != NO_ROW]
+    for column in np.flatnonzero(np.isnan(values[offered]).all(axis=0)):
         raise InputError(
-            f"{table.source}, column '{table.header[used[column]]}': it has no values."
+            f"{table.source}, column '{table.header[used[column]]}': it has no values"
+            f"{' in the periods that the file chooses' * (len(offered) < len(values))}."
         )
-    rows = np.arange(rows[0], rows[-1] + 1)
+    filled = np.flatnonzero(~np.isnan(values[offered]).all(axis=1))
+    rows = offered[filled[0] : filled[-1] + 1]
     dated, months = date_columns(table, used, rows, notes)
     if months is not None and (np.diff(months[rows]) < 0).any():
         rows = rows[np.argsort(months[rows], kind="stable")]
@@ -43,13 +59,26 @@ def read_sample(table: Table, columns: Mapping[str, int]) -> Sample:
     rows = rows[present.all(axis=1)]
     if months is not None:
         _check_steps(table, dated[0], rows, months[rows])
-    if len(rows) and (dropped := len(table.rows) - len(rows)):
+    if len(rows) and (dropped := len(offered) - len(rows)):
         ends = sorted(table.rows[row] for row in rows[[0, -1]])
         notes.append(f"Used rows {ends[0]} to {ends[1]}: {dropped} more at the ends lack values.")
     others = (x for i, x in enumerate(table.header) if x and i not in used + dated)
     if unused := listing(others):
         notes.append(f"Did not use the columns {unused}.")
-    return Sample({name: values[rows, i] for i, name in enumerate(columns)}, rows, notes)
+    series = {name: values[rows, i] for i, name in enumerate(columns)}
+    first = file.first_obs + file.presample + int(np.isin(periods, rows).argmax())
+    return Sample(series, rows, list(dict.fromkeys(notes)), first)
+
+
+def _chosen_rows(
+    table: Table, used: list[int], values: np.ndarray, file: Observation
+) -> tuple[np.ndarray, list[str]]:
+    """Moments need no start, so the `presample` is left out."""
+    if not file.sample_options and not file.presample:
+        return np.arange(len(values)), []
+    periods = chosen(read_periods(table, used, values), file, table.source)
+    left_out = f"Left out the first {file.presample} periods, as the file's `presample`."
+    return periods.rows[file.presample :], periods.notes + [left_out] * bool(file.presample)
 
 
 def _check_steps(table: Table, column: int, rows: np.ndarray, months: np.ndarray) -> None:

@@ -13,7 +13,7 @@ from jaxtyping import Array
 from jaxpea.arrays import is_traced
 from jaxpea.dynamics.draws import check_seed
 from jaxpea.dynamics.formula_text import read_statistic
-from jaxpea.dynamics.formulas import find
+from jaxpea.dynamics.formulas import Formula, find
 from jaxpea.equilibrium.linearization import check_model
 from jaxpea.equilibrium.model import Model
 from jaxpea.equilibrium.names import Values
@@ -30,6 +30,7 @@ from jaxpea.estimation.solving import Solver, search_by_plan
 from jaxpea.solver.defaults import complete, finer_rule, periods_per_knot, rule_of
 from jaxpea.solver.method import Choices, Route
 from jaxpea.solver.refine import richer
+from jaxpea.tables.observation import Observation
 from jaxpea.tiers import tiered
 
 # The most terms of a richer ψ, or for a local one, the most periods in an application of G.
@@ -40,7 +41,7 @@ def estimate(
     model: Model,
     parameters: Mapping[str, Any] | None = None,
     *,
-    data: Any,
+    data: Any = None,
     free: Free | None = None,
     observables: Iterable[str] | None = None,
     columns: Mapping[str, str] | None = None,
@@ -64,7 +65,8 @@ def estimate(
 
     Args:
         parameters: values that replace the model's defaults. The free ones start from theirs.
-        data: a pandas frame, a dict of series, an array, or a CSV, TSV or xlsx file (and `sheet`).
+        data: a pandas frame, a dict of series, an array, or a CSV, TSV, xlsx (and `sheet`), .mat
+            or .m file. By default, a .mod file's `datafile`.
         free: names, or (low, high) by name. By default, a .mod file's `estimated_params`.
         observables: by default a .mod file's `varobs`, or else each variable that has a column.
         columns: a header by variable, or by formula such as "100*diff(log(y))".
@@ -94,6 +96,7 @@ def estimate(
         )
     texts = [moments] if isinstance(moments, str) else list(dict.fromkeys(moments or ()))
     observed = observe(model, data, sheet, observables, columns, transform, texts)
+    _check_options(file := model._observation, conditions is not None, quadrature)
     rows = getattr(model, "estimated_params", {})
     if free is None and not rows:
         raise InputError("Name the parameters to estimate, in `free` or with --free.")
@@ -108,11 +111,14 @@ def estimate(
         model._structure, freedom.selection, check_seed(seed), settings, Choices.named(options)
     )
     if conditions is None:
-        problem = _matching(solver, observed, texts, errors, freedom.names, quadrature, chains)
-    else:
-        problem = Conditioned(
-            solver=solver, names=(), conditions=conditions, data=observed.transformed()
+        problem = _matching(
+            solver, observed, file, texts, errors, freedom.names, quadrature, chains
         )
+    else:
+        series = observed.transformed()
+        if file.prefilter:
+            series = Values({name: x - x.mean() for name, x in series.items()})
+        problem = Conditioned(solver=solver, names=(), conditions=conditions, data=series)
         blank = problem
         terms = jax.eval_shape(lambda: blank.named_terms(blank.solve(freedom.starts[0], None)[0]))
         problem = dataclasses.replace(problem, names=tuple(terms))
@@ -136,6 +142,14 @@ def estimate(
     )
 
 
+def _check_options(file: Observation, has_conditions: bool, quadrature: bool) -> None:
+    if file.trends and (has_conditions or quadrature):
+        raise InputError(
+            "The file's `observation_trends` need simulated moments. Leave out `conditions` and "
+            "`quadrature`, or remove that block and detrend the data."
+        )
+
+
 def _errors(
     model: Model,
     observed: Observed,
@@ -156,7 +170,8 @@ def _errors(
         if key in model._structure.parameters.names or (key not in free and size is None):
             continue
         if key in free and not size and label in observed.data and not is_traced(observed.data):
-            size = 0.3 * float(np.std(observed.data[label]))
+            is_logged = model._observation.loglinear and not model._observation.logdata
+            size = 0.3 * float(np.std((np.log if is_logged else np.asarray)(observed.data[label])))
         if size is None or not 0 <= size < np.inf:
             raise InputError(f"The measurement error '{key}' needs a size of zero or more.")
         errors[key] = size
@@ -166,6 +181,7 @@ def _errors(
 def _matching(
     solver: Solver,
     observed: Observed,
+    file: Observation,
     texts: list[str],
     errors: dict[str, Any],
     free: tuple[str, ...],
@@ -173,13 +189,18 @@ def _matching(
     chains: int | None,
 ) -> Simulated | Integrated:
     moments = {text: read_statistic(text, observed.data, ()) for text in texts}
-    moments = moments or default_moments(observed)
+    moments = moments or default_moments(observed, with_means=not file.prefilter)
     for name, formula in moments.items():
         parts = [x for moment in find([formula], "mean", "cov", "autocov") for x in moment.parts]
         if find([formula], "steady_state") or not all(
             find([x], "variable") for x in [formula, *parts]
         ):
             raise InputError(f"'{name}' is not a moment of the data.")
+        if file.prefilter and not _ignores_means(formula):
+            raise InputError(
+                f"'{name}' depends on the means of the data, which `prefilter` removes "
+                f"({file.command}). Use centred moments such as std and corr, or remove the option."
+            )
     in_data = tuple(formula.replaced(observed.in_data) for formula in moments.values())
     values, terms = data_moments(Values(observed.data), formulas=in_data)
     for i, name in enumerate(() if is_traced(terms) else moments):
@@ -195,6 +216,7 @@ def _matching(
         noisy=tuple(key.removeprefix("stderr.") for key in errors),
         free_errors=tuple(list(errors).index(name) for name in free if name in errors),
         errors=jnp.array(list(errors.values()), float),
+        in_logs=file.loglinear,
         moments=values,
         terms=terms,
     )
@@ -202,7 +224,22 @@ def _matching(
         return Integrated(**shared)
     chains = int(np.clip(20_000 // len(terms), 10, 64)) if chains is None else chains
     require_count("chains", chains)
-    return Simulated(**shared, chains=chains)
+    return Simulated(**shared, chains=chains, trends=file.trends, first=observed.first)
+
+
+def _ignores_means(formula: Formula, *, is_centred: bool = False) -> bool:
+    """Whether a moment stays as it is when a constant is added to each series."""
+    if formula.op == "variable":
+        return is_centred
+    is_difference = formula.op == "Sub" and formula.parts[1][:2] == ("lag", formula.parts[:1])
+    varying = [part for part in formula.parts if find([part], "variable")]
+    is_linear = (
+        formula.op in ("Add", "Sub", "neg", "lag")
+        or (formula.op in ("Mult", "Div") and varying == list(formula.parts[:1]))
+        or (formula.op == "Mult" and len(varying) == 1)
+    )
+    centres = is_difference or formula.op in ("cov", "autocov", "hp") or (is_centred and is_linear)
+    return all(_ignores_means(part, is_centred=centres) for part in formula.parts)
 
 
 def _refined_gaps(problem: Simulated | Integrated | Conditioned, fit: Fit) -> Array:

@@ -6,7 +6,7 @@
 
 import contextlib
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -23,10 +23,12 @@ from jaxpea.estimation.observables import (
     choose,
     in_logs,
     match_columns,
+    on_the_options,
     read_transforms,
 )
 from jaxpea.estimation.periods import NO_ROW, chosen, read_periods, values_of
 from jaxpea.estimation.sources import open_data
+from jaxpea.estimation.trends import trend_of
 from jaxpea.tables.observation import Observation
 from jaxpea.tables.table import Table
 
@@ -64,27 +66,6 @@ class History(eqx.Module):
             return jnp.zeros((periods + extra, len(self.names)))
         trends = self.trend(p, periods + extra)
         return trends - trends[:periods].mean(axis=0) if self.demeaned else trends
-
-
-class _Trend(NamedTuple):
-    """As in Dynare, a trend is its slope times the period's number, which starts at `first_obs`.
-
-    It then passes through its observable's transform, which is linear.
-    """
-
-    slopes: tuple[Callable[[Any], Any] | None, ...]
-    transforms: tuple[Formula, ...]
-    first_obs: int
-
-    def __call__(self, p: Any, periods: int) -> Float[Array, "periods m"]:
-        time = self.first_obs + jnp.arange(periods + max(x.depth for x in self.transforms))
-        trends = [
-            (_applied(x, slope(p) * time) - _applied(x, 0.0 * time))[-periods:]
-            if slope
-            else jnp.zeros(periods)
-            for slope, x in zip(self.slopes, self.transforms, strict=True)
-        ]
-        return jnp.stack(trends, axis=1)
 
 
 def read_history(
@@ -138,7 +119,11 @@ def read_history(
         present = ~xp.isnan(values)
         values = values - xp.where(present, values, 0).sum(0) / xp.maximum(present.sum(0), 1)
 
-    notes = periods.notes + _notes(file, found, sources, presample)
+    notes = periods.notes + on_the_options(file, in_model)
+    if presample:
+        notes.append(f"The first {presample} period(s) only start the filter, as `presample` asks.")
+    if file.unfollowed:
+        notes.append(f"Did not follow the file's {listing(file.unfollowed)}.")
     if xp is np and (
         empty := listing(np.array(list(found))[np.isnan(values).all(axis=0)].tolist())
     ):
@@ -152,7 +137,7 @@ def read_history(
         values=values,
         presample=presample,
         demeaned=file.prefilter,
-        trend=_trend(file, in_model),
+        trend=trend_of(file, in_model, file.first_obs + lost),
         dates=tuple(periods.labels[lost:]),
         notes=tuple(notes),
         place=place,
@@ -187,58 +172,3 @@ def _lags(formula: Formula) -> set[int]:
     own = formula.value if formula.op == "lag" else 0
     inner = {lag + own for part in formula.parts for lag in _lags(part)}
     return {0} if formula.op == "variable" else inner
-
-
-def _trend(file: Observation, in_model: Mapping[str, Formula]) -> _Trend | None:
-    slopes, transforms = dict(file.trends), []
-    for name, formula in in_model.items():
-        level = Formula("variable", value=name)
-        trending = Formula("log", (level,)) if file.loglinear else level
-        read = {leaf.value for leaf in find([formula], "variable")}
-        if read & slopes.keys() and not _is_linear(formula, trending):
-            raise InputError(
-                f"The observable '{name}' is not linear in the series to which "
-                "`observation_trends` gives a trend. Use a transform such as 'diff', or write the "
-                "trend into the model."
-            )
-        transforms.append(_without_log(formula) if name in slopes else formula)
-    if not slopes.keys() & in_model.keys():
-        return None
-    # A formula of `columns` has lags in the model that take no period from the data.
-    own = [
-        x if name in slopes else Formula("variable")
-        for name, x in zip(in_model, transforms, strict=True)
-    ]
-    return _Trend(tuple(map(slopes.get, in_model)), tuple(own), file.first_obs)
-
-
-def _is_linear(formula: Formula, series: Formula) -> bool:
-    if formula == series or not find([formula], "variable"):
-        return True
-    varying = [part for part in formula.parts if find([part], "variable")]
-    is_scaled = len(varying) == 1 and (
-        formula.op == "Mult" or (formula.op == "Div" and varying[0] is formula.parts[0])
-    )
-    is_sum = formula.op in ("Add", "Sub", "neg", "lag")
-    return (is_scaled or is_sum) and all(_is_linear(part, series) for part in varying)
-
-
-def _without_log(formula: Formula) -> Formula:
-    if formula.op == "log" and formula.parts[0].op == "variable":
-        return formula.parts[0]
-    return formula._replace(parts=tuple(map(_without_log, formula.parts)))
-
-
-def _notes(
-    file: Observation, names: Iterable[str], sources: Mapping[str, Formula], presample: int
-) -> list[str]:
-    logged = file.loglinear and any(sources[name].op == "variable" for name in names)
-    followed = {
-        f"presample={presample}": presample and presample == file.presample,
-        "prefilter": file.prefilter,
-        "loglinear": logged,
-        "logdata": logged and file.logdata,
-        "observation_trends": dict(file.trends).keys() & set(names),
-    }
-    options = listing(name for name, is_followed in followed.items() if is_followed)
-    return [f"Followed the file's {options}."] * bool(options)

@@ -27,12 +27,14 @@ Conditions = Callable[[Solution, Values], Any]
 
 class _Matching(SolvingProblem, MomentProblem):
     """`formulas` are in the model's variables. `errors` are the sizes of the measurement errors of
-    `noisy`, of which those at `free_errors` are the last of the free parameters."""
+    `noisy`, of which those at `free_errors` are the last of the free parameters. If the variables
+    are observed `in_logs`, errors and trends are added to their logs."""
 
     names: tuple[str, ...] = eqx.field(static=True)
     formulas: tuple[Formula, ...] = eqx.field(static=True)
     noisy: tuple[str, ...] = eqx.field(static=True)
     free_errors: tuple[int, ...] = eqx.field(static=True)
+    in_logs: bool = eqx.field(static=True)
     errors: Float[Array, " noisy"]
     moments: Float[Array, " q"]
     terms: Float[Array, "t q"]
@@ -54,16 +56,28 @@ class _Matching(SolvingProblem, MomentProblem):
         )
 
     def _observed(self, now: Array, noise: Float[Array, "t chains noisy"]) -> Array:
-        labels = self.solver.structure.variables.labels
         for i, name in enumerate(self.noisy):
-            now = now.at[..., labels.index(name)].add(noise[..., i])
+            now = self._moved(now, name, noise[..., i])
         return now
+
+    def _moved(self, now: Array, name: str, by: Array) -> Array:
+        at = self.solver.structure.variables.labels.index(name)
+        return (
+            now.at[..., at].set(now[..., at] * jnp.exp(by))
+            if self.in_logs
+            else now.at[..., at].add(by)
+        )
 
 
 class Simulated(_Matching):
-    """Each chain is as long as the data, so that both have the same filter and the same bias."""
+    """Each chain is as long as the data, so that both have the same filter and the same bias.
+
+    `trends` gives slopes by variable, for periods that are numbered from `first`.
+    """
 
     chains: int = eqx.field(static=True)
+    trends: tuple[tuple[str, Callable[[Any], Any]], ...] = eqx.field(static=True)
+    first: int = eqx.field(static=True)
 
     @property
     def noise(self) -> float:  # pyright: ignore[reportIncompatibleVariableOverride]
@@ -77,6 +91,9 @@ class Simulated(_Matching):
         if self.noisy:
             (draws,) = normal_draws(seed, Use.MEASUREMENT, ((*now.shape[:2], len(errors)),))
             now = self._observed(now, errors * draws)
+        for name, slope in self.trends:
+            p = self.solver.structure.parameters.view(law.economy.parameters)
+            now = self._moved(now, name, slope(p) * (self.first + jnp.arange(periods))[:, None])
         each = weighted_moments(self.formulas, leaves_of(law.economy, now), time_average)
         return jnp.where(solved.mean() >= 0.99, each.reshape(len(each), -1).mean(axis=1), jnp.nan)
 

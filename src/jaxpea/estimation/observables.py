@@ -6,10 +6,10 @@ import re
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpea.arrays import is_traced
 from jaxpea.dynamics.formula_text import read_series, read_statistic
 from jaxpea.dynamics.formulas import Formula, evaluate, find
 from jaxpea.equilibrium.model import Model
@@ -17,25 +17,28 @@ from jaxpea.equilibrium.names import Values
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.errors import InputError, listing, unknown
 from jaxpea.estimation.data import Sample, read_sample
+from jaxpea.estimation.sources import open_data
 from jaxpea.tables.observation import Observation
-from jaxpea.tables.table import Table, read_table
+from jaxpea.tables.table import Table
 
 Transform = str | Mapping[str, str] | None
 
 _LEAST_PERIODS = 20
 # With more series than this, each is correlated with the first only.
 _MOST_PAIRED = 6
+_NO_FILE = Observation()
 
 
 class Observed(NamedTuple):
     """For each observable: its data as given, the formula that transforms them, and the same
-    formula in the model's variables."""
+    formula in the model's variables. `first` is the number of the first period, for trends."""
 
     data: dict[str, Any]
     in_data: dict[str, Formula]
     in_model: dict[str, Formula]
     notes: tuple[str, ...]
     place: str
+    first: int
 
     def transformed(self) -> Values:
         series = {name: _series(x, self.data) for name, x in self.in_data.items()}
@@ -64,13 +67,12 @@ def observe(
     transform: Transform,
     moments: list[str] | None,
 ) -> Observed:
-    names, headers, sources = choose(
-        model._structure, model._observation.varobs, observables, columns, moments
+    structure, file = model._structure, model._observation
+    names, headers, sources = choose(structure, file.varobs, observables, columns, moments)
+    labels = structure.variables.labels
+    return named_series(
+        data, sheet, names, headers, labels, transform, moments or (), file, sources
     )
-    labels = model._structure.variables.labels
-    observed = named_series(data, sheet, names, headers, labels, transform, moments or ())
-    in_model = {name: formula.replaced(sources) for name, formula in observed.in_data.items()}
-    return observed._replace(in_model=in_model)
 
 
 def choose(
@@ -111,44 +113,49 @@ def named_series(
     labels: tuple[str, ...] = (),
     transform: Transform = None,
     moments: Iterable[str] = (),
+    file: Observation = _NO_FILE,
+    sources: Mapping[str, Formula] | None = None,
 ) -> Observed:
     """The series of these `names` or, if there are none, of all `labels` that have a column."""
-    data = as_columns(data, names or list(headers))
-    if is_traced(data):
-        table = Table("the table", list(map(str, data)), [[] for _ in data], [])
-        found, given = match_columns(table, names, headers, labels), list(data.values())
-        sample = Sample({name: given[i] for name, i in found.items()}, np.zeros(0, int), [])
-    else:
-        table = read_table(data, [*(names or labels), *headers.values()], sheet)
-        sample = read_sample(table, found := match_columns(table, names, headers, labels))
+    table, traced = open_data(file, data, sheet, names, headers, labels)
+    sample = read_sample(table, found := match_columns(table, names, headers, labels), file)
+    series = {
+        name: traced[column][sample.rows] if column in traced else sample.series[name]
+        for name, column in found.items()
+    }
     rows = f", rows {table.rows[0]} to {table.rows[-1]}" if table.rows else ""
     place = f"{table.source}{rows}, columns {listing(table.header[i] for i in found.values())}"
-    in_data = read_transforms(transform, list(found))
-    observed = Observed(sample.series, in_data, {}, tuple(sample.notes), place)
+    sources = sources or {name: Formula("variable", value=name) for name in found}
+    in_data, in_model = in_logs(file, read_transforms(transform, list(found)), sources)
+    notes = sample.notes + on_the_options(file, in_model)
+    observed = Observed(series, in_data, in_model, tuple(notes), place, sample.first)
     inside = [read_statistic(text, found, ()).replaced(in_data) for text in moments]
     observed.require(max((formula.span for formula in inside), default=0) + 5)
-    if not is_traced(data):
+    if notes:
+        logging.getLogger("jaxpea").warning("%s: %s", table.source, " ".join(notes))
+    if not traced:
         parts = [part for x in find(inside, "mean", "cov", "autocov") for part in x.parts]
-        for formula in (*in_data.values(), *parts):
-            _check_defined(formula, table, found, sample)
-    if sample.notes:
-        logging.getLogger("jaxpea").warning("%s: %s", table.source, " ".join(sample.notes))
+        with jax.ensure_compile_time_eval():
+            for formula in (*in_data.values(), *parts):
+                _check_defined(formula, table, found, sample)
     return observed
 
 
-def as_columns(data: Any, names: list[str]) -> Any:
-    if not isinstance(data, np.ndarray | jnp.ndarray | list | tuple):
-        return data
-    if fields := getattr(getattr(data, "dtype", None), "names", None):
-        return {name: data[name] for name in fields}  # pyright: ignore[reportArgumentType, reportCallIssue]
-    array = jnp.asarray(data) if is_traced(data) else np.asarray(data, object)
-    array = array[:, None] if array.ndim == 1 else array
-    if array.ndim != 2 or array.shape[1] != len(names):
-        raise InputError(
-            f"An array of data needs a row for each period, and `observables` must name its "
-            f"columns. It has shape {array.shape}, and the names are: {listing(names) or 'none'}."
-        )
-    return {name: array[:, i] for i, name in enumerate(names)}
+def on_the_options(file: Observation, in_model: Mapping[str, Formula]) -> list[str]:
+    """A note on those of the model's file that change what is compared."""
+    logged = file.loglinear and bool(in_model.keys() & _variables(in_model.values()))
+    followed = {
+        "prefilter": file.prefilter,
+        "loglinear": logged,
+        "logdata": logged and file.logdata,
+        "observation_trends": dict(file.trends).keys() & _variables(in_model.values()),
+    }
+    options = listing(name for name, is_followed in followed.items() if is_followed)
+    return [f"Followed the file's {options}."] * bool(options)
+
+
+def _variables(formulas: Iterable[Formula]) -> set[str]:
+    return {leaf.value for leaf in find(formulas, "variable")}
 
 
 def match_columns(
@@ -247,11 +254,11 @@ def _check_defined(formula: Formula, table: Table, found: dict[str, int], sample
         raise table.error(sample.rows[row - len(values)], found[variables[0].value], cause)
 
 
-def default_moments(observed: Observed) -> dict[str, Formula]:
+def default_moments(observed: Observed, *, with_means: bool = True) -> dict[str, Formula]:
     """Means, standard deviations, first autocorrelations, and correlations."""
     names = list(observed.data)
     pairs = itertools.combinations(names, 2)
-    wanted = [("mean", name) for name in names if observed.in_data[name].op != "hp"]
+    wanted = [("mean", name) for name in names if with_means and observed.in_data[name].op != "hp"]
     wanted += [(kind, name) for kind in ("std", "autocorr") for name in names]
     wanted += [("corr", a, b) for a, b in pairs if len(names) <= _MOST_PAIRED or a == names[0]]
     moments = {}

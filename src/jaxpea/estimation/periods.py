@@ -59,7 +59,8 @@ def read_periods(table: Table, used: list[int], values: Float[np.ndarray, "rows 
     if (np.diff(months[rows]) < 0).any():
         rows = rows[np.argsort(months[rows], kind="stable")]
         notes.append(sorted_by(table, dated))
-    labels = [_label(table, dated, row, months[row]) for row in rows]
+    step = _months_in_part(table, dated[1], inside) if len(dated) == 2 else None
+    labels = [_label(table.columns[dated[0]][row], months[row], step) for row in rows]
     return _with_skipped_dates(table, Periods(rows, labels, notes, dated), months[rows])
 
 
@@ -69,12 +70,17 @@ def sorted_by(table: Table, dated: list[int]) -> str:
 
 
 def chosen(periods: Periods, file: Observation, source: str) -> Periods:
-    """Those of `first_obs` and `nobs`."""
-    if file.first_obs == 1 and file.nobs is None:
+    """Those of `first_obs`, `nobs` and `last_obs`."""
+    if not (options := file.sample_options):
         return periods
-    count, start = len(periods.rows), file.first_obs - 1
+    count = len(periods.rows)
+    start = _at(periods, file.first_date, file, source) if file.first_date else file.first_obs - 1
     stop = count if file.nobs is None else start + file.nobs
-    options = f"first_obs={file.first_obs}" + f", nobs={file.nobs}" * (file.nobs is not None)
+    if file.last_date:
+        last = _at(periods, file.last_date, file, source)
+        if last < start or (file.nobs is not None and stop != last + 1):
+            raise InputError(f"{file.command}: {options} contradict each other. Remove one.")
+        stop = last + 1
     if not start < stop <= count:
         raise InputError(
             f"{source}: the data have {count} periods, and {options} ({file.command}) need "
@@ -83,6 +89,19 @@ def chosen(periods: Periods, file: Observation, source: str) -> Periods:
     labels = periods.labels[start:stop]
     note = f"Used periods {labels[0]} to {labels[-1]}, by {options} ({file.command})."
     return Periods(periods.rows[start:stop], labels, [*periods.notes, note], periods.dated)
+
+
+def _at(periods: Periods, date: str, file: Observation, source: str) -> int:
+    """The period that starts at one of Dynare's dates, or is dated within it."""
+    length = 3 if "q" in date.lower() else 1 if "m" in date.lower() else 12
+    for months in timelines([date, *periods.labels]) if periods.dated else ():
+        ahead = np.array(months[1:], float) - np.array(months[0], float)
+        for at in np.flatnonzero((ahead >= 0) & (ahead < length))[:1]:
+            return int(at)
+    raise InputError(
+        f"{source}: no period is dated {date}, which {file.command} asks for. Give the data a "
+        "column of dates, or count periods with the `first_obs` and `nobs` of `estimation`."
+    )
 
 
 def _with_empty_rows(table: Table, rows: np.ndarray, notes: list[str]) -> np.ndarray:
@@ -131,12 +150,12 @@ def _with_skipped_dates(table: Table, periods: Periods, months: np.ndarray) -> P
     return Periods(np.insert(rows, before + 1, NO_ROW), labels, notes, dated)
 
 
-def _label(table: Table, dated: list[int], row: int, months: float) -> str:
-    if len(dated) == 2:
+def _label(cell: object, months: float, step: int | None) -> str:
+    """With a `step`, the cell holds only the year."""
+    if step:
         year, month = divmod(round(months), 12)
-        is_monthly = _PARTS[1].fullmatch(table.header[dated[1]])
-        return f"{year}M{month + 1}" if is_monthly else f"{year}Q{month // 3 + 1}"
-    return re.sub(r"(\.0|[ T]00:00:00(\.0+)?)$", "", str(table.columns[dated[0]][row]))
+        return f"{year}M{month + 1}" if step == 1 else f"{year}Q{month // 3 + 1}"
+    return re.sub(r"(\.0|[ T]00:00:00(\.0+)?)$", "", str(cell))
 
 
 def _later(label: str, months: float, ahead: int, step: float) -> str:
@@ -154,17 +173,16 @@ def _later(label: str, months: float, ahead: int, step: float) -> str:
 def date_columns(
     table: Table, used: list[int], rows: np.ndarray, notes: list[str]
 ) -> tuple[list[int], np.ndarray | None]:
-    """The columns that hold the date, and each row's time in months."""
+    """The columns that hold the date, and each row's time in months, or else its count."""
     spare = [i for i in range(len(table.header)) if i not in used]
     named = [i for i in spare if _TIME.fullmatch(table.header[i])]
-    parts = [
-        (i, step)
-        for i in spare
-        for step, pattern in _PARTS.items()
-        if pattern.fullmatch(table.header[i])
-        and all(re.fullmatch(r"(?i)[qm]?\d\d?(\.0)?", str(table.columns[i][r])) for r in rows)
-    ]
-    for column in [*named, *spare[:1]]:
+    # A frame's index is a date if it reads as one, whatever its name.
+    expected = named + [i for i in spare if i < table.levels and i not in named]
+    parts = [(i, step) for i in spare if (step := _months_in_part(table, i, rows))]
+    counters = [i for i in named if _is_counter(table, i, rows)]
+    for column in (i for i in [*expected, *spare[:1]] if i not in counters):
+        if column in named:
+            table.require_values(column)
         lines = [np.array(line, float) for line in timelines(table.columns[column])]
         # A column that is not named as a date must prove to be one.
         least = 0.5 if column in named or not table.is_numeric(column) else 1
@@ -172,18 +190,53 @@ def date_columns(
             continue
         months = min(lines, key=lambda x: (np.isnan(x[rows]).sum(), _irregularity(x[rows])))
         dated = [column]
-        if parts and len(np.unique(months[rows])) < len(rows):
+        is_yearly = (months[rows][np.isfinite(months[rows])] % 12 == 0).all()
+        if parts and (is_yearly or len(np.unique(months[rows])) < len(rows)):
             part, step = parts[0]
             within = [re.sub(r"\.0$|\D", "", str(cell)) or "1" for cell in table.columns[part]]
             months, dated = _filled(months) + step * (np.array(within, float) - 1), [column, part]
-        if column not in named and _irregularity(months[rows]) > len(rows) / 10:
+        is_trusted = column in named or (column in expected and _is_plainly_dated(table, column))
+        if not is_trusted and _irregularity(months[rows]) > len(rows) / 10:
             continue
         for row in rows[np.isnan(months[rows])]:
             raise table.error(row, column, f"{str(table.columns[column][row])!r} is not a date.")
         return dated, months
+    for column in counters:
+        counts = np.array([_count(cell) for cell in table.columns[column]])
+        if len(np.unique(counts[rows])) == len(rows) and column not in dict(parts):
+            return [column], counts
     if named:
         notes.append(f"Took the rows in their order: '{table.header[named[0]]}' holds no dates.")
     return named[:1], None
+
+
+def _is_plainly_dated(table: Table, column: int) -> bool:
+    """Other numbers than years may be anything, though a spreadsheet would count days by them."""
+    return not table.is_numeric(column) or all(1500 <= x < 2300 for x in table.numbers(column))
+
+
+def _months_in_part(table: Table, column: int, rows: np.ndarray) -> int | None:
+    """3 for a column of quarters within the year, and 1 for one of months."""
+    steps = [step for step, pattern in _PARTS.items() if pattern.fullmatch(table.header[column])]
+    is_level = table.levels > 1 and column < table.levels
+    if not (steps or is_level):
+        return None
+    found = [re.fullmatch(r"(?i)[qm]?(\d\d?)(\.0)?", str(table.columns[column][r])) for r in rows]
+    if not all(found):
+        return None
+    highest = max(int(x[1]) for x in found if x)
+    return steps[0] if steps else {4: 3, 12: 1}.get(highest)
+
+
+def _count(cell: object) -> float:
+    return float(str(cell)) if re.fullmatch(r"-?\d{1,9}(\.0)?", str(cell)) else np.nan
+
+
+def _is_counter(table: Table, column: int, rows: np.ndarray) -> bool:
+    """Whether it numbers the periods, from too low a number to be a year."""
+    counts = np.array([_count(table.columns[column][row]) for row in rows])
+    is_year = re.search(r"(?i)y(ea)?r|yy|jahr|ann|año", table.header[column])
+    return bool(counts.min() < 1000) and not is_year
 
 
 def _filled(years: np.ndarray) -> np.ndarray:

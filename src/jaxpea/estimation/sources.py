@@ -1,5 +1,6 @@
 """Whatever is given as data, or else a model's own `datafile`, as a table."""
 
+import dataclasses
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -64,6 +65,8 @@ def _datafile(file: Observation) -> Path:
 
 def _candidates(file: Observation) -> list[Path]:
     """The extension may be left out, and a file from Windows may be spelt in another case."""
+    if not file.datafile:
+        return []
     path = Path(file.folder, file.datafile.replace("\\", "/"))
     has_extension = path.suffix.lower() in _EXTENSIONS
     spellings = [path.name] if has_extension else [path.name + x for x in _EXTENSIONS]
@@ -79,7 +82,17 @@ def _candidates(file: Observation) -> list[Path]:
 
 
 def _from_file(file: Observation, path: Path, sheet: str | None, wanted: list[str]) -> Table:
-    return read_table(path, wanted, sheet)
+    if path.suffix.lower() in (".m", ".mat"):
+        # The MATLAB interpreter takes long to import.
+        from jaxpea.dynare.datafile import read_series
+
+        # A script in `data/` often names its files as they are seen from the folder above.
+        series = read_series(path, wanted, [Path(file.folder), path.absolute().parent.parent])
+        return dataclasses.replace(read_table(series, wanted), source=str(path))
+    # The sheet and the range describe the file's own workbook, and no other.
+    if not any(path.resolve() == own.resolve() for own in _candidates(file)):
+        return read_table(path, wanted, sheet)
+    return read_table(path, wanted, sheet or file.xls_sheet or None, file.xls_range)
 
 
 def _as_columns(data: Any, names: list[str], headers: Mapping[str, str]) -> Any:
@@ -87,7 +100,7 @@ def _as_columns(data: Any, names: list[str], headers: Mapping[str, str]) -> Any:
         return data
     if fields := getattr(getattr(data, "dtype", None), "names", None):
         return {name: data[name] for name in fields}  # pyright: ignore[reportArgumentType, reportCallIssue]
-    array = jnp.asarray(data) if is_traced(data) else np.asarray(data, object)
+    array = jnp.asarray(data) if is_traced(data) else np.asanyarray(data, object)
     array = array[:, None] if array.ndim == 1 else array
     if array.ndim != 2 or array.shape[1] != len(names):
         raise InputError(

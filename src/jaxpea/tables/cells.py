@@ -2,10 +2,12 @@
 
 import collections
 import csv
+import dataclasses
 import io
 import re
 import warnings
 import zipfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +15,26 @@ from jaxpea.errors import InputError, listing, unknown
 from jaxpea.files import LARGEST_TEXT, read_text
 
 Rows = list[tuple[int, list[Any]]]
-"""Rows that hold something, each with its number in the file. An empty cell is ''."""
+"""Rows, each with its number in the file. An empty cell is '', and a blank line has no cells."""
 
 _MOST_CELLS = 2_000_000
+
+
+@dataclasses.dataclass(frozen=True)
+class Unevaluated:
+    """A cell with a formula whose value the workbook does not hold."""
+
+    cell: str
+    formula: str
+
+    def __str__(self) -> str:
+        return self.formula
+
+    def cause(self) -> str:
+        return (
+            f"the cell {self.cell} holds the formula {self.formula[:40]} but not its value. Open "
+            "the file in a spreadsheet program and save it again, or paste the values."
+        )
 
 
 def is_workbook(path: Path) -> bool:
@@ -32,11 +51,15 @@ def is_workbook(path: Path) -> bool:
 def trimmed(cell: Any) -> Any:
     if isinstance(cell, str):
         return cell.strip().strip("\ufeff\u200b").strip()
-    return "" if cell is None else cell
+    # These refuse to be compared, and naming them would import pandas.
+    return "" if cell is None or type(cell).__name__ in ("NAType", "MaskedConstant") else cell
 
 
-def _kept(rows: Rows) -> Rows:
-    rows = [(number, list(map(trimmed, cells))) for number, cells in rows]
+def _trimmed(rows: Rows) -> Rows:
+    return [(number, list(map(trimmed, cells))) for number, cells in rows]
+
+
+def filled_rows(rows: Rows) -> Rows:
     return [row for row in rows if any(cell != "" for cell in row[1])]
 
 
@@ -50,13 +73,13 @@ def text_rows(path: Path) -> tuple[Rows, str]:
     def split(text: str, delimiter: str) -> Rows:
         reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
         try:
-            return _kept([(reader.line_num, cells) for cells in reader])
+            return _trimmed([(reader.line_num, cells) for cells in reader])
         except csv.Error as error:
             raise InputError(f"{path}, row {reader.line_num}: {error}. Is a quote open?") from None
 
     def evenness(delimiter: str) -> int:
         """The count of rows of the usual width, if one of them can be a header."""
-        rows = [cells for _, cells in split(text[:50_000], delimiter)]
+        rows = [cells for _, cells in filled_rows(split(text[:50_000], delimiter))]
         widths = collections.Counter(len(cells) for cells in rows if len(cells) > 1)
         width, count = max(widths.items(), key=lambda pair: pair[::-1], default=(0, 0))
         headed = any(
@@ -72,10 +95,14 @@ def text_rows(path: Path) -> tuple[Rows, str]:
     return split(text, delimiter), delimiter
 
 
-def workbook_rows(path: Path, sheet: str | None) -> dict[str, Rows]:
-    """The rows of each sheet, or of the one named. A formula gives its stored value."""
+def workbook_rows(path: Path, sheet: str | None, area: str = "") -> dict[str, Rows]:
+    """The rows of each sheet, or of the one named, within an `area` such as "B1:D200".
+
+    A formula gives its stored value.
+    """
     import openpyxl
 
+    rows_kept, columns_kept = _bounds(path, area)
     too_large = InputError(
         f"{path}: larger than the limit of {LARGEST_TEXT // 2**20} MB or {_MOST_CELLS:,} cells."
     )
@@ -87,16 +114,16 @@ def workbook_rows(path: Path, sheet: str | None) -> dict[str, Rows]:
             raise too_large
         with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
             book = openpyxl.load_workbook(file, read_only=True, data_only=True)
+            written = openpyxl.load_workbook(file, read_only=True)
             if sheet is not None and sheet not in book.sheetnames:
                 raise InputError(f"{path}: {unknown('sheet', sheet, book.sheetnames)}")
             for page in book.worksheets if sheet is None else [book[sheet]]:
-                page.reset_dimensions()  # pyright: ignore[reportAttributeAccessIssue]
                 rows: Rows = []
-                for number, row in enumerate(page.iter_rows(values_only=True), 1):
+                for number, row in enumerate(_cells(page, written[page.title]), 1):
                     if (cells := cells + max(1, len(row))) > _MOST_CELLS:
                         raise too_large
-                    rows.append((number, list(row)))
-                sheets[page.title] = _kept(rows)
+                    rows.append((number, row[columns_kept] or [""]))
+                sheets[page.title] = _trimmed(rows[rows_kept])
     except InputError:
         raise
     except Exception as error:  # openpyxl passes on whatever its parsers raise.
@@ -104,6 +131,32 @@ def workbook_rows(path: Path, sheet: str | None) -> dict[str, Rows]:
             f"{path}: not a whole .xlsx workbook ({type(error).__name__}). Save it again as .xlsx "
             "or .csv."
         ) from None
-    if not any(sheets.values()):
-        raise InputError(f"{path}: there is nothing in {listing(sheets)}.")
-    return {title: rows for title, rows in sheets.items() if rows}
+    if not (filled := {title: rows for title, rows in sheets.items() if filled_rows(rows)}):
+        raise InputError(
+            f"{path}: there is nothing in {area + ' of ' if area else ''}{listing(sheets)}."
+        )
+    return filled
+
+
+def _bounds(path: Path, area: str) -> tuple[slice, slice]:
+    from openpyxl.utils import range_boundaries
+
+    try:
+        left, top, right, bottom = range_boundaries(area.upper()) if area else [None] * 4
+    except ValueError:
+        raise InputError(f"{path}: '{area}' is not a range of cells, such as B1:D200.") from None
+    return slice((top or 1) - 1, bottom), slice((left or 1) - 1, right)
+
+
+def _cells(stored: Any, written: Any) -> Iterator[list[Any]]:
+    """Row by row, from one sheet that is opened for its values and for its formulas."""
+    stored.reset_dimensions()
+    written.reset_dimensions()
+    for values, formulas in zip(stored.iter_rows(), written.iter_rows(), strict=True):
+        # A formula that gave an empty text has no value either, but has the type of a text.
+        yield [
+            Unevaluated(own.coordinate, str(getattr(own.value, "text", own.value)))
+            if own.data_type == "f" and cell.value is None and cell.data_type == "n"
+            else cell.value
+            for cell, own in zip(values, formulas, strict=True)
+        ]

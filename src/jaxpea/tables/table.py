@@ -11,8 +11,18 @@ from typing import Any
 import numpy as np
 
 from jaxpea.errors import InputError, listing
-from jaxpea.tables.cells import Rows, is_workbook, text_rows, trimmed, workbook_rows
+from jaxpea.tables.cells import (
+    Rows,
+    Unevaluated,
+    filled_rows,
+    is_workbook,
+    text_rows,
+    trimmed,
+    workbook_rows,
+)
 from jaxpea.tables.numerals import readings
+
+_YEARS = range(1500, 2300)
 
 
 def _folded(name: object) -> str:
@@ -23,7 +33,8 @@ def _folded(name: object) -> str:
 class Table:
     """`rows` holds each row's number in the source. `mark` is the likelier decimal mark.
 
-    `empty_rows` numbers a file's rows of empty cells, which are not among the `rows`.
+    `empty_rows` numbers a file's rows of empty cells, which are not among the `rows`. The first
+    `levels` columns are a frame's index.
     """
 
     source: str
@@ -32,6 +43,7 @@ class Table:
     rows: list[int]
     mark: str | None = "."
     empty_rows: tuple[int, ...] = ()
+    levels: int = 0
 
     def error(self, row: int, column: int, cause: str) -> InputError:
         name = repr(self.header[column]) if self.header[column] else column + 1
@@ -56,8 +68,14 @@ class Table:
         values = (list(readings(cell).values()) for cell in self.columns[column] if cell != "")
         return all(values) and any(cell != "" for cell in self.columns[column])
 
+    def require_values(self, column: int) -> None:
+        for row, cell in enumerate(self.columns[column]):
+            if isinstance(cell, Unevaluated):
+                raise self.error(row, column, cell.cause())
+
     def numbers(self, column: int) -> np.ndarray:
         """NaN where a cell is empty. A cell of text, or one with two readings, is an error."""
+        self.require_values(column)
         cells = self.columns[column]
         options = list(map(readings, cells))
         marks, values = _marks(options) or self._marks, np.empty(len(cells))
@@ -88,19 +106,18 @@ def _marks(options: Iterable[dict[str, float]]) -> set[str]:
     return {mark for option in options if len(option) == 1 for mark in option}
 
 
-def read_table(source: Any, names: Collection[str], sheet: str | None = None) -> Table:
+def read_table(
+    source: Any, names: Collection[str], sheet: str | None = None, area: str = ""
+) -> Table:
     """`names` are the headers to expect, which tell the header from a title above it."""
     if isinstance(source, str | os.PathLike):
-        return _from_file(Path(source), names, sheet)
+        return _from_file(Path(source), names, sheet, area)
+    index = []
     if hasattr(source, "to_frame") and not hasattr(source, "columns"):
         source = source.to_frame()
     if hasattr(source, "columns") and hasattr(source, "iloc"):
-        pairs = [(name, source.iloc[:, i]) for i, name in enumerate(source.columns)]
-        if type(source.index).__name__ != "RangeIndex" and (
-            source.index.dtype.kind not in "iu" or source.index.name is not None
-        ):
-            levels = enumerate(source.index.names)
-            pairs[:0] = [(name or "", source.index.get_level_values(i)) for i, name in levels]
+        index = _index_of(source)
+        pairs = index + [(name, source.iloc[:, i]) for i, name in enumerate(source.columns)]
     elif isinstance(source, Mapping):
         pairs = list(source.items())
     else:
@@ -112,33 +129,46 @@ def read_table(source: Any, names: Collection[str], sheet: str | None = None) ->
         sizes = listing(f"'{name}' {np.shape(values)}" for name, values in pairs)
         raise InputError(f"The table needs columns of one length, and has: {sizes or 'none'}.")
     columns = [
-        [trimmed(cell) for cell in (values if hasattr(values, "isna") else np.asarray(values))]
+        [trimmed(cell) for cell in (values if hasattr(values, "isna") else np.asanyarray(values))]
         for _, values in pairs
     ]
     header = [str(name).strip() for name, _ in pairs]
-    return Table("the table", header, columns, list(range(1, len(columns[0]) + 1)))
+    rows = list(range(1, len(columns[0]) + 1))
+    return Table("the table", header, columns, rows, levels=len(index))
 
 
-def _from_file(path: Path, names: Collection[str], sheet: str | None) -> Table:
+def _index_of(frame: Any) -> list[tuple[Any, Any]]:
+    """Its levels, unless they only number the rows or repeat columns."""
+    index = frame.index
+    if index.name is None and index.dtype.kind in "iu" and not index.isin(_YEARS).all():
+        return []
+    levels = [(name or "", index.get_level_values(i)) for i, name in enumerate(index.names)]
+    return [level for level in levels if not level[0] or level[0] not in list(frame.columns)]
+
+
+def _from_file(path: Path, names: Collection[str], sheet: str | None, area: str) -> Table:
     wanted = set(map(_folded, names))
 
     def matches(cells: list[Any]) -> int:
         return len(wanted & set(map(_folded, cells)))
 
     if not is_workbook(path):
-        rows, delimiter = text_rows(path)
+        every, delimiter = text_rows(path)
         source, mark = str(path), None if delimiter == ";" else "."
     else:
-        sheets = workbook_rows(path, sheet)
-        scores = {title: max(matches(r[1]) for r in rows[:100]) for title, rows in sheets.items()}
+        sheets = workbook_rows(path, sheet, area)
+        scores = {
+            title: max(matches(r[1]) for r in filled_rows(rows)[:100])
+            for title, rows in sheets.items()
+        }
         likely = [title for title, score in scores.items() if score == max(scores.values())]
         if len(likely) > 1:
             raise InputError(
                 f"{path}: the table could be on the sheets {listing(likely)}. Choose one with "
                 "`sheet` or --sheet."
             )
-        rows, source, mark = sheets[likely[0]], f"{path}, sheet '{likely[0]}'", "."
-    if not rows:
+        every, source, mark = sheets[likely[0]], f"{path}, sheet '{likely[0]}'", "."
+    if not (rows := filled_rows(every)):
         raise InputError(f"{source}: the file is empty.")
 
     def filled(cells: list[Any]) -> int:
@@ -154,7 +184,16 @@ def _from_file(path: Path, names: Collection[str], sheet: str | None) -> Table:
     at = max(range(min(len(rows), 100)), key=fitness)
     if not any(fitness(at)[:2]):
         raise InputError(f"{source}: no row names the columns. Add a header.")
-    return _under_header(source, rows[at:], mark)
+    table = _under_header(source, rows[at:], mark)
+    below = [row for row in every if rows[at][0] < row[0] < table.rows[-1]]
+    return dataclasses.replace(table, empty_rows=_empty_rows(below, table))
+
+
+def _empty_rows(rows: Rows, table: Table) -> tuple[int, ...]:
+    """A line without a delimiter is a row only in a single column that is not double-spaced."""
+    is_spaced = len(table.rows) > 2 and (np.diff(table.rows) > 1).all()
+    least = 0 if len(table.header) == 1 and not is_spaced else 1
+    return tuple(row[0] for row in rows if len(row[1]) >= least and not filled_rows([row]))
 
 
 def _under_header(source: str, rows: Rows, mark: str | None) -> Table:

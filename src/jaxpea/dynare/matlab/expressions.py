@@ -95,6 +95,9 @@ class Expressions(abc.ABC):
     def _constant(self, value: Value) -> Value:
         return value
 
+    def _string(self, text: str) -> str:
+        return text
+
     def _unsupported(self, text: str) -> Value:
         raise Unknowable(f"the MATLAB `{text}` is not supported")
 
@@ -123,8 +126,13 @@ class Expressions(abc.ABC):
     def _chain(self, first: Tree, others: tuple[tuple[str, Tree], ...]) -> Array:
         # Every operand is evaluated before any can fail, since a call may change a global.
         result, operands = self.value(first), [self.value(tree) for _, tree in others]
-        for (sign, _), operand in zip(others, operands, strict=True):
+        for (sign, tree), operand in zip(others, operands, strict=True):
             self.budget.spend()
+            are_texts = isinstance(result, str) and isinstance(operand, str)
+            # A string in double quotes is compared whole, and not letter by letter.
+            if are_texts and sign in ("==", "~=") and "string" in (first[0], tree[0]):
+                result = scalar((result == operand) == (sign == "=="))
+                continue
             result = self.numbers.binary(sign, result, operand)
         return result
 

@@ -59,10 +59,10 @@ class Folders:
         if name not in self._codes:
             paths = (self.named(str(x / f"{name}.m")) for x in (self.current, *self.added))
             path = next(filter(os.path.isfile, paths), None)
-            self._codes[name] = path and self._code(path)
+            self._codes[name] = path and self.code_at(path)
         return self._codes[name]
 
-    def _code(self, path: Path) -> Code:
+    def code_at(self, path: Path) -> Code:
         if path not in self._read:
             lines = list(lines_of(read_text(path)))
             self._read[path] = parse(lines, lambda row: Place(path.name, row + 1))

@@ -42,5 +42,6 @@ WITHOUT_EFFECT = _words("""
     ylabel zlabel legend text annotation xlim ylim xticks yticks xline yline colorbar colormap
     datetick set print saveas savefig orient shg validateattributes narginchk nargoutchk
     dynare_version model_diagnostics resid write_latex_definitions write_latex_parameter_table
+    parpool
 """)
 """Functions that change no variable when they stand alone. They are not run."""

@@ -191,7 +191,8 @@ def _tree(node: Any) -> Tree:
             return "constant", scalar(float(_text(node).lower().replace("d", "e")))
         case "string":
             text = _text(node)
-            return "constant", text[1:-1].replace(2 * text[0], text[0])
+            kind = "string" if text[0] == '"' else "constant"
+            return kind, text[1:-1].replace(2 * text[0], text[0])
         case "identifier" | "function_call" | "field_expression":
             (_, first), *steps = _steps(node)
             return "name", first[1], tuple(steps)

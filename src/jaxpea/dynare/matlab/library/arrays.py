@@ -198,6 +198,9 @@ def _mean(m: Machine, x: Value, axis: Value = None) -> Array:
     return m.numbers.each("/", _total("+", m, x, axis), scalar(len(_rows(m, x, axis)[0])))
 
 
+built_in("demean")(lambda m, x: m.numbers.binary("-", x, _mean(m, x)))
+
+
 @built_in("var")
 def _var(m: Machine, x: Value) -> Array:
     gaps = m.numbers.binary("-", x, _mean(m, x))

@@ -118,14 +118,14 @@ def _contents(m: Machine, file: str, names: list[str]) -> Value:
     path = m.folders.find(f"{file}.mat") or m.folders.find(file)
     if path is None:
         raise Unknowable(f"the file '{file[:200]}' was not found")
-    contents = solid(m.folders.saved[path]) if path in m.folders.saved else _read(m, path)
+    contents = solid(m.folders.saved[path]) if path in m.folders.saved else read_saved(m, path)
     if not names or not isinstance(contents, dict):
         return contents
     pattern = re.compile("|".join(re.escape(x).replace(r"\*", r"\w*") for x in names))
     return {name: x for name, x in contents.items() if pattern.fullmatch(name)}
 
 
-def _read(m: Machine, path: Path) -> Value:
+def read_saved(m: Machine, path: Path) -> Value:
     m.budget.spend(path.stat().st_size / 1000 + 100)
     with path.open("rb") as file:
         start = file.read(_HEADER)
