@@ -13,7 +13,7 @@ from jaxpea.approximation.piecewise import Piecewise
 from jaxpea.arrays import by_precision, largest, moving_parts, select, take
 from jaxpea.complementarity import Conditions, complementary_newton
 from jaxpea.dynamics.law import LawOfMotion
-from jaxpea.equilibrium.conditions import past_a_pole, side_sizes, side_values
+from jaxpea.equilibrium.conditions import paired, past_a_pole, side_sizes, side_values
 from jaxpea.equilibrium.inversion import Inversion
 from jaxpea.equilibrium.program import Inputs
 from jaxpea.kernels.lanewise import lanewise
@@ -112,7 +112,7 @@ def _begun(law: LawOfMotion, given: Given) -> _Sheet:
 def _conditions(law: LawOfMotion) -> Conditions:
     structure, residuals = law.structure, law.structure.tearing.residuals
     return Conditions(
-        paired=residuals.mask(n for n in residuals.names if n in structure.g.complementarities),
+        paired=residuals.mask(set(residuals.names) & {*paired(structure.g, law.economy.inputs())}),
         units=take(law.economy.side_units, structure.equations.index(residuals.names)),
         barrier=0.0 if law.guide is None else law.guide.barrier,
     )

@@ -3,7 +3,7 @@
 import enum
 import functools
 import hashlib
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -20,6 +20,9 @@ from jaxpea.errors import InputError
 Inputs = Mapping[str, Mapping[str, Any]]
 Read = tuple[str, str]
 """An input's group and name, such as ("lag", "k")."""
+
+HELD = "held"
+"""An optional group of inputs: by a kink's result, whether it must take its first operand."""
 
 _SUMS = {"add", "sub", "neg", "convert_element_type"}
 _KINKS = {"max", "min"}
@@ -339,23 +342,28 @@ class Program:
         reads = (read for var in outputs for read in self.inputs_of(var))
         return {name for its_group, name in reads if its_group == group}
 
-    def _steps(self, outputs: Sequence[Any]) -> tuple[list[Any], set[Any]]:
+    def _steps(self, outputs: Sequence[Any], given: Container = ()) -> tuple[list[Any], set[Any]]:
         """The operations that the outputs need, in order, and the values that those use."""
         needed = {var for var in outputs if not isinstance(var, Literal)}
         steps = []
         for step in reversed(self._closed.jaxpr.eqns):
-            if not needed.isdisjoint(step.outvars):
+            if not needed.isdisjoint(step.outvars) and step.outvars[0] not in given:
                 steps.append(step)
                 needed.update(var for var in step.invars if not isinstance(var, Literal))
         return steps[::-1], needed
 
     def run(self, inputs: Inputs, outputs: Sequence[Any]) -> list[Array]:
-        steps, needed = self._steps(outputs)
+        held: Mapping[Any, Array] = inputs.get(HELD, {})
+        steps, needed = self._steps(outputs, held)
         leaves = [
             inputs[group][name] if var in needed else zero
             for (var, (group, name)), zero in zip(self.input.items(), self._zeros, strict=True)
         ]
         part = self._closed.jaxpr.replace(eqns=steps, outvars=list(outputs))
+        if kinks := [var for var in held if var in needed]:
+            leaves += [jnp.where(held[x], *self.run(inputs, self.maker[x].invars)) for x in kinks]
+            unnamed = part.debug_info.with_unknown_names()
+            part = part.replace(invars=[*part.invars, *kinks], debug_info=unnamed)
         return [
             jnp.asarray(x) for x in jaxpr_as_fun(ClosedJaxpr(part, self._closed.consts))(*leaves)
         ]

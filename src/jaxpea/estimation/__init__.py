@@ -7,6 +7,7 @@ from jaxpea.estimation.calibration import Calibration, calibrate
 from jaxpea.estimation.covariance import newey_west
 from jaxpea.estimation.estimate import estimate
 from jaxpea.estimation.existence import NormBounds, norm_bounds
+from jaxpea.estimation.likelihood import log_likelihood
 from jaxpea.estimation.result import Estimate
 
 __all__ = [
@@ -18,6 +19,7 @@ __all__ = [
     "calibrate",
     "estimate",
     "estimate_burnside",
+    "log_likelihood",
     "newey_west",
     "norm_bounds",
     "price_assets",

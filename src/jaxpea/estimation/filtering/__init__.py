@@ -1,0 +1,1 @@
+"""Filters: the likelihood of data under a solution, and what lies behind the data."""
