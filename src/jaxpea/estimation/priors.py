@@ -54,6 +54,11 @@ class Prior:
         shape = _shape_named(shape)
         mean, std = _number("mean", mean), _number("std", std)
         low, high = _number("low", low), _number("high", high)
+        if std is not None and std <= 0:
+            raise InputError(
+                f"A prior's standard deviation must be positive, not {std:g}. To fix a parameter, "
+                "leave it out of those that are estimated."
+            )
         if shape == "uniform":
             mean, std, low, high = _uniform_in_full(mean, std, low, high)
         if mean is None or std is None:
@@ -148,11 +153,6 @@ def _uniform_in_full(
 
 
 def _check(shape: str, mean: float, std: float, low: float, high: float) -> None:
-    if not std > 0 and shape != "uniform":
-        raise InputError(
-            f"A prior's standard deviation must be positive, not {std:g}. To fix a parameter, "
-            "leave it out of those that are estimated."
-        )
     if not low < high:
         raise InputError(f"A prior's lower end, {low:g}, must be below its upper end, {high:g}.")
     if shape in ("beta", "uniform") and math.isinf(high - low):
@@ -161,7 +161,7 @@ def _check(shape: str, mean: float, std: float, low: float, high: float) -> None
         raise InputError(f"A prior of shape {shape} needs a finite lower end, not {low:g}.")
     if math.isinf(std) and not shape.startswith("inv_gamma"):
         raise InputError(
-            f"A {shape} prior needs a finite standard deviation. Only an inverse gamma has none."
+            f"A {shape} prior needs a finite standard deviation. An inverse gamma allows inf."
         )
     # A cut may leave the mean outside, as it does for the tail of a normal.
     least = -math.inf if shape == "normal" else low

@@ -36,9 +36,9 @@ from jaxpea.estimation.sampling.workers import Workers
 MOST_DRAWS = 2000
 # The marginal density's error needs five batches in half a chain.
 _LEAST_DRAWS = 10
-# Draws of each chain at the first test of convergence, and their growth to the next. A test
-# compiles a small program for its length, and a late one wastes gradients.
-_FIRST_TEST, _GROWTH = 100, 1.3
+# Draws of each chain at the first test of convergence, and their growth to the next. At a test
+# the chains wait for each other, and a late one wastes gradients.
+_FIRST_TEST, _GROWTH = 50, 1.15
 # The most seconds of work that a kill loses, besides the transitions under way.
 _WRITE_EVERY = 15.0
 # Proposals that are evaluated between chances to write.
@@ -111,7 +111,7 @@ def sample(
         run = _Run(workers, record, store, settings, warmup, seed, is_unchecked=is_resumed)
         with run.stored():
             run.warm_up()
-            return run.conclude(names, run.draw(draws, is_shown=progress is not False))
+            return run.conclude(names, run.draw(draws))
 
 
 def check_options(chains: Any, draws: Any, warmup: Any, seed: Any) -> None:
@@ -205,14 +205,14 @@ class _Run:
             self._advance(until := min(record.tuning.draws + ROUND, self.warmup))
             record.tuning = tuned(record.tuning, record.between(0, until), self.warmup)
 
-    def draw(self, wanted: int | None, is_shown: bool) -> int:
+    def draw(self, wanted: int | None) -> int:
         """Returns how many draws of each chain make the result."""
         record, warmup, most = self.record, self.warmup, wanted or MOST_DRAWS
         goal = f" of {wanted}" if wanted else ""
         watching.begin(lambda: f"{len(record.chains)} chains, draw {record.length - warmup}{goal}")
         for count in _tests_up_to(most):
             # With a given number of draws, a test serves only the progress line.
-            if wanted and (record.length >= warmup + count or not is_shown):
+            if wanted and record.length >= warmup + count:
                 continue
             self._advance(warmup + count)
             r_hat, ess = diagnose(record.between(warmup, warmup + count).values)
