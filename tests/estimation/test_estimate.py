@@ -88,12 +88,16 @@ def test_simulated_moments_recover_the_parameters_and_the_command_agrees(growth,
 
 
 def test_quadrature_takes_its_defaults_from_a_mod_file_and_solves_the_moment_equations(tmp_path):
-    (tmp_path / "noisy.mod").write_text(NOISY)
+    (tmp_path / "noisy.mod").write_text(
+        NOISY + "estimation(datafile=us, first_obs=401, nobs=2000);"
+    )
     y = autoregression(2000, 0.8, 1) + np.random.default_rng(1).normal(0, 0.7, 2000)
+    np.savetxt(tmp_path / "us.csv", [*3 * y[:400], *y, 9], header="y", comments="")
     moments = ["var(y)", "autocov(y, 1)", "autocov(y, 2)"]
     model = pea.load(tmp_path / "noisy.mod")
-    fit = pea.estimate(model, data=y, moments=moments, quadrature=True, refine=False)
+    fit = pea.estimate(model, moments=moments, quadrature=True, refine=False)
     variance, first, second = fit.data_moments.values()
+    assert variance == approx(y.var())
     rho, signal = second / first, first**2 / second
     exact = [rho, np.sqrt(signal * (1 - rho**2)), np.sqrt(variance - signal)]
     assert list(fit.parameters) == ["rho", "stderr.e", "stderr.y"]

@@ -105,7 +105,7 @@ def test_masked_values_are_missing():
     ("text", "y"),
     [
         ("y,c\n,\n1,2\n,\n3,4\n,\n\n", [NAN, 1, NAN, 3]),
-        ("y,c\n1,2\n\n3,4\nNaN,NaN\n", [1, 3, NAN]),
+        ("y,c\n  \n1,2\n\n3,4\nNaN,NaN\n", [1, 3, NAN]),
         ("y\n1\n2\n\n3\n\n", [1, 2, NAN, 3]),
         ("y\n\n1\n\n2\n\n3\n", [1, 2, 3]),
         ("year,y\n1990,\n1991,1\n,\n1992,2\n1993,\nSource: none,\n", [NAN, 1, 2, NAN]),

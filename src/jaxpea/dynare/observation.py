@@ -43,7 +43,7 @@ class Slope(NamedTuple):
 def read_observation(script: Script, parameters: Collection[str]) -> tuple[Observation, list[str]]:
     """Also returns lines for the notice. No data are read, and no fault stops the loading."""
     file, notes = script.file, []
-    found = Observation(varobs=tuple(file.declared.varobs), folder=str(file.path.parent))
+    found = Observation(varobs=tuple(file.declared.varobs))
     at = _command_index(script)
     try:
         found = found._replace(**_measurement_errors(script))
@@ -56,7 +56,8 @@ def read_observation(script: Script, parameters: Collection[str]) -> tuple[Obser
             found = _with_command(found, script, at, notes)
     except InputError as error:
         return found._replace(fault=str(error)), [f"Cannot be estimated: {error}"]
-    return found, notes
+    # Without a datafile, copies of a model in two folders stay equal.
+    return found._replace(folder=str(file.path.parent) if found.datafile else ""), notes
 
 
 def _command_index(script: Script) -> int | None:

@@ -27,7 +27,7 @@ _WITHOUT_BEARING = """
     rescale_prediction_error_covariance analytic_derivation silent_optimizer nodiagnostic
     posterior_sampling_method posterior_sampler_options sub_draws load_mh_file posterior_nograph
     number_of_particles filter_algorithm resampling resampling_method resampling_threshold
-    lyapunov_fixed_point_tol cova_compute frequentist_smoother
+    lyapunov_fixed_point_tol cova_compute frequentist_smoother use_pct
     mode_check_neighbourhood_size mode_check_symmetric_plots mode_check_number_of_points
     consider_all_endogenous consider_only_observed taper_steps geweke_interval constant noconstant
 """

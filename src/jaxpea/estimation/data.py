@@ -52,7 +52,7 @@ def read_sample(table: Table, columns: Mapping[str, int], file: Observation) -> 
         inside = np.flatnonzero(known)
         for gap in np.flatnonzero(~known[inside[0] : inside[-1]]):
             raise table.error(
-                rows[inside[0] + gap],
+                int(rows[inside[0] + gap]),
                 column,
                 "a value is missing inside the series. Fill it in, or cut the sample there.",
             )

@@ -111,7 +111,8 @@ def read_history(
     series = []
     for (name, column), known in zip(found.items(), given.T, strict=True):
         xp = jnp if column in traced else np
-        own = xp.where(periods.rows == NO_ROW, np.nan, traced.get(column, known)[periods.rows])
+        whole: Any = traced.get(column, known)
+        own = xp.where(periods.rows == NO_ROW, np.nan, whole[periods.rows])
         series.append(_transformed(in_data[name], own, table, periods.rows, column)[-count:])
     xp = jnp if is_traced(series) else np
     values: Any = xp.stack(series, axis=1)

@@ -52,7 +52,11 @@ def read_periods(table: Table, used: list[int], values: Float[np.ndarray, "rows 
     inside = every[filled[0] : filled[-1] + 1] if len(filled) else every
     dated, months = date_columns(table, used, inside, notes) if len(every) else ([], None)
     if months is None:
-        rows = _with_empty_rows(table, every[[not table.is_remark(row) for row in every]], notes)
+        rows = _with_empty_rows(
+            table, every[[not table.is_remark(row) for row in every.tolist()]], notes
+        )
+        if len(filled) and (empty := np.count_nonzero(rows[rows != NO_ROW] < filled[0])):
+            notes.append(f"Counted the first {empty} row(s) as periods, though they lack values.")
         return Periods(rows, [str(i + 1) for i in range(len(rows))], notes, dated)
     has_date = np.isfinite(months) & [cell != "" for cell in table.columns[dated[-1]]]
     rows = np.union1d(inside, every[has_date])
@@ -60,7 +64,7 @@ def read_periods(table: Table, used: list[int], values: Float[np.ndarray, "rows 
         rows = rows[np.argsort(months[rows], kind="stable")]
         notes.append(sorted_by(table, dated))
     step = _months_in_part(table, dated[1], inside) if len(dated) == 2 else None
-    labels = [_label(table.columns[dated[0]][row], months[row], step) for row in rows]
+    labels = [_label(table.columns[dated[0]][row], float(months[row]), step) for row in rows]
     return _with_skipped_dates(table, Periods(rows, labels, notes, dated), months[rows])
 
 
@@ -127,14 +131,14 @@ def _with_skipped_dates(table: Table, periods: Periods, months: np.ndarray) -> P
             rows[at + 1], dated[0], f"{labels[at + 1]!r} follows {labels[at]!r}. {cause}"
         )
 
-    for at in np.flatnonzero(steps == 0):
+    for at in np.flatnonzero(steps == 0).tolist():
         raise error(at, "A period stands twice. Remove one of the rows.")
     if (usual := np.sort(steps)[(len(steps) - 1) // 2]) <= LEAST_STEP:
         return periods
     # Months differ in length, which blurs a step of weeks.
     usual, blur = (round(usual), 0.3) if usual > 0.8 else (usual, 0.5)
     counts = np.rint(steps / usual).astype(int)
-    for at in np.flatnonzero((counts == 0) | (np.abs(steps / usual - counts) > blur)):
+    for at in np.flatnonzero((counts == 0) | (np.abs(steps / usual - counts) > blur)).tolist():
         raise error(at, "The other periods have another length. Give the data at one frequency.")
     if counts.sum() >= MOST_PERIODS:
         raise error(int(counts.argmax()), f"That is over the limit of {MOST_PERIODS:,} periods.")

@@ -55,6 +55,10 @@ def trimmed(cell: Any) -> Any:
     return "" if cell is None or type(cell).__name__ in ("NAType", "MaskedConstant") else cell
 
 
+def _has_content(cell: Any) -> bool:
+    return trimmed(cell) != ""
+
+
 def _trimmed(rows: Rows) -> Rows:
     return [(number, list(map(trimmed, cells))) for number, cells in rows]
 
@@ -122,7 +126,9 @@ def workbook_rows(path: Path, sheet: str | None, area: str = "") -> dict[str, Ro
                 for number, row in enumerate(_cells(page, written[page.title]), 1):
                     if (cells := cells + max(1, len(row))) > _MOST_CELLS:
                         raise too_large
-                    rows.append((number, row[columns_kept] or [""]))
+                    # An empty row of a sheet has cells, unlike a blank line of a text.
+                    kept = row[columns_kept]
+                    rows.append((number, kept if any(map(_has_content, kept)) else ["", ""]))
                 sheets[page.title] = _trimmed(rows[rows_kept])
     except InputError:
         raise

@@ -192,7 +192,7 @@ def _from_file(path: Path, names: Collection[str], sheet: str | None, area: str)
 def _empty_rows(rows: Rows, table: Table) -> tuple[int, ...]:
     """A line without a delimiter is a row only in a single column that is not double-spaced."""
     is_spaced = len(table.rows) > 2 and (np.diff(table.rows) > 1).all()
-    least = 0 if len(table.header) == 1 and not is_spaced else 1
+    least = 0 if len(table.header) == 1 and not is_spaced else 2
     return tuple(row[0] for row in rows if len(row[1]) >= least and not filled_rows([row]))
 
 
