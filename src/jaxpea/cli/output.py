@@ -26,6 +26,12 @@ def _plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
+def rows_of(frame: Any) -> tuple[list[str], list[tuple[Any, ...]]]:
+    """The header and the rows of a pandas frame, with its index in front."""
+    flat = frame.reset_index(allow_duplicates=True)
+    return [*map(str, flat.columns)], list(flat.itertuples(index=False, name=None))
+
+
 def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]], digits: int = 6) -> None:
     rows = list(rows)
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from jaxpea.arrays import constant, is_traced
 from jaxpea.dynamics.draws import check_seed
 from jaxpea.errors import InputError, listing, require_count, warn
-from jaxpea.estimation.filtering.filter import cases_of, filtered
+from jaxpea.estimation.filtering.filter import filtered, work_of
 from jaxpea.estimation.filtering.particles import RUNS, particle_estimate
 from jaxpea.estimation.filtering.start import burn_in
 from jaxpea.estimation.filtering.state_space import StateSpace
@@ -78,12 +78,6 @@ def tell_notes(history: History) -> None:
     # Series that were not asked for are usual where the data are a simulation.
     if notes := [x for x in history.notes if not x.startswith("Did not use")]:
         logging.getLogger("jaxpea").warning("%s: %s", history.place, " ".join(notes))
-
-
-def work_of(space: StateSpace, **_: Any) -> float:
-    """A filter's periods follow each other, so only one of them can keep several cores busy."""
-    points = 2 * (len(space.entries) + space.structure.draws) + 1
-    return len(cases_of(space)[0]) * points * space.law.period_cost()
 
 
 @tiered(work=work_of)

@@ -71,8 +71,8 @@ def require_enough_shocks(
     if (count := (np.asarray(seen) & exact).sum(axis=1).max()) > (shocks := structure.shocks.size):
         names = np.array(history.names)[exact].tolist()
         raise InputError(
-            f"Too few shocks: {count} series ({listing(names)}) are observed without error, and the "
-            f"model has {shocks} shock{'s' * (shocks != 1)}, so the data have no likelihood "
+            f"Too few shocks: {count} series ({listing(names)}) are observed without error, and "
+            f"the model has {shocks} shock{'s' * (shocks != 1)}, so the data have no likelihood "
             f"(stochastic singularity). Drop {count - shocks} of the series, or give as many a "
             "measurement error, in `measurement_errors` or with --measurement-error NAME=SIZE."
         )

@@ -9,18 +9,24 @@ from jaxpea.plot.beliefs import learning
 from jaxpea.plot.diagnostics import accuracy, convergence
 from jaxpea.plot.distributions import distribution
 from jaxpea.plot.fits import fit
+from jaxpea.plot.histories import decomposition, forecast, smoothed
 from jaxpea.plot.paths import irf, simulation
 from jaxpea.plot.policies import policy
+from jaxpea.plot.posteriors import posterior
 from jaxpea.plot.sweeps import sweep
 
 __all__ = [
     "accuracy",
     "convergence",
+    "decomposition",
     "distribution",
     "fit",
+    "forecast",
     "irf",
     "learning",
     "policy",
+    "posterior",
     "simulation",
+    "smoothed",
     "sweep",
 ]

@@ -7,7 +7,9 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxpea.errors import require_count
+from jaxpea.estimation.bayes import Posterior
 from jaxpea.estimation.priors import Prior
+from jaxpea.plot import evaluation
 from jaxpea.plot.panels import DARK, LIGHT, Names, Panels, chosen, legend_text
 from jaxpea.plot.text import Renamed, Titles
 
@@ -21,6 +23,25 @@ _TALLEST_PRIOR = 2.0
 _PRIOR_POINTS = 300
 
 
+def posterior(
+    result: Posterior,
+    parameters: Names = None,
+    *,
+    bins: int = 25,
+    label: str | None = None,
+    labels: Renamed = None,
+    ax: Any = None,
+) -> Any:
+    """A histogram of each parameter's draws, with its prior and its mode.
+
+    Args:
+        label: names the histogram in the legend, to compare posteriors on the same axes.
+    """
+    evaluation.require(result, Posterior)
+    parts = result.draws, result.priors, result.mode.parameters
+    return posterior_figure(*parts, parameters, bins=bins, label=label, labels=labels, ax=ax)
+
+
 def posterior_figure(
     draws: Mapping[str, Any],
     priors: Mapping[str, Prior],
@@ -32,11 +53,6 @@ def posterior_figure(
     labels: Renamed = None,
     ax: Any = None,
 ) -> Any:
-    """A histogram of each parameter's draws, which are by chain, with its prior and its mode.
-
-    Args:
-        label: names the histogram in the legend, to compare posteriors on the same axes.
-    """
     require_count("bins", bins)
     names = list(chosen("parameter", parameters, dict.fromkeys(draws, ()), draws))
     titles, figure = Titles(None, labels), Panels(ax, len(names))

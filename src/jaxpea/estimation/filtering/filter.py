@@ -104,6 +104,12 @@ def cases_of(space: StateSpace) -> tuple[Int[np.ndarray, " c"], Bool[np.ndarray,
     return np.repeat(np.arange(regimes, dtype=np.int32), len(sides)), np.tile(sides, (regimes, 1))
 
 
+def work_of(space: StateSpace, **_: Any) -> float:
+    """A filter's periods follow each other, so only one of them can keep several cores busy."""
+    points = 2 * (len(space.entries) + space.structure.draws) + 1
+    return len(cases_of(space)[0]) * points * space.law.period_cost()
+
+
 def data_of(space: StateSpace, tilts: Float[Array, "t asked"] | None = None) -> Data:
     """After a burn-in, in which nothing is seen."""
     targets, seen = space.targets()

@@ -48,7 +48,7 @@ def start_of(space: StateSpace) -> Start:
     rest = jnp.eye(len(motion)) - wandering
     stationary = accumulated_covariance(rest @ motion @ rest, rest @ innovation @ rest, _DOUBLINGS)
 
-    # Past values of the observables' variables begin at the steady state, and the burn-in sets them.
+    # The past values that observables read begin at the steady state, and the burn-in sets them.
     past = len(space.entries) - states
     loading = (response * units / space.chart.unit[:, None])[space.entries]
     moves = _stds(loading, accumulated_covariance(motion, innovation, 3))
