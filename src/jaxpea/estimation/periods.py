@@ -207,7 +207,9 @@ def date_columns(
         return dated, months
     for column in counters:
         counts = np.array([_count(cell) for cell in table.columns[column]])
-        if len(np.unique(counts[rows])) == len(rows) and column not in dict(parts):
+        # Whole numbers that lie far apart measure something, such as "time at work".
+        is_dense = len(np.unique(counts[rows])) == len(rows) > np.ptp(counts[rows]) / 2
+        if is_dense and column not in dict(parts):
             return [column], counts
     if named:
         notes.append(f"Took the rows in their order: '{table.header[named[0]]}' holds no dates.")
