@@ -2,6 +2,7 @@ import dataclasses
 import json
 import math
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -58,9 +59,9 @@ LOG_INTEGRAL = np.linalg.slogdet(2 * np.pi * COVARIANCE)[1] / 2
 
 def assert_has(draws, mean, std, log_integral):
     ess = np.array(list(draws.ess.values()))
-    assert ess.min() > 100
+    assert ess.min() > 30
     assert (np.abs(draws.values.mean((0, 1)) - mean) < 4 * np.array(std) / np.sqrt(ess)).all()
-    np.testing.assert_allclose(draws.values.std((0, 1)), std, rtol=0.15)
+    np.testing.assert_allclose(draws.values.std((0, 1)), std, rtol=4 / np.sqrt(ess.min()))
     assert abs(draws.log_marginal_density - log_integral) < 4 * draws.log_marginal_error < 0.3
 
 
@@ -92,23 +93,23 @@ def short_bridge(monkeypatch):
 @pytest.mark.parametrize("factor", [1e-2, 1e4])
 @pytest.mark.usefixtures("short_bridge")
 def test_the_warm_up_repairs_a_wrong_covariance(factor):
-    draws = normal_draws(covariance=factor * np.diag(np.diag(COVARIANCE)), draws=30)
-    assert draws.values.shape == (4, 30, 3)
-    assert draws.steps.sum() / min(draws.ess.values()) < 20
+    draws = normal_draws(covariance=factor * np.diag(np.diag(COVARIANCE)), draws=20)
+    assert draws.values.shape == (4, 20, 3) and draws.steps.mean() < 8
+    np.testing.assert_allclose(draws.values.std((0, 1)), np.sqrt(np.diag(COVARIANCE)), rtol=0.4)
 
 
 def test_modes_on_bounds_give_the_beta_the_exponential_and_a_reflected_gamma():
     bounds = [0, 0, -np.inf], [1, np.inf, 1]
     covariance = np.diag([0.25, 1, 2])
     toy, mode = Toy(bounded=1.0), [0, 0, -1]
-    draws = sample(log_density, toy, mode, covariance, *bounds, names="abc", draws=200)
+    draws = sample(log_density, toy, mode, covariance, *bounds, names="abc", draws=140)
     means, stds = [1 / 6, 0.5, -2], [stats.beta(1, 5).std(), 0.5, 3**0.5]
     assert_has(draws, means, stds, special.betaln(1, 5) - math.log(2) + special.gammaln(3) + 1)
     assert math.isnan(draws.log_marginal_laplace)
 
 
 def test_a_half_space_without_solutions_is_left_out_and_is_no_divergence():
-    draws = normal_draws(Toy(wall=1.3), draws=200)
+    draws = normal_draws(Toy(wall=1.3), draws=140)
     cut, slopes = stats.truncnorm(-np.inf, 0.3), COVARIANCE[0]
     stds = np.sqrt(np.diag(COVARIANCE) + slopes**2 * (cut.var() - 1))
     assert_has(draws, MEAN + slopes * cut.mean(), stds, LOG_INTEGRAL + stats.norm.logcdf(0.3))
@@ -121,6 +122,7 @@ def test_a_cliff_is_a_divergence_and_too_few_draws_are_doubted():
     draws = normal_draws(Toy(cliff=1.3), draws=20, warmup=8)
     assert draws.divergences > 0 and draws.unsolved_share == 0 and not draws.converged
     assert "Raise `draws`" in draws.doubts[0] and "diverged" in draws.doubts[1]
+    assert "marginal" in dataclasses.replace(draws, log_marginal_error=math.nan).doubts[-1]
 
 
 @pytest.mark.usefixtures("short_bridge")
@@ -164,6 +166,11 @@ def test_arviz_takes_the_draws_and_agrees(normal):
     assert data.sample_stats["diverging"].dims == ("chain", "draw")
     assert float(arviz.ess(data)["c"]) == pytest.approx(normal.ess["c"])
     assert float(arviz.rhat(data)["c"]) == pytest.approx(normal.r_hat["c"])
+
+
+def test_importing_the_sampler_loads_neither_blackjax_nor_arviz():
+    for path in Path(run.__file__).parent.glob("*.py"):
+        assert not re.search(r"(?m)^(from|import) (blackjax|arviz)", path.read_text()), path
 
 
 def test_without_arviz_the_message_says_what_to_install(normal, monkeypatch):

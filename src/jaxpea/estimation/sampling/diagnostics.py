@@ -10,7 +10,7 @@ LEAST_ESS, MOST_R_HAT = 400, 1.01
 def diagnose(values: Float[np.ndarray, "chains draws p"]) -> tuple[np.ndarray, np.ndarray]:
     """The split R-hat and the bulk effective sample size of each parameter."""
     # BlackJAX has these too, but takes seconds to compile them for each number of draws.
-    from arviz_stats.base import array_stats
+    from arviz_stats.base import array_stats  # pyright: ignore[reportPrivateImportUsage]
 
     chains, draws, size = values.shape
     values = values.astype(float)

@@ -9,6 +9,9 @@ from jaxtyping import Bool, Float, Int
 from jaxpea.errors import listing
 from jaxpea.estimation.sampling.diagnostics import LEAST_ESS, MOST_R_HAT, is_enough
 
+# In log points. Beyond it the bridge rests on a few points, and its error is itself unreliable.
+_MOST_MARGINAL_ERROR = 0.3
+
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Draws:
@@ -71,6 +74,12 @@ class Draws:
             doubts.append(
                 f"{self.divergences} of {self.divergent.size} trajectories diverged, so the draws "
                 "may miss a narrow part of the posterior. Try a longer `warmup`, or tighter priors."
+            )
+        if not self.log_marginal_error < _MOST_MARGINAL_ERROR:
+            doubts.append(
+                "The log marginal density is unreliable, with a standard error of "
+                f"{self.log_marginal_error:.2g}: the draws are few, or far from normal. Raise "
+                "`draws` before comparing models by it."
             )
         return tuple(doubts)
 

@@ -76,7 +76,7 @@ class Kernel:
         self._program = functools.partial(_transitions, log_density, *given)
 
     def __call__(self, requests: Sequence[Request]) -> list[Move]:
-        padded = [*requests, *requests[:1] * ((self._lanes or 1) - len(requests))]
+        padded = [*requests, *[requests[0]] * ((self._lanes or 1) - len(requests))]
         columns = (np.array(column) for column in zip(*padded, strict=True))
         batch = Request(*(x if x.dtype == np.uint32 else x.astype(self._real) for x in columns))
         # A precision that was chosen by a context manager does not reach other threads.
