@@ -10,6 +10,8 @@ from jaxpea.arrays import by_precision, largest, select
 
 # Written-out elimination is fastest, but its code grows with the cube of the size.
 _LARGEST_UNROLLED = 3
+# So far it is written out for XLA alone, since LAPACK's calls would keep a period from its kernel.
+_LARGEST_COMPILED = 6
 _LARGEST_INVERTED = 12
 _LARGEST_FUSED = 100
 _MOST_ROWS = 4
@@ -72,7 +74,22 @@ def _by_elimination(matrix: Array, columns: Array) -> Array:
         factors = jax.lax.linalg.lu(jnp.concatenate([matrix, columns], axis=-1))[0]
         return jax.lax.linalg.triangular_solve(factors[..., :n], factors[..., n:], left_side=True)
 
+    if matrix.shape[-1] <= _LARGEST_COMPILED:
+        return _written_out(matrix, columns)
     return jax.lax.platform_dependent(matrix, columns, cpu=together, default=jnp.linalg.solve)
+
+
+def _written_out(matrix: Float[Array, "*batch n n"], columns: Float[Array, "*batch n k"]) -> Array:
+    """Gauss-Jordan with pivoting. Each step drops the column that it has cleared."""
+    rows = list(jnp.unstack(jnp.concatenate([matrix, columns], axis=-1), axis=-2))
+    for i in range(len(rows)):
+        for j in range(i + 1, len(rows)):
+            swap = jnp.abs(rows[j][..., :1]) > jnp.abs(rows[i][..., :1])
+            rows[i], rows[j] = select(swap, (rows[j], rows[i]), (rows[i], rows[j]))
+        pivot = rows[i][..., 1:] / rows[i][..., :1]
+        rows = [row[..., 1:] - row[..., :1] * pivot for row in rows]
+        rows[i] = pivot
+    return jnp.stack(rows, axis=-2)
 
 
 SOLVE = "_by_elimination"

@@ -1,6 +1,7 @@
 """The posterior: its mode, and draws from it."""
 
 import dataclasses
+import functools
 import math
 import os
 from collections.abc import Iterable, Mapping
@@ -205,8 +206,11 @@ def posterior(
     folder = None if store is None else sampling.Store(store, identity(objective))
     with watching.watched(None, progress, "Finding the mode"):
         if not (mode := folder and kept_mode(folder, model, objective)):
-            mode = find_mode(objective, freedom, max_steps)
-            if folder and mode.peak.status == Status.CONVERGED:
+            evaluate = functools.partial(sampling.with_gradient, log_density, chains=chains)
+            mode = find_mode(objective, freedom, max_steps, evaluate)
+            if mode.is_found:
+                mode = mode._replace(objective=objective.following(mode.solution))
+            if folder and (mode.is_found or (draws != 0 and not mode.cause)):
                 keep_mode(folder, mode)
         peak = concluded(model, mode, freedom.box, particles)
 
@@ -227,8 +231,6 @@ def posterior(
         return result
     if not peak.converged:
         warn(f"The chains start from a point that is no mode. {peak.message}")
-        if folder:
-            keep_mode(folder, mode)
     drawn = sampling.sample(
         log_density,
         mode.objective,

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from jaxpea import watching
 from jaxpea.equilibrium.model import Model
 from jaxpea.equilibrium.names import Values
-from jaxpea.errors import InputError, Status, listing, require_count, warn
+from jaxpea.errors import InputError, listing, require_count, warn
 from jaxpea.estimation.filtering.particles import RUNS, ParticleEstimate
 from jaxpea.estimation.filtering.state_space import StateSpace
 from jaxpea.estimation.free import Free, Starts
@@ -131,9 +131,7 @@ def maximum_likelihood(
         result = concluded(model, find_mode(objective, freedom, max_steps), freedom.box, particles)
     result._finish(throw, "data", False)
     if result.converged and result.at_bounds:
-        warn(
-            f"At a bound: {listing(result.at_bounds)}. The other standard errors assume it."
-        )
+        warn(f"At a bound: {listing(result.at_bounds)}. The other standard errors assume it.")
     return result
 
 
@@ -145,7 +143,7 @@ def check_search(max_steps: object, particles: object) -> None:
 
 def concluded(model: Model, mode: Mode, box: Box, particles: int) -> Maximum:
     (values, height, *_), objective = mode.peak.point, mode.objective
-    is_found = mode.peak.status == Status.CONVERGED
+    is_found = mode.is_found
     covariance, unidentified = mode.peak.covariance((values <= box.low) | (values >= box.high))
     covariance = covariance if is_found else np.full_like(covariance, np.nan)
     log_prior = objective.log_prior(values)

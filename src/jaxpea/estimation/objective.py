@@ -25,10 +25,9 @@ from jaxpea.estimation.measurement import covariance_of, read_errors, require_en
 from jaxpea.estimation.priors import Prior
 from jaxpea.estimation.search import Box
 from jaxpea.estimation.solving import Solver
-from jaxpea.solver.defaults import complete
 from jaxpea.solver.method import Choices
 from jaxpea.solver.run import attempted
-from jaxpea.solver.search import Start, start_from
+from jaxpea.solver.search import Start
 from jaxpea.solver.solution import Solution
 
 
@@ -41,11 +40,12 @@ class Objective(eqx.Module):
     names: tuple[str, ...] = eqx.field(static=True)
     priors: tuple[Prior, ...] = eqx.field(static=True)
 
-    def with_solver(self, solver: Solver) -> "Objective":
-        return dataclasses.replace(self, solver=solver)
+    def following(self, solution: Solution) -> "Objective":
+        """With each solve by the method of this solution, and starting from it."""
+        return dataclasses.replace(self, solver=self.solver.following(solution, solution._choices))
 
     def starting_at(self, start: Start) -> "Objective":
-        return self.with_solver(dataclasses.replace(self.solver, start=start))
+        return dataclasses.replace(self, solver=dataclasses.replace(self.solver, start=start))
 
     def space(self, solution: Solution, values: Any) -> StateSpace:
         free = {name: values[i] for i, name in enumerate(self.names) if name in self.errors}
@@ -56,26 +56,18 @@ class Objective(eqx.Module):
         return sum((x.log_density(values[i]) for i, x in enumerate(self.priors)), jnp.zeros(()))
 
 
-def _solved(objective: Objective, values: Array) -> tuple[Float[Array, ""], Solution]:
+def log_density(objective: Objective, values: Float[Array, " p"]) -> Float[Array, ""]:
+    """Minus infinity where the model has no solution."""
     solver = objective.solver
     solution = attempted(solver.task(values)._replace(start=solver.start), solver.choices)
     total = likelihood_of(objective.space(solution, values)) + objective.log_prior(values)
-    return jnp.where(solution.converged, total, -jnp.inf), solution
-
-
-def log_density(objective: Objective, values: Float[Array, " p"]) -> Float[Array, ""]:
-    """Minus infinity where the model has no solution."""
-    return _solved(objective, values)[0]
+    return jnp.where(solution.converged, total, -jnp.inf)
 
 
 # Most of the time goes to the filter's small steps, for which one thread is fastest.
 @compiled(work=lambda **_: 0)
-def with_gradient(objective: Objective, values: Any) -> tuple[Array, Array, Start]:
-    """Also returns the start that the solution gives to later solves."""
-    both = jax.value_and_grad(_solved, argnums=1, has_aux=True)
-    (total, solution), gradient = both(objective, values)
-    method = complete(objective.solver.structure, objective.solver.choices)
-    return total, gradient, start_from(solution._found, method)
+def with_gradient(objective: Objective, values: Any) -> tuple[Any, Any]:
+    return jax.value_and_grad(log_density, argnums=1)(objective, values)
 
 
 def read_objective(

@@ -34,19 +34,17 @@ def _flat() -> float:
 
 
 class Point(NamedTuple):
-    """`memory` helps to evaluate points nearby."""
-
     values: Vector
     height: float
     gradient: Vector
-    memory: Any
 
     @property
     def is_defined(self) -> bool:
         return bool(np.isfinite(self.height) and np.isfinite(self.gradient).all())
 
 
-Evaluate = Callable[[Vector, Any], Point]
+Evaluate = Callable[[Vector], tuple[Any, Any]]
+"""From the parameters to the height and its gradient."""
 
 
 class Curvature(NamedTuple):
@@ -86,14 +84,12 @@ class Peak(NamedTuple):
         return scaled * np.outer(scales, scales), unidentified
 
 
-def find_peak(
-    evaluate: Evaluate, start: Vector, memory: Any, low: Vector, high: Vector, max_steps: int
-) -> Peak:
+def find_peak(evaluate: Evaluate, start: Vector, low: Vector, high: Vector, max_steps: int) -> Peak:
     """`max_steps` bounds the trials, apart from those for the Hessians."""
     sizes = np.minimum(np.where(np.abs(start) > 1e-8, np.abs(start), 0.1), high - low)
     widest = np.minimum(10 * np.maximum(sizes, 0.1), high - low)
     search = _Search(evaluate, low, high, widest, max_steps)
-    best = search.at(start, memory)
+    best = search.at(start)
     if not best.is_defined:
         return Peak(best, Curvature(np.eye(len(start)), sizes), Status.STALLED, 1)
     curvature = search.curvature(best, by_precision(1e-4, 1e-2) * sizes, signs=(1,))
@@ -128,9 +124,10 @@ class _Search:
     trials: int = 0
     is_noisy: bool = False
 
-    def at(self, values: Vector, memory: Any) -> Point:
+    def at(self, values: Vector) -> Point:
         self.evaluations += 1
-        return self.evaluate(np.clip(values, self.low, self.high), memory)
+        height, gradient = self.evaluate(values := np.clip(values, self.low, self.high))
+        return Point(values, float(height), np.asarray(gradient, float))
 
     def climbed(self, best: Point, curvature: Curvature) -> Point:
         radius, self.is_noisy = _FIRST_RADIUS, False
@@ -140,7 +137,7 @@ class _Search:
                 break
             step, gain = self.step(best, curvature, radius)
             trial, length = (
-                self.at(best.values + step, best.memory),
+                self.at(best.values + step),
                 np.abs(step / curvature.scales).max(),
             )
             self.trials += 1
@@ -213,5 +210,5 @@ class _Search:
 
     def beside(self, point: Point, i: int, step: float, signs: tuple[int, ...]) -> list[Point]:
         moved = (point.values + sign * step * np.eye(len(point.values))[i] for sign in signs)
-        ends = (self.at(x, point.memory) for x in moved if self.low[i] <= x[i] <= self.high[i])
+        ends = (self.at(x) for x in moved if self.low[i] <= x[i] <= self.high[i])
         return [end for end in ends if end.is_defined]

@@ -56,7 +56,7 @@ def kept_mode(store: Store, model: Model, given: Objective) -> Mode | None:
         solution = load_solution(store.folder / _SOLUTION, model, psi=given.solver.choices.psi)
     except InputError as error:
         raise store.refusal(f"its solution cannot be used ({str(error).rstrip('.')})") from None
-    objective = given.with_solver(given.solver.following(solution, solution._choices))
+    objective = given.following(solution)
     leaves, tree = jax.tree.flatten(objective.solver.start)
     kept = [arrays.get(f"start_{i}") for i in range(len(leaves))]
     # A later solver may start from other arrays, which the solution then supplies.
@@ -66,7 +66,7 @@ def kept_mode(store: Store, model: Model, given: Objective) -> Mode | None:
     ):
         objective = objective.starting_at(tree.unflatten(kept))
     try:
-        point = Point(arrays["values"], float(arrays["height"]), arrays["gradient"], None)
+        point = Point(arrays["values"], float(arrays["height"]), arrays["gradient"])
         curvature = Curvature(arrays["curvature"], arrays["scales"])
         peak = Peak(point, curvature, Status(int(arrays["status"])), int(arrays["evaluations"]))
     except (KeyError, TypeError, ValueError):

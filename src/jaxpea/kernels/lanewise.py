@@ -31,7 +31,7 @@ Axes = tuple[tuple[int, tuple[bool, ...]], ...]
 # On a CPU the points go in blocks that stay in its cache. Other devices take them all at once.
 _CPU_BLOCK = 128
 # The time to compile grows faster than the number of nodes.
-_MOST_NODES = 3000
+_MOST_NODES = 4000
 
 _lanewise = Primitive("lanewise")
 _lanewise.multiple_results = True

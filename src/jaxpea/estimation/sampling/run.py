@@ -99,7 +99,7 @@ def sample(
     )
     record = read(store, settings) if store else None
     coordinates = record.coordinates if record else Coordinates.around(mode, covariance, low, high)
-    if jax.default_backend() != "cpu" if batched is None else batched:
+    if _prefers_a_batch() if batched is None else batched:
         workers = Workers(Kernel(log_density, arguments, coordinates, chains), chains, threads=1)
     else:
         workers = Workers(Kernel(log_density, arguments, coordinates, None), 1, threads=cores())
@@ -112,6 +112,21 @@ def sample(
         with run.stored():
             run.warm_up()
             return run.conclude(names, run.draw(draws))
+
+
+def with_gradient(
+    log_density: LogDensity, arguments: Any, values: Vector, *, chains: int
+) -> tuple[Any, Vector]:
+    """By the program that `sample` runs, so that a search for the mode compiles no other."""
+    ends, nowhere = np.full(len(values), np.inf), np.zeros(len(values), bool)
+    plain = Coordinates(-ends, ends, from_low=nowhere, from_high=nowhere)
+    kernel = Kernel(log_density, arguments, plain, chains if _prefers_a_batch() else None)
+    (move,) = kernel([evaluation_at(values)])
+    return move.log_density, move.gradient
+
+
+def _prefers_a_batch() -> bool:
+    return jax.default_backend() != "cpu"
 
 
 def check_options(chains: Any, draws: Any, warmup: Any, seed: Any) -> None:

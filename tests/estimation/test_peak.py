@@ -1,0 +1,56 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import optimize
+
+from jaxpea import Status
+from jaxpea.estimation.peak import find_peak
+
+WIDE = np.full(3, np.inf)
+
+
+@given(st.integers(0, 10_000))
+def test_a_badly_scaled_peak_within_bounds_is_that_of_least_squares(seed):
+    random = np.random.default_rng(seed)
+    scales = 10.0 ** random.uniform(-3, 2, 3)
+    matrix, target = 10 * random.normal(size=(8, 3)) / scales, 20 * random.normal(size=8)
+
+    def evaluate(x):
+        gaps = target - matrix @ x
+        return -gaps @ gaps / 2, gaps @ matrix
+
+    exact = optimize.lsq_linear(matrix * scales, target, (-0.5, 2), method="bvls").x * scales
+    peak = find_peak(evaluate, scales, -0.5 * scales, 2 * scales, 200)
+    assert peak.status == Status.CONVERGED
+    assert peak.point.height == pytest.approx(evaluate(exact)[0], abs=1e-5)
+    held = np.isclose(exact / scales, -0.5) | np.isclose(exact / scales, 2)
+    free = matrix[:, ~held]
+    covariance = peak.covariance(held)[0][~held][:, ~held]
+    np.testing.assert_allclose(covariance, np.linalg.inv(free.T @ free), rtol=1e-5)
+
+
+def test_the_search_steps_back_from_where_nothing_is_defined():
+    def evaluate(x):
+        if x[1] < x[0] ** 2 - 0.3:
+            return np.nan, np.full(3, np.nan)
+        return -optimize.rosen(x), -optimize.rosen_der(x)
+
+    peak = find_peak(evaluate, np.array([-1.2, 2, 0]), -WIDE, WIDE, 500)
+    assert peak.status == Status.CONVERGED
+    np.testing.assert_allclose(peak.point.values, 1, atol=5e-3)
+
+
+def test_a_ridge_has_no_standard_errors_and_a_cliff_is_no_peak():
+    def ridge(x):
+        gaps = np.array([x[0] * x[1] - 2, x[2] - 1])
+        return -50 * gaps @ gaps, -100 * np.r_[gaps[0] * x[1], gaps[0] * x[0], gaps[1]]
+
+    covariance, flat = find_peak(ridge, np.full(3, 3.0), -WIDE, WIDE, 200).covariance(WIDE < 0)
+    assert flat.tolist() == [True, True, False]
+    np.testing.assert_allclose(np.diag(covariance), [np.nan, np.nan, 0.01])
+
+    def cliff(x):
+        return (-50 * x @ x, -100 * x) if x[0] > 1 else (-np.inf, 0 * x)
+
+    assert find_peak(cliff, np.full(3, 3.0), -WIDE, WIDE, 200).status == Status.STALLED
