@@ -129,7 +129,7 @@ def test_one_point_in_either_precision(function):
 def test_a_batch_in_which_each_argument_has_its_own_axis(function, own_lanes):
     rng, point = np.random.default_rng(1), function
     if own_lanes:
-        point = lambda a, x: lanewise(function, a, x, unroll=False)  # noqa: E731
+        point = lambda a, x: lanewise(function, a, x, fewest=np.inf)  # noqa: E731
     batch = jax.vmap(jax.vmap(point, (None, 0)), (0, None))
     assert_as_xla(batch, rng.normal(size=(3, 4, 4)), rng.normal(size=(4, 4)))
 
@@ -157,7 +157,7 @@ def test_any_chain_of_views_gives_what_each_point_gives_in_xla(moves, lanes):
         return x
 
     x = np.random.default_rng(2).normal(size=(lanes, 2, 1, 3))
-    assert_as_xla(jax.vmap(lambda x: lanewise(chain, x, unroll=False)), x)
+    assert_as_xla(jax.vmap(lambda x: lanewise(chain, x, fewest=np.inf)), x)
 
 
 def test_lanes_that_outlast_the_others_end_as_they_would_alone():
@@ -168,7 +168,7 @@ def test_lanes_that_outlast_the_others_end_as_they_would_alone():
 
         return lax.while_loop(lambda c: c[0] > limit, advance, (n, jnp.zeros((1, 2)), jnp.zeros(0)))
 
-    point = functools.partial(lanewise, collatz, unroll=False)
+    point = functools.partial(lanewise, collatz, fewest=np.inf)
     starts = np.arange(2400).reshape(40, 60)
     given = np.arange(1, 41), np.linspace(0, 1, 120).reshape(60, 2), starts
     assert_as_xla(jax.vmap(jax.vmap(point, (None, 0, 0)), (0, None, 0)), *given)

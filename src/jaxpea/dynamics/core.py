@@ -21,6 +21,8 @@ from jaxpea.roots import Root, bracketed_newton, follow_root, newton, newton_ste
 
 # A logged unknown that has vanished has no slope left on which to come back, so no guess is lower.
 _LOWEST_GUESS = -12
+# The integrals of a derivative have more periods than this, and a simulation or a filter has fewer.
+_FEWEST_FOR_A_KERNEL = 512
 
 
 class Given(NamedTuple):
@@ -178,7 +180,8 @@ def _root(law: LawOfMotion, given: Given, begun: _Sheet, rough: Array | bool) ->
 @jax.jit
 def solve_core(law: LawOfMotion, given: Given, rough: Array | bool) -> tuple[Core, Int[Array, ""]]:
     """The core and -1, or the steady state and the entry of the equations that is not met."""
-    return lanewise(functools.partial(_solve_core, law), given, rough, unroll=False)
+    fewest = _FEWEST_FOR_A_KERNEL if law.guide is None else np.inf
+    return lanewise(functools.partial(_solve_core, law), given, rough, fewest=fewest)
 
 
 def _solve_core(law: LawOfMotion, given: Given, rough: Array) -> tuple[Core, Int[Array, ""]]:

@@ -1,6 +1,7 @@
 """The expectation of φ that a law of motion implies, at one argument of ψ."""
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -68,7 +69,7 @@ def integrate(
         derivative, rest = (jax.jacfwd(integrand, has_aux=True) if slopes else integrand)(shifts)
         return derivative, *rest
 
-    one_node = functools.partial(lanewise, at_node, unroll=law.guide is None)
+    one_node = functools.partial(lanewise, at_node, fewest=1 if law.guide is None else math.inf)
     by_node = jax.vmap(functools.partial(one_node, point, regime), (0, None))
     derivative, phi, points, roots, faults = over_regimes(
         functools.partial(by_node, nodes.draws), structure.regimes

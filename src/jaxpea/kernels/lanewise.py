@@ -37,10 +37,10 @@ _lanewise = Primitive("lanewise")
 _lanewise.multiple_results = True
 
 
-def lanewise(function: Callable[..., Any], *arguments: Any, unroll: bool = True) -> Any:
+def lanewise(function: Callable[..., Any], *arguments: Any, fewest: float = 1) -> Any:
     """`function(*arguments)`. What differs between points must be an argument, not closed over.
 
-    Without `unroll`, XLA gets it by `vmap`, which compiles sooner and can look up tables.
+    With under `fewest` points XLA gets it by `vmap`, which compiles sooner and can look up tables.
     """
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
     jaxpr, pairs = closed.jaxpr, list(zip(closed.jaxpr.constvars, closed.consts, strict=True))
@@ -56,7 +56,7 @@ def lanewise(function: Callable[..., Any], *arguments: Any, unroll: bool = True)
         jaxpr=ClosedJaxpr(jaxpr, list(fixed.values())),
         shared=len(shared),
         axes=(),
-        unroll=unroll,
+        fewest=fewest,
     )
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
@@ -69,11 +69,11 @@ def _mapped(*arrays: Array, jaxpr: ClosedJaxpr, axes: Axes, **__: Any) -> list[A
 
 
 def _lowered(
-    most: float, *arrays: Array, jaxpr: ClosedJaxpr, shared: int, axes: Axes, unroll: bool
+    most: float, *arrays: Array, jaxpr: ClosedJaxpr, shared: int, axes: Axes, fewest: float
 ) -> list[Array]:
     """In blocks of at `most` so many points."""
     with contextlib.suppress(Unsuitable):
-        if unroll:
+        if math.prod(size for size, _ in axes) >= fewest:
             return _model_by_model(arrays, jaxpr, shared, axes, most)
     return _mapped(*arrays, jaxpr=jaxpr, axes=axes)
 
