@@ -47,7 +47,7 @@ estimation({}, lik_init=1, mode_compute=0, mh_replic=0, smoother, nograph, plot_
 REPORT = """
 values = get_all_parameters(estim_params_, M_); b = bayestopt_; prior = 0;
 if any(b.pshape), prior = priordens(values, b.pshape, b.p6, b.p7, b.p3, b.p4, 1); end
-bounds.lb = -Inf * abs(values); bounds.ub = Inf * abs(values);
+bounds.lb = -Inf(size(values)); bounds.ub = -bounds.lb; options_.qz_criterium = 1 - 1e-6;
 kernel = -dsge_likelihood(values, dataset_, dataset_info, options_, M_, estim_params_, b, ...
   bounds, oo_);
 report.log_likelihood = kernel - prior;

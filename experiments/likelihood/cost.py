@@ -88,9 +88,7 @@ def gradient(folder):
     )
     print(f"A solve and the likelihood of 120 periods take {1e3 * times[0]:.1f} ms.")
     print(f"With the gradient: {times[1] / times[0]:.2f} times as long.")
-    print(
-        f"1,200 periods: {times[2] / times[0]:.2f} times, or {times[4] / times[3]:.2f} alone."
-    )
+    print(f"1,200 periods: {times[2] / times[0]:.2f} times, or {times[4] / times[3]:.2f} alone.")
 
 
 def draws(folder, count=1500):

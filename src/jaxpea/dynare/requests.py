@@ -20,7 +20,7 @@ _WITHOUT_BEARING = """
     nograph graph nodisplay graph_format tex noprint print nocorr nofunctions nomoments
     nodecomposition
     irf_plot_threshold dr_display_tol no_homotopy lmmcp planner_discount_latex_name console_mode
-    mode_compute mode_check mode_file optim plot_priors smoother filtered_vars bayesian_irf
+    mode_compute mode_check optim plot_priors smoother filtered_vars bayesian_irf
     dynatol solve_tolx maxit_ steady simul slowc verbosity
     kalman_algo kalman_tol diffuse_kalman_tol fast_kalman_filter riccati_tol
     use_univariate_filters_if_singularity_is_detected keep_kalman_algo_if_singularity_is_detected
@@ -29,7 +29,7 @@ _WITHOUT_BEARING = """
     number_of_particles filter_algorithm resampling resampling_method resampling_threshold
     lyapunov_fixed_point_tol cova_compute frequentist_smoother use_pct
     mode_check_neighbourhood_size mode_check_symmetric_plots mode_check_number_of_points
-    consider_all_endogenous consider_only_observed taper_steps geweke_interval constant noconstant
+    consider_all_endogenous consider_only_observed taper_steps geweke_interval constant
 """
 
 OBSERVING = "estimation", "method_of_moments", "calib_smoother"

@@ -155,8 +155,11 @@ def _particle(
         period = space.period(jnp.append(state, shocks), regime, binds)
         return period, period.observables + product(errors, noise) - data.targets
 
+    # A local law has good guesses only for the side that is the true one.
+    held = binds if space.law.guide is None else None
+
     def residual(x: Array) -> Array:
-        return product(outcome(x, binds)[1], whitening) + ~active * x
+        return product(outcome(x, held)[1], whitening) + ~active * x
 
     def newton(x: Array, _: None) -> tuple[Array, Array]:
         gaps, jacobian = with_jacobian(residual, x)
@@ -164,7 +167,8 @@ def _particle(
 
     calm = jnp.pad(state, (0, len(fit.centre) - len(state)))
     guess = product(data.targets - fit.value - product(calm - fit.centre, fit.slopes), whitening)
-    x, jacobians = jax.lax.scan(newton, guess, length=_NEWTON_STEPS)
+    has_shocks = len(draws) > len(active)
+    x, jacobians = jax.lax.scan(newton, guess, length=_NEWTON_STEPS if has_shocks else 1)
     x = jnp.where(active, x, 0)
 
     period, gaps = outcome(x, None)
