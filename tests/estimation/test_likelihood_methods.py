@@ -1,5 +1,6 @@
 """Maximum likelihood, the posterior and `jaxpea smooth`, on a model with a known likelihood."""
 
+import itertools
 import json
 
 import numpy as np
@@ -27,7 +28,7 @@ def exact(rho, std):
     std = std / (1 - 0.5 * rho)
     first = stats.norm.logpdf(PRICES[0], 0, std / np.sqrt(1 - rho**2))
     return first + sum(
-        stats.norm.logpdf(now, rho * lag, std) for lag, now in zip(PRICES, PRICES[1:], strict=False)
+        stats.norm.logpdf(now, rho * lag, std) for lag, now in itertools.pairwise(PRICES)
     )
 
 

@@ -61,6 +61,18 @@ def find(formulas: Iterable[Formula], *operations: str) -> list[Formula]:
     return list(dict.fromkeys(part for parts in found for part in parts))
 
 
+def is_affine(formula: Formula) -> bool:
+    """In the variables and their lags."""
+    if formula.op == "variable" or not find([formula], "variable"):
+        return True
+    varying = [part for part in formula.parts if find([part], "variable")]
+    is_scaled = len(varying) == 1 and (
+        formula.op == "Mult" or (formula.op == "Div" and varying[0] is formula.parts[0])
+    )
+    is_sum = formula.op in ("Add", "Sub", "neg", "lag")
+    return (is_scaled or is_sum) and all(map(is_affine, varying))
+
+
 def evaluate(formula: Formula, leaf: Callable[[Formula], Any]) -> Array:
     """`leaf` gives the variables, parameters and moments. A series has the shape (t, chains)."""
     if formula.op == "number":

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpea.equilibrium.program import first_is_bound
+from jaxpea.equilibrium.bounds import first_is_bound
 
 _NUMPY_NAMES = {name: name for name in "exp log log10 sqrt cbrt abs sign".split()}  # noqa: SIM905
 _NUMPY_NAMES |= {name: name for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")}

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxpea.arrays import is_traced, real
+from jaxpea.equilibrium.bounds import first_is_bound
 from jaxpea.equilibrium.names import Layout
-from jaxpea.equilibrium.program import first_is_bound
 from jaxpea.equilibrium.shocks import Setting, Shock
 from jaxpea.equilibrium.structure import Structure, is_internal
 from jaxpea.equilibrium.tracing import Definition, Function, Hints, trace

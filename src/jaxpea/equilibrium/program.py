@@ -1,6 +1,5 @@
 """A model's function, traced once, and what its arithmetic shows about it."""
 
-import enum
 import functools
 import hashlib
 from collections.abc import Callable, Container, Iterable, Mapping, Sequence
@@ -13,47 +12,16 @@ from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
 from jaxtyping import Array
 
 from jaxpea.arrays import is_traced, real
+from jaxpea.equilibrium.bounds import KINKS, SUMS, Bounds, Read, is_stated
 from jaxpea.equilibrium.listing import Listing, exact_digest
 from jaxpea.equilibrium.names import Layout
 from jaxpea.errors import InputError
 
 Inputs = Mapping[str, Mapping[str, Any]]
-Read = tuple[str, str]
-"""An input's group and name, such as ("lag", "k")."""
-
 HELD = "held"
 """An optional group of inputs: by a kink's result, whether it must take its first operand."""
 
-_SUMS = {"add", "sub", "neg", "convert_element_type"}
-_KINKS = {"max", "min"}
 _PRODUCTS = {"mul", "div", "convert_element_type", "broadcast_in_dim"}
-_SIGN_CHANGES = {"neg", "convert_element_type"}
-_FIRST_IS_BOUND = "jaxpea_first_is_bound"
-
-
-def first_is_bound(kink: Callable[[Any, Any], Array], a: Any, b: Any) -> Array:
-    """A `max` or `min` that binds when it takes `a`, whatever the model's structure suggests."""
-    # A scope labels the operation and leaves the program as it is.
-    with jax.named_scope(_FIRST_IS_BOUND):
-        return kink(a, b)
-
-
-class _Choice(enum.IntEnum):
-    """How much of a choice a value is. The lesser side of a kink is its bound."""
-
-    CONSTANT = 0
-    GIVEN = 1
-    ENDOGENOUS = 2
-    EXPECTED = 3
-
-
-_CHOICE_OF_GROUP = {
-    "p": _Choice.CONSTANT,
-    "steady": _Choice.CONSTANT,
-    "lag": _Choice.GIVEN,
-    "shock": _Choice.GIVEN,
-    "E": _Choice.EXPECTED,
-}
 
 
 class Program:
@@ -85,6 +53,7 @@ class Program:
         self.output = dict(zip(names, jaxpr.outvars, strict=True))
         self.input = dict(zip(jaxpr.invars, self._inputs, strict=True))
         self.maker = {var: step for step in jaxpr.eqns for var in step.outvars}
+        self._bounds = Bounds(self)
         self._depends = {var: frozenset([read]) for var, read in self.input.items()}
         for step in jaxpr.eqns:
             reads = frozenset().union(*map(self.inputs_of, step.invars))
@@ -109,7 +78,7 @@ class Program:
         digest = hashlib.sha256(repr(content).encode())
         # A listing leaves out `first_is_bound`, which matters where it overrules the structure.
         for place, step in enumerate(self._closed.jaxpr.eqns):
-            if _has_stated_bound(step) and self._inferred_bound(step) is not step.invars[0]:
+            if is_stated(step) and self._bounds.inferred(step) is not step.invars[0]:
                 digest.update(f"first is bound at {place}".encode())
         return digest.hexdigest()
 
@@ -145,12 +114,12 @@ class Program:
                 pending.append(step.invars[0])
             elif operation == "div":
                 pending.append(step.invars[1])
-        return self._sources(pending, _PRODUCTS)
+        return self.sources(pending, _PRODUCTS)
 
     def factors(self, name: str) -> list[set[Read] | None]:
         """`deciding_sign` for each term of an output."""
         output = self.output[name]
-        if self.operation(output) in _KINKS:
+        if self.operation(output) in KINKS:
             return [None]
         return [*map(self.deciding_sign, self._terms(output))]
 
@@ -175,7 +144,7 @@ class Program:
     def exponentiated(self) -> set[Read]:
         """The inputs that stand, alone or in a sum, in an exponential."""
         steps = self._closed.jaxpr.eqns
-        return self._sources([s.invars[0] for s in steps if s.primitive.name == "exp"], _SUMS)
+        return self.sources([s.invars[0] for s in steps if s.primitive.name == "exp"], SUMS)
 
     def is_linear(self, name: str, read: Read | None = None) -> bool:
         """Whether an output is, on its face, affine in one input, or in all that vary."""
@@ -188,7 +157,7 @@ class Program:
                     "div",
                     [True, False],
                 )
-                if operation not in _SUMS and not scales:
+                if operation not in SUMS and not scales:
                     return False
                 moving.update(step.outvars)
         return True
@@ -201,19 +170,19 @@ class Program:
             steps = [
                 step
                 for step in self._steps([output])[0]
-                if step.primitive.name in _KINKS
+                if step.primitive.name in KINKS
                 and step.outvars[0] not in seen
                 and self.varies(step.outvars[0])
             ]
             for count, step in enumerate(steps, 1):
                 seen.add(step.outvars[0])
-                bound = step.invars[0] if _has_stated_bound(step) else self._inferred_bound(step)
+                bound = self._bounds.of(step)
                 found[name if len(steps) == 1 else f"{name} ({count})"] = step.outvars[0], bound
         return found
 
     def has_kink(self, name: str) -> bool:
         steps = self._steps([self.output[name]])[0]
-        return any(x.primitive.name in _KINKS and self.varies(x.outvars[0]) for x in steps)
+        return any(x.primitive.name in KINKS and self.varies(x.outvars[0]) for x in steps)
 
     def sides(self, inputs: Inputs) -> dict[str, tuple[Array, Array]]:
         """The two arguments of each output that is itself a `max` or a `min`."""
@@ -223,77 +192,14 @@ class Program:
 
     @property
     def complementarities(self) -> list[str]:
-        return [name for name, var in self.output.items() if self.operation(var) in _KINKS]
+        return [name for name, var in self.output.items() if self.operation(var) in KINKS]
 
     def binding(self, inputs: Inputs) -> dict[str, Array]:
         """Whether each kink takes the side that is its bound."""
         values = self.run(inputs, [var for pair in self.kinks.values() for var in pair])
         return {name: values[2 * i] == values[2 * i + 1] for i, name in enumerate(self.kinks)}
 
-    def _inferred_bound(self, kink: Any) -> Any:
-        """The side of a kink that is no multiplier, or else less of a choice, or else first."""
-        first, second = kink.invars
-        shared: set[Read] = set()
-        if equation := self._equation_that_is(kink.outvars[0]):
-            if self._is_multiplier(first, second, equation):
-                return second
-            if self._is_multiplier(second, first, equation):
-                return first
-            # min(r - a, r - b) = 0 says r = max(a, b), so a and b are what to compare.
-            shared = self._sources([first], _SUMS) & self._sources([second], _SUMS)
-        return min(
-            kink.invars, key=lambda side: _choice(self.inputs_of(side) - shared, self._given)
-        )
-
-    def _equation_that_is(self, var: Any) -> str | None:
-        """The output that is this value, apart from its sign."""
-        for name, output in self.output.items():
-            while self.operation(output) in _SIGN_CHANGES:
-                output = self.maker[output].invars[0]
-            if output is var:
-                return name
-        return None
-
-    def _is_multiplier(self, side: Any, other: Any, equation: str) -> bool:
-        """Whether one side of a complementarity enters the model as a multiplier does."""
-        ours = self._linear_readers(side, other, equation)
-        theirs = self._linear_readers(other, side, equation)
-        forward = {name for name in ours | theirs if self.reads("E", [name])}
-        if not theirs:
-            return bool(forward)
-        # A bounded interest rate is also linear in an Euler equation, but a static rule sets it.
-        return bool(ours) and ours <= forward and not theirs <= forward
-
-    def _linear_readers(self, side: Any, other: Any, equation: str) -> set[str]:
-        """The other equations that read one side of a complementarity, if it could be a multiplier.
-
-        It must be a bare variable that is no state, is absent from the other side, and enters
-        those equations linearly.
-        """
-        for read in self._sources([side], _SIGN_CHANGES) - self.inputs_of(other):
-            group, variable = read
-            if group == "now" and variable not in self.reads("lag"):
-                readers = {n for n, var in self.output.items() if read in self.inputs_of(var)}
-                if all(self.is_linear(name, read) for name in readers - {equation}):
-                    return readers - {equation}
-        return set()
-
-    @functools.cached_property
-    def _given(self) -> dict[Read, _Choice]:
-        """The variables that parameters, lags and shocks settle, one equation after another."""
-        given: dict[Read, _Choice] = {}
-        shapes = {read: var.aval.shape for var, read in self.input.items()}  # pyright: ignore[reportAttributeAccessIssue]
-        count = -1
-        while count < len(given):
-            count = len(given)
-            for name, output in self.output.items():
-                reads = self.inputs_of(output)
-                match [read for read in reads if _choice([read], given) > _Choice.GIVEN]:
-                    case [("now", _) as read] if shapes[read] == self.outputs.shape[name]:
-                        given[read] = _choice(reads - {read}, given)
-        return given
-
-    def _sources(self, pending: list[Any], operations: set[str]) -> set[Read]:
+    def sources(self, pending: list[Any], operations: set[str]) -> set[Read]:
         """The inputs that reach these values through the given operations alone."""
         seen = set()
         while pending:
@@ -316,7 +222,7 @@ class Program:
 
     def _terms(self, output: Any) -> list[Any]:
         parts = [output]
-        if self.operation(output) in _KINKS:
+        if self.operation(output) in KINKS:
             sides = self.maker[output].invars
             parts = [side for side in sides if self._reads("E", [side])] or list(sides)
         return self.summands(parts) or [output]
@@ -326,7 +232,7 @@ class Program:
         pending, terms = list(values), []
         while pending:
             var = pending.pop()
-            if self.operation(var) in _SUMS:
+            if self.operation(var) in SUMS:
                 pending.extend(self.maker[var].invars)
             elif not isinstance(var, Literal) or np.any(var.val):
                 terms.append(var)
@@ -367,18 +273,6 @@ class Program:
         return [
             jnp.asarray(x) for x in jaxpr_as_fun(ClosedJaxpr(part, self._closed.consts))(*leaves)
         ]
-
-
-def _has_stated_bound(step: Any) -> bool:
-    return step.primitive.name in _KINKS and _FIRST_IS_BOUND in str(step.source_info.name_stack)
-
-
-def _choice(reads: Iterable[Read], given: Mapping[Read, _Choice]) -> _Choice:
-    """How much of a choice a function of these inputs is."""
-    return max(
-        (given.get(read, _CHOICE_OF_GROUP.get(read[0], _Choice.ENDOGENOUS)) for read in reads),
-        default=_Choice.CONSTANT,
-    )
 
 
 def _as_real(name: str, value: Any) -> Array:

@@ -8,9 +8,10 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxpea.equilibrium import conditions
+from jaxpea.equilibrium.bounds import Read
 from jaxpea.equilibrium.names import Layout
 from jaxpea.equilibrium.ordering import Pairs
-from jaxpea.equilibrium.program import Program, Read
+from jaxpea.equilibrium.program import Program
 from jaxpea.equilibrium.tearing import Tearing, tear
 from jaxpea.errors import InputError, listing
 

@@ -53,13 +53,13 @@ def _size(key: str, value: Any) -> Any:
 
 
 def covariance_of(errors: Mapping[str, Any], names: tuple[str, ...]) -> Float[Array, "m m"]:
-    xp = jnp if is_traced(dict(errors)) else np
+    xp: Any = jnp if is_traced(dict(errors)) else np
 
     def correlation(a: str, b: str) -> Any:
         return 1.0 if a == b else errors.get(f"corr.{a}.{b}", errors.get(f"corr.{b}.{a}", 0.0))
 
     stds = xp.array([errors.get(f"stderr.{name}", 0.0) for name in names])
-    return xp.outer(stds, stds) * xp.array([[correlation(a, b) for b in names] for a in names])  # pyright: ignore[reportReturnType]
+    return xp.outer(stds, stds) * xp.array([[correlation(a, b) for b in names] for a in names])
 
 
 def require_enough_shocks(

@@ -102,7 +102,7 @@ def read_objective(
         if name not in structure.parameters.names or name not in bounds
     }
     own = {name: x for name, x in values.items() if name not in sizes}
-    settings = model._valid_at(own)._settings(own)
+    settings = model._settings(own)
     freedom = read_free(model, settings, bounds, starts, sizes)
     require_enough_shocks(structure, history, sizes)
     tell_notes(history)

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -210,4 +211,5 @@ def smoothed(space: StateSpace, solution: Solution) -> Smoothed:
             warn(f"In some periods the data leave {listing(undefined.tolist())} undefined.")
         return Smoothed(means, space, solution._labels)
     factor = jnp.where(solution.converged & jnp.isfinite(means.log_likelihood), 1, jnp.nan)
-    return Smoothed(Means(*(x * factor for x in means[:-1]), means.last), space, solution._labels)
+    masked = jax.tree.map(lambda x: x * factor, means)
+    return Smoothed(masked, space, solution._labels)

@@ -61,8 +61,7 @@ def kept_mode(store: Store, model: Model, given: Objective) -> Mode | None:
     kept = [arrays.get(f"start_{i}") for i in range(len(leaves))]
     # A later solver may start from other arrays, which the solution then supplies.
     if all(
-        np.shape(x) == np.shape(leaf) and x is not None
-        for x, leaf in zip(kept, leaves, strict=True)
+        x is not None and x.shape == np.shape(leaf) for x, leaf in zip(kept, leaves, strict=True)
     ):
         objective = objective.starting_at(tree.unflatten(kept))
     try:

@@ -131,6 +131,6 @@ def forecast(
 
 
 def _date_along(ax: Axes, dates: Sequence[str]) -> None:
-    places = np.arange(0, len(dates), -(-len(dates) // _TICKS))
+    places = range(0, len(dates), -(-len(dates) // _TICKS))
     ax.set_xticks(places, [drawable(dates[i]) for i in places])
     ax.margins(x=0)

@@ -77,7 +77,7 @@ def _run(space: StateSpace, guide: Filtered, count: int, key: Array) -> Float[Ar
     def advance(cloud: Any, period: tuple[Data, Filtered, Array, Array]) -> tuple[Any, Array]:
         data, guide, is_led, key = period
         moving, resampling, drawing = jax.random.split(key, 3)
-        cloud, log_weights = _moved(space, data, guide.cases, *cloud, moving)
+        cloud, log_weights = _moved(space, data, guide.cases, moving, *cloud)
         log_density = jax.nn.logsumexp(log_weights) - math.log(count)
         kept = _systematic(jax.nn.softmax(log_weights), resampling)
         cloud = jax.tree.map(lambda x: x[kept], cloud)
@@ -98,7 +98,7 @@ def _systematic(weights: Float[Array, " count"], key: Array) -> Int[Array, " cou
 
 
 def _moved(
-    space: StateSpace, data: Data, cases: Case, states: Array, regimes: Array, key: Array
+    space: StateSpace, data: Data, cases: Case, key: Array, states: Array, regimes: Array
 ) -> tuple[tuple[Array, Array], Float[Array, " count"]]:
     """The particles after a period, and their log weights."""
     process, (its_regime, its_sides) = space.law.economy.shocks, cases_of(space)

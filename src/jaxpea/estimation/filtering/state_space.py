@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxpea.approximation.coordinates import Chart
 from jaxpea.arrays import or_one, take
-from jaxpea.dynamics.formulas import Formula, evaluate, find
+from jaxpea.dynamics.formulas import Formula, evaluate, find, is_affine
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.dynamics.simulation import step
 from jaxpea.equilibrium.branches import HeldEconomy, constraints, held_constraints, pressures
@@ -73,7 +73,7 @@ class StateSpace(eqx.Module):
         return (
             self.law.is_first_order
             and all(g.is_linear(equation) for _, equation in self.structure.reporting)
-            and all(map(_is_affine, self.history.formulas))
+            and all(map(is_affine, self.history.formulas))
         )
 
     @property
@@ -89,7 +89,7 @@ class StateSpace(eqx.Module):
             return jnp.zeros(len(self.noise), bool)
         plain = np.array([x.op == "variable" for x in history.formulas])
         places = [labels.index(x.value) if x.op == "variable" else 0 for x in history.formulas]
-        return plain & self.chart.logged[np.array(places)] & (jnp.diag(self.noise) == 0)
+        return (jnp.diag(self.noise) == 0) & self.chart.logged[np.array(places)] & plain
 
     def offsets(self, extra: int = 0) -> Float[Array, "t m"]:
         """What the data hold beyond the model's observables, also in `extra` later periods."""
@@ -170,10 +170,3 @@ class StateSpace(eqx.Module):
             binds=constraints(structure).join(structure.g.binding(inputs)).astype(float),
             lag=lag,
         )
-
-
-def _is_affine(formula: Formula) -> bool:
-    varying = [bool(find([part], "variable")) for part in formula.parts]
-    scales = (formula.op, sum(varying)) == ("Mult", 1) or (formula.op, varying) == ("Div", [1, 0])
-    adds = formula.op in ("Add", "Sub", "neg", "lag")
-    return not any(varying) or ((scales or adds) and all(map(_is_affine, formula.parts)))
