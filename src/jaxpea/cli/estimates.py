@@ -64,8 +64,8 @@ def of_posterior(result: pea.estimation.Posterior, output: Output) -> None:
         summary |= {"intervals": draws and result.interval(), "mode": _summary(mode)}
         print_json(summary | {"warnings": output.warned})
     elif draws or mode.converged:
-        display = result._display()
-        print(f"{output.name}: {result.message}\n{display.notes[0]}\nAt the mode: {_fit(mode)}")
+        print(f"{output.name}: {result._verdict}\n{result._display().notes[0]}")
+        print(f"At the mode: {_fit(mode)}")
         print_table(*rows_of(result.table()), digits=4)
     if not (draws or mode.converged):
         raise SolveError(mode.message, Status(int(mode.status)))

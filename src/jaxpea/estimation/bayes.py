@@ -102,8 +102,7 @@ class Posterior(Shown):
     def message(self) -> str:
         if self._draws is None:
             return self.mode.message
-        chains, draws, _ = self._draws.values.shape
-        return " ".join(self._draws.doubts) or f"Converged in {chains} chains of {draws} draws."
+        return " ".join([self._verdict, *self._draws.doubts])
 
     def table(self) -> "pd.DataFrame":
         return self.to_pandas()
@@ -111,6 +110,14 @@ class Posterior(Shown):
     def to_arviz(self) -> Any:
         """An `InferenceData` under ArviZ 0.x, and a `DataTree` under 1.x."""
         return self._sampled().to_arviz()
+
+    @property
+    def _verdict(self) -> str:
+        if self._draws is None:
+            return f"The mode only. {self.mode.message}"
+        chains, draws, _ = self._draws.values.shape
+        outcome = "Converged" if self.converged else "Not yet converged"
+        return f"{outcome} in {chains} chains of {draws} draws."
 
     def _sampled(self) -> sampling.Draws:
         if self._draws is None:
@@ -148,7 +155,7 @@ class Posterior(Shown):
             prior={name: f"{x.shape}({x.mean:.4g}, {x.std:.4g})" for name, x in self.priors.items()}
         )
         frame = Frame.by_name("parameter", priors | columns)
-        return Display(f"Posterior. {self.message}", [*notes, *self.mode.notes], frame)
+        return Display(f"Posterior. {self._verdict}", [*notes, *self.mode.notes], frame)
 
 
 def posterior(

@@ -1,6 +1,6 @@
 """The best linear fit of a function under a normal distribution, from 2n + 1 of its values.
 
-This is the divided-difference rule of Nørgaard, Poulsen and Ravn (2000). Its points stay at √3
+First differences give the slopes, and second ones the mean and the error. The points stay at √3
 standard deviations in any dimension, where a model still has a solution.
 """
 

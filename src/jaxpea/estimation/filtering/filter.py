@@ -1,10 +1,10 @@
 """The default filter: an iterated cubature filter on each branch of the constraints.
 
-A period is fitted by a linear function under the state's prior, and again under its posterior
-(García-Fernández, Svensson, Morelande and Särkkä 2015). That is Kalman's filter in a linear model,
-and it inverts the period where the data determine the shocks. Each Markov state and each
-combination of binding constraints is a case with a fit of its own, weighted by the chance that its
-constraints are on those sides. The cases of a Markov state are then merged.
+A period is fitted by a linear function under the state's prior, and again under its posterior.
+That is Kalman's filter in a linear model, and it inverts the period where the data determine the
+shocks. Each Markov state and each combination of binding constraints is a case with a fit of its
+own, weighted by the chance that its constraints are on those sides. The cases of a Markov state
+are then merged.
 """
 
 import functools

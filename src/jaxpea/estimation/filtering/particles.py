@@ -1,9 +1,9 @@
 """A particle filter, which measures the default filter's error.
 
 Each particle draws the part of the shocks and measurement errors that the data leave free, and
-Newton's method finds the rest so that it meets the data (Chorin and Tu 2009). The default filter's
-fits say which part is which. That proposal is the optimal one in a linear model, and it needs no
-measurement error. Every particle is then checked against the period as the model has it.
+Newton's method finds the rest so that it meets the data. The default filter's fits say which part
+is which. That proposal is the optimal one in a linear model, and it needs no measurement error.
+Every particle is then checked against the period as the model has it.
 """
 
 import functools

@@ -1,4 +1,4 @@
-"""The integral of the density: by bridge sampling (Meng and Wong, 1996), and by Laplace."""
+"""The integral of the density: by bridge sampling, and by Laplace."""
 
 import math
 from typing import NamedTuple
