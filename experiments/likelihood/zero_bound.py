@@ -21,7 +21,8 @@ from jaxpea.estimation.likelihood import likelihood_of, state_space
 jax.config.update("jax_enable_x64", True)
 MODEL = pea.load(Path(__file__).parents[2] / "examples" / "zero_bound.mod")
 SOLUTION = pea.solve(MODEL)
-TRUTH = {name: float(SOLUTION.parameters[name]) for name in MODEL.estimated_params}
+# The priors are centred on the true values.
+TRUTH = {name: row.prior_parameters[0] for name, row in MODEL.estimated_params.items()}
 BOUNDS = dict.fromkeys(TRUTH, (1e-4, None)) | dict(phi_y=(-1, 2), rho_d=(0, 0.99), rho_z=(0, 0.99))
 
 

@@ -131,7 +131,8 @@ def checked_by_particles(
         advice = "Too few particles also fall short: raise `particles` to see. " * (other < value)
         warn(
             f"The default filter gives a log likelihood of {value:.2f}, and a particle filter "
-            f"{other:.2f} ± {error:.2f}, so the estimates may be biased. {advice}More "
-            "observables, or smaller measurement errors, leave the default less to approximate."
+            f"{other:.2f} ± {error:.2f}, so the estimates may be biased. {advice}The "
+            "default often errs in the first periods, which `presample` leaves out, and errs less "
+            "with more observables."
         )
     return estimate
