@@ -3,13 +3,10 @@
 import enum
 import functools
 from collections.abc import Callable, Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 from jaxtyping import Array
-
-if TYPE_CHECKING:
-    from jaxpea.equilibrium.program import Program
 
 Read = tuple[str, str]
 """An input's group and name, such as ("lag", "k")."""
@@ -46,7 +43,9 @@ _CHOICE_OF_GROUP = {
 
 
 class Bounds:
-    def __init__(self, g: "Program") -> None:
+    """Of the `Program` g, which builds on this module."""
+
+    def __init__(self, g: Any) -> None:
         self.g = g
 
     def of(self, kink: Any) -> Any:
