@@ -97,7 +97,7 @@ def coverage(samples=50):
     """Maximum likelihood from the true values, with 90% intervals from the Hessian."""
     data, truth, columns = [sample(seed) for seed in range(int(samples))], pd.Series(TRUTH), {}
     print(f"The bound binds in {np.mean([x['rate'] < 1e-9 for x in data]):.1%} of the quarters.")
-    for title, model in dict(linear=linearised(), global_=MODEL).items():
+    for title, model in dict(linear=linearised(), nonlinear=MODEL).items():
 
         def estimated(seed, model=model):
             result = pea.estimation.maximum_likelihood(
