@@ -103,12 +103,12 @@ class Bounds:
     def _given(self) -> dict[Read, _Choice]:
         """The variables that parameters, lags and shocks settle, one equation after another."""
         given: dict[Read, _Choice] = {}
-        shapes = {read: var.aval.shape for var, read in self.g.input.items()}  # pyright: ignore[reportAttributeAccessIssue]
+        shapes = {read: var.aval.shape for var, read in self.g.input.items()}
         count = -1
         while count < len(given):
             count = len(given)
             for name, output in self.g.output.items():
-                reads = self.g.inputs_of(output)
+                reads: frozenset[Read] = self.g.inputs_of(output)
                 match [read for read in reads if _choice([read], given) > _Choice.GIVEN]:
                     case [("now", _) as read] if shapes[read] == self.g.outputs.shape[name]:
                         given[read] = _choice(reads - {read}, given)
