@@ -16,7 +16,7 @@ Matrix = Float[Array, "n n"]
 
 # A batch waits for its slowest root, so a rough one is given up after half as many.
 _STEPS, _HALVINGS = 30, 12
-_PLAIN_STEPS = 6
+_PLAIN_STEPS, _SECANT_STEPS = 6, 50
 _NEAR, _LEAST_STRIDE = 1e-2, 1e-2
 
 
@@ -98,6 +98,65 @@ def newton(
         in_lanes_of(guess, begun),
     )
     return Root(end.trial, end.done, end.error)
+
+
+class _Secants(NamedTuple):
+    """`error` is the residual at `last`, and `inverse` the inverse Jacobian as learnt so far."""
+
+    trial: Array
+    last: Array
+    error: Array
+    inverse: Array
+    length: Array
+    halvings: Array
+    steps: Array
+    done: Array
+
+
+def broyden(
+    function: Callable[[Vector], Vector],
+    guess: Vector,
+    inverse: Matrix,
+    logged: Bool[Array, " n"],
+    rough: Bool[Array, ""] | bool,
+) -> Root:
+    """Broyden's first method, from an `inverse` Jacobian that is nearly right."""
+    tolerance = jnp.where(rough, by_precision(1e-5, 1e-4), by_precision(1e-11, 1e-5))
+
+    def advance(s: _Secants) -> _Secants:
+        residual, moved = function(s.trial), s.trial - s.last
+        plain, row = -s.inverse @ residual, moved @ s.inverse
+        change = residual - s.error
+        along = jnp.sum(row * change)
+        learns = jnp.isfinite(s.length + along) & (along != 0)
+        column = jnp.where(learns, (moved - s.inverse @ change) / along, 0)
+        step = plain - column * jnp.sum(row * residual)
+        length = largest(step / jnp.where(logged, 1, 1 + jnp.abs(s.trial)))
+        # Secant steps do not shrink steadily, so only one that grows a lot is undone.
+        accept = (length < 3 * s.length) | (jnp.isfinite(length) & (s.halvings >= 2))
+        at_rounding = (length >= s.length) & (length < step_tolerance(rough))
+        return _Secants(
+            trial=jnp.where(
+                accept, s.trial + step / jnp.maximum(1, length), (s.last + s.trial) / 2
+            ),
+            last=jnp.where(accept, s.trial, s.last),
+            error=jnp.where(accept, residual, s.error),
+            inverse=s.inverse + jnp.where(accept, column, 0)[:, None] * row,
+            length=jnp.where(accept, length, s.length),
+            halvings=jnp.where(accept, 0, s.halvings + 1),
+            steps=s.steps + 1,
+            done=(length < tolerance) | at_rounding,
+        )
+
+    count, zeros, infinite = jnp.zeros((), jnp.int32), jnp.zeros_like(guess), jnp.full((), jnp.inf)
+    begun = _Secants(guess, zeros, zeros, inverse, infinite, count, count, jnp.array(False))
+    steps = jnp.where(rough, _SECANT_STEPS // 2, _SECANT_STEPS)
+    end = jax.lax.while_loop(
+        lambda s: ~s.done & (s.steps < steps) & (s.halvings < _HALVINGS // 2),
+        advance,
+        in_lanes_of(guess, begun),
+    )
+    return Root(end.trial, end.done, end.error * largest(inverse, axis=0))
 
 
 class _Bracket(NamedTuple):

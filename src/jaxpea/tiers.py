@@ -51,9 +51,14 @@ class _Account:
 
 class Tiered(Compiled[P, R]):
     def __init__(
-        self, function: Callable[P, R], static: tuple[str, ...], work: Work | None
+        self,
+        function: Callable[P, R],
+        static: tuple[str, ...],
+        work: Work | None,
+        saving: Work | None = None,
     ) -> None:
         super().__init__(_strongly_typed(function), static, work)
+        self._saving = saving or (lambda **_: 1.0)
         self.compiled = Compiled(function, static, work)
         """The same function, for a caller who knows that compiling will pay."""
         self._account = functools.lru_cache(_MOST_KEPT)(lambda *_: _Account())
@@ -73,7 +78,7 @@ class Tiered(Compiled[P, R]):
         account.program = account.program or self._interpreted(static, others)
         if account.program is not None:
             with contextlib.suppress(OverBudget):
-                return _run(account.program, account, leaves)
+                return _run(account.program, account, leaves, self._saving(**others))
         account.program, account.is_compiled = None, True
         with watching.doing("compiling"):
             return super()._on_values(static, others, leaves)
@@ -96,9 +101,9 @@ class Tiered(Compiled[P, R]):
         return None if process.cache.has_executable(name) else process.cache.value(name, build)
 
 
-def _run(program: Interpreted, account: _Account, leaves: list[Any]) -> Any:
+def _run(program: Interpreted, account: _Account, leaves: list[Any], saving: float) -> Any:
     """Raises OverBudget if it is better to compile."""
-    cost, least = program.seconds_to_compile, program.routine.least_seconds
+    cost, least = program.seconds_to_compile / saving, program.routine.least_seconds
     # Compiling cannot be cut short, so it is not begun where it would pass a time limit.
     spent = account.spent if _OVERSHOOT * cost < watching.seconds_left() else 0
     if spent + least > cost:
@@ -136,9 +141,14 @@ def _strongly_typed(function: Callable[P, R]) -> Callable[P, R]:
     return typed
 
 
-def tiered(*static: str, work: Work | None = None) -> Callable[[Callable[P, R]], Tiered[P, R]]:
-    """As `compiled`. The results of the two tiers differ by rounding."""
-    return lambda function: Tiered(function, static, work)
+def tiered(
+    *static: str, work: Work | None = None, saving: Work | None = None
+) -> Callable[[Callable[P, R]], Tiered[P, R]]:
+    """As `compiled`. The results of the two tiers differ by rounding.
+
+    `saving` is the share of NumPy's time that compiling saves, if that is not nearly all.
+    """
+    return lambda function: Tiered(function, static, work, saving)
 
 
 class _WithStatic(NamedTuple):

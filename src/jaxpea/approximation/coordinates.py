@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxpea.arrays import or_one, take
+from jaxpea.arrays import epsilon, or_one, take
 from jaxpea.matrices import cholesky, product
 
 
@@ -42,11 +42,25 @@ class Frame(eqx.Module):
 
     @classmethod
     def of(cls, points: Float[Array, "points d"]) -> "Frame":
-        mean = points.mean(axis=0)
-        centred = points - mean
+        centred = points - points.mean(axis=0)
         root = cholesky(centred.T @ centred / len(points))
-        whiten = jax.scipy.linalg.solve_triangular(root, jnp.eye(len(mean)), lower=True)
-        white = centred @ whiten.T
+        whiten = jax.scipy.linalg.solve_triangular(root, jnp.eye(len(root)), lower=True)
+        return cls._around(points, root, whiten)
+
+    @classmethod
+    def principal(cls, points: Float[Array, "points d"]) -> "Frame":
+        """Along the principal axes of the points' correlations, the longest first."""
+        std = or_one(points.std(axis=0))
+        scaled = (points - points.mean(axis=0)) / std
+        variances, axes = jnp.linalg.eigh(scaled.T @ scaled / len(points))
+        lengths, axes = jnp.sqrt(jnp.maximum(variances[::-1], 100 * epsilon())), axes[:, ::-1]
+        return cls._around(points, std[:, None] * axes * lengths, (axes / lengths).T / std)
+
+    @classmethod
+    def _around(cls, points: Array, root: Array, whiten: Array) -> "Frame":
+        """`whiten` is the inverse of `root`."""
+        mean = points.mean(axis=0)
+        white = (points - mean) @ whiten.T
         low, high = white.min(axis=0), white.max(axis=0)
         half_width = or_one((high - low) / 2)
         return cls(mean + root @ ((low + high) / 2), whiten / half_width[:, None])

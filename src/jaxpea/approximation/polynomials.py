@@ -5,6 +5,8 @@ import collections
 import functools
 import itertools
 import math
+from collections.abc import Sequence
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -12,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxpea.approximation.coordinates import Frame
 from jaxpea.approximation.psi import Psi
 from jaxpea.errors import InputError, require_count
 from jaxpea.matrices import narrow_product
@@ -103,12 +106,10 @@ class BoundedPolynomial(Psi):
         return math.comb(dimension + self.degree, dimension)
 
     def penalty(self, dimension: int) -> Float[np.ndarray, "terms terms"]:
-        degrees = np.sum(_complete(dimension, self.degree), axis=1)
-        return np.diag(np.where(degrees > 1, 1e-3 * 2.0 ** (degrees - 2), 1e-10))
+        return _bounded_penalty(np.sum(_complete(dimension, self.degree), axis=1))
 
     def features(self, x: Float[Array, " d"]) -> Float[Array, " terms"]:
-        inside = jnp.where(jnp.abs(x) > 1, jnp.sign(x), x)
-        curved = _products(_complete(len(x), self.degree), inside)[1 + len(x) :]
+        curved = _products(_complete(len(x), self.degree), _inside(x))[1 + len(x) :]
         return jnp.concatenate([jnp.ones(1, x.dtype), x, curved])
 
     def _has_cheap_slope(self, dimension: int, outputs: int) -> bool:
@@ -122,6 +123,55 @@ class BoundedPolynomial(Psi):
         outside = jnp.abs(x) > 1
         within = Polynomial(self.degree)._slope(jnp.where(outside, jnp.sign(x), x), coefficients)
         return jnp.where(outside, coefficients[1 : 1 + len(x)].T, within)
+
+
+class PrincipalPolynomial(Psi):
+    """A bounded polynomial that is curved only along the directions in which the states vary most.
+
+    The states of a large model move together, so most of their products would add nothing. All
+    principal components have a linear term. Products of two are taken among the first `widths[0]`,
+    products of three among the first `widths[1]`, and so on.
+    """
+
+    widths: tuple[int, ...] = eqx.field(static=True)
+
+    def __init__(self, widths: Sequence[int]) -> None:
+        self.widths = tuple(map(int, widths))
+
+    @property
+    def degree(self) -> int:
+        return 1 + len(self.widths)
+
+    def _curved(self) -> Powers:
+        return _graded(self.widths)
+
+    def terms(self, dimension: int) -> int:
+        return 1 + dimension + len(self._curved())
+
+    def penalty(self, dimension: int) -> Float[np.ndarray, "terms terms"]:
+        return _bounded_penalty([0] * (1 + dimension) + [sum(term) for term in self._curved()])
+
+    def features(self, x: Float[Array, " d"]) -> Float[Array, " terms"]:
+        curved = _products(self._curved(), _inside(x[: max(self.widths)]))
+        return jnp.concatenate([jnp.ones(1, x.dtype), x, curved])
+
+    def _frame(self, points: Float[Array, "points d"]) -> Frame:
+        return Frame.principal(points)
+
+    def _suits_normal_equations(self, dimension: int) -> bool:
+        return True
+
+
+BOUNDED = BoundedPolynomial, PrincipalPolynomial
+
+
+def _inside(x: Float[Array, " d"]) -> Float[Array, " d"]:
+    return jnp.where(jnp.abs(x) > 1, jnp.sign(x), x)
+
+
+def _bounded_penalty(of_terms: Any) -> Float[np.ndarray, "terms terms"]:
+    degrees = np.asarray(of_terms)
+    return np.diag(np.where(degrees > 1, 1e-3 * 2.0 ** (degrees - 2), 1e-10))
 
 
 class Chebyshev(_Products):
@@ -148,6 +198,17 @@ def _complete(dimension: int, degree: int) -> Powers:
         for chosen in itertools.combinations_with_replacement(range(dimension), total)
     )
     return tuple(tuple(count[i] for i in range(dimension)) for count in counts)
+
+
+@functools.cache
+def _graded(widths: tuple[int, ...]) -> Powers:
+    """The terms of degree 2 in the first `widths[0]` arguments, and so on."""
+    return tuple(
+        term + (0,) * (max(widths) - width)
+        for degree, width in enumerate(widths, 2)
+        for term in _complete(width, degree)
+        if sum(term) == degree
+    )
 
 
 def _products(exponents: Powers, x: Float[Array, " d"]) -> Float[Array, " terms"]:

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxpea.approximation.coordinates import Frame
 from jaxpea.arrays import real
 
 
@@ -41,6 +42,9 @@ class Psi(eqx.Module):
         The solver calls it between two solves, and only if a subclass defines it.
         """
         return self
+
+    def _frame(self, points: Float[Array, "points d"]) -> Frame:
+        return Frame.of(points)
 
     def _stages(self, dimension: int) -> int:
         """How often the features are trained, with a solve before and after each time."""

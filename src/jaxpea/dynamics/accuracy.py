@@ -58,7 +58,7 @@ def _work(law: LawOfMotion, rule: Integration, count: int, **_: object) -> float
     return count * rule.count(*structure.draws_by_kind) * structure.regimes * law.period_cost()
 
 
-@tiered("count", "units", work=_work)
+@tiered("count", "units", work=_work, saving=lambda law, **_: law.compiled_saving())
 def accuracy_of(
     law: LawOfMotion, path: Path, rule: Integration, *, count: int, units: str | None
 ) -> Accuracy:

@@ -17,7 +17,15 @@ from jaxpea.equilibrium.conditions import paired, past_a_pole, side_sizes, side_
 from jaxpea.equilibrium.inversion import Inversion
 from jaxpea.equilibrium.program import Inputs
 from jaxpea.kernels.lanewise import lanewise
-from jaxpea.roots import Root, bracketed_newton, follow_root, newton, newton_step, with_jacobian
+from jaxpea.roots import (
+    Root,
+    bracketed_newton,
+    broyden,
+    follow_root,
+    newton,
+    newton_step,
+    with_jacobian,
+)
 
 # A logged unknown that has vanished has no slope left on which to come back, so no guess is lower.
 _LOWEST_GUESS = -12
@@ -169,6 +177,10 @@ def _root(law: LawOfMotion, given: Given, begun: _Sheet, rough: Array | bool) ->
         return complementary_newton(
             lambda x: begun.at(x).sides(), conditions, guesses, logged, rough
         )
+    if (slope := law.economy.on_residuals) is not None:
+        units = take(law.chart.unit, structure.variables.index(structure.tearing.unknowns.names))
+        inverse = slope / units[:, None]
+        return broyden(lambda x: begun.at(x).residual(), guess, inverse, logged, rough)
     if law.far_states:
         return follow_root(functools.partial(_part_way, law, given), guess, logged, rough)
     solver = bracketed_newton if structure.kinked and len(logged) == 1 else newton

@@ -58,6 +58,11 @@ class LawOfMotion(eqx.Module):
     def period_cost(self) -> int:
         return period_cost(self.structure, self.psi, self.coefficients.shape[-2])
 
+    def compiled_saving(self) -> float:
+        """On many large periods at once, NumPy is nearly as fast as XLA, and waits less for the
+        slowest."""
+        return 1.0 if self.economy.on_residuals is None else 0.25
+
     def penalty(self) -> np.ndarray:
         """Firmer with a kink, which leaves residuals that ψ should not chase."""
         firmness = 10 if self.structure.kinked else 0.3 if self.far_states else 1

@@ -24,11 +24,15 @@ from jaxpea.equilibrium.steady_state import Problem, find_steady_state
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.errors import Status
 
+# With more unknowns, a smooth period is solved sooner by many steps that need no Jacobian.
+_MOST_FOR_NEWTON = 6
+
 
 class Economy(eqx.Module):
     """To first order, z_t = steady + transition · Δs_{t-1} + impact · Δu_t.
 
     If E φ departs from its first-order value, z_t moves by `on_beliefs` times the difference.
+    `on_residuals` is the inverse Jacobian of a large period's unknowns, at the steady state.
     `side_units` are the usual sizes of the two sides of each equation.
     """
 
@@ -45,6 +49,7 @@ class Economy(eqx.Module):
     transition: Float[Array, "n states"]
     impact: Float[Array, "n u"]
     on_beliefs: Float[Array, "n m"]
+    on_residuals: Float[Array, "unknowns unknowns"] | None
     status: Int[Array, ""]
     fault: Int[Array, ""]
 
@@ -173,12 +178,23 @@ def build_economy(
         transition=unit[:, None] * transition / unit[states],
         impact=unit[:, None] * impact[:, : structure.shocks.size],
         on_beliefs=unit[:, None] * impact[:, structure.shocks.size :],
+        on_residuals=_on_residuals(structure, closed, unit, side_units[0]),
         status=status,
         fault=fault.astype(jnp.int32),
     )
     if structure.g.complementarities:
         economy = dataclasses.replace(economy, side_units=_side_units(economy))
     return economy if first_order else _with_stand_in(economy)
+
+
+def _on_residuals(structure: Structure, closed: Array, unit: Array, sizes: Array) -> Array | None:
+    tearing = structure.tearing
+    if structure.kinked or tearing.unknowns.size <= _MOST_FOR_NEWTON:
+        return None
+    unknowns = structure.variables.index(tearing.unknowns.names)
+    rows = structure.equations.index(tearing.residuals.names)
+    moves = jnp.linalg.solve(jax.lax.stop_gradient(closed), np.eye(len(unit))[:, rows])
+    return (unit[:, None] * moves)[unknowns] / sizes[rows]
 
 
 def _side_units(economy: Economy) -> Float[Array, "2 n"]:

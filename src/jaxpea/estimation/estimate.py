@@ -249,7 +249,7 @@ def _refined_gaps(problem: Simulated | Integrated | Conditioned, fit: Fit) -> Ar
     if not is_traced(fit) and fit.status != Status.CONVERGED:
         return nothing
     try:
-        psi = richer(complete(structure, choices).psi)
+        psi = richer(complete(structure, choices).psi, structure)
         choices = choices._replace(
             psi=psi, integration=finer_rule(structure, rule_of(structure, choices))
         )

@@ -78,6 +78,8 @@ def elementwise_rule(step: Any) -> Callable[..., Any] | None:
             return np.divide if result.kind == "f" else _whole_quotient
         case "pow" if given[0] == given[1]:
             return np.power
+        case "erf" | "erfc":
+            return _with(_special, name)
         case "integer_pow":
             return _with(_whole_power, step.params["y"])
         case "round" if step.params["rounding_method"].name == "TO_NEAREST_EVEN":
@@ -123,6 +125,12 @@ def _whole_power(power: int, x: Any) -> Any:
         return x if power else np.ones_like(x)
     half = np.square(_whole_power(power // 2, x))
     return half * x if power % 2 else half
+
+
+def _special(name: str, x: Any) -> Any:
+    import scipy.special  # Few models need it, and it is slow to import.
+
+    return getattr(scipy.special, name)(x)
 
 
 def _rsqrt(x: Any) -> Any:

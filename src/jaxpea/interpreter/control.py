@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxpea.interpreter import stragglers, views
-from jaxpea.interpreter.graph import Graph, Node, Routine
+from jaxpea.interpreter.graph import Graph, Node, Routine, foreseen
 from jaxpea.interpreter.views import Shape, View
 from jaxpea.jaxprs import scan_counts
 
@@ -38,7 +38,7 @@ def _scan(
     count = len(given) - body.width
     carry, series, fixed = given[:carried], given[carried:count], given[count:]
     tables = [np.empty((*shape, len(order)), dtype, order="F") for shape, dtype in kept]
-    for t in order:
+    for t in foreseen(order):
         results = body(*carry, *[x[..., t] for x in series], *fixed)
         carry = results[:carried]
         for table, row in zip(tables, results[carried:], strict=True):

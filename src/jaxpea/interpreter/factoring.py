@@ -22,6 +22,12 @@ def cholesky(matrix: np.ndarray) -> np.ndarray:
         return np.stack([cholesky(x) for x in matrix])
 
 
+def eigh(matrix: np.ndarray, *, lower: bool, **_: Any) -> tuple[np.ndarray, np.ndarray]:
+    finite = np.isfinite(matrix).all(axis=(-2, -1), keepdims=True)
+    values, vectors = np.linalg.eigh(np.where(finite, matrix, 0), "L" if lower else "U")
+    return np.where(finite, vectors, np.nan), np.where(finite[..., 0], values, np.nan)
+
+
 def solve(matrix: np.ndarray, columns: np.ndarray) -> np.ndarray:
     try:
         return np.linalg.solve(matrix, columns)

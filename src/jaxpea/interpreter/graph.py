@@ -14,6 +14,7 @@ import numpy as np
 # is read, so that a script makes the same choices in every run.
 _PER_CALL, _PER_NUMBER = 1.2e-6, 1e-9
 _LARGEST_FOLDED = 2**16
+_FORESIGHT = 32
 
 
 class OverBudget(Exception):
@@ -48,6 +49,16 @@ def metered(budget: float, check: Callable[[], None] = lambda: None) -> Iterator
         yield meter
     finally:
         _meter.reset(token)
+
+
+def foreseen(passes: range) -> Iterator[int]:
+    """The passes of a loop. Raises OverBudget as soon as the first ones show that the rest would."""
+    meter, early = _meter.get(), len(passes) // _FORESIGHT
+    before = meter.spent
+    yield from passes[:early]
+    if before + _FORESIGHT * (meter.spent - before) > meter.budget:
+        raise OverBudget
+    yield from passes[early:]
 
 
 @dataclasses.dataclass(eq=False, slots=True)

@@ -29,6 +29,7 @@ _ON_WHOLE_ARRAYS: dict[str, Callable[..., Any]] = {
     "cumsum": functools.partial(indexing.accumulate, np.add),
     "dynamic_slice": indexing.dynamic_slice,
     "dynamic_update_slice": indexing.dynamic_update_slice,
+    "eigh": factoring.eigh,
     "gather": indexing.gather,
     "lu": factoring.lu,
     "lu_pivots_to_permutation": factoring.lu_pivots_to_permutation,

@@ -16,12 +16,12 @@ from jaxpea.approximation.integration import (
     TurnedGrid,
 )
 from jaxpea.approximation.piecewise import FEWEST_KNOTS, Piecewise
-from jaxpea.approximation.polynomials import BoundedPolynomial, Polynomial
+from jaxpea.approximation.polynomials import BoundedPolynomial, Polynomial, PrincipalPolynomial
 from jaxpea.approximation.psi import Psi
 from jaxpea.approximation.regression import LeastSquares
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.errors import InputError
-from jaxpea.solver.iteration import Newton
+from jaxpea.solver.iteration import Iteration, Newton, QuasiNewton
 from jaxpea.solver.method import Choices, Method, Route
 from jaxpea.solver.points import (
     MixedSimulation,
@@ -40,6 +40,8 @@ _EXOGENOUS_SHARE = 0.5
 _LOCAL_STEPS = 400
 # Beyond these, the regression and the Newton steps of a polynomial take minutes.
 _MOST_TERMS, _MOST_COEFFICIENTS = 1000, 20_000
+# At most 210 curved terms at first, and then 455.
+_PRINCIPAL_WIDTHS = (20,), (24, 8, 4)
 _EXAMPLES = "Polynomial(3)", "Simulation()", "GaussHermite(5)", "LeastSquares()", "Newton()"
 
 
@@ -70,13 +72,18 @@ def complete(structure: Structure, choices: Choices) -> Method:
         integration=rule,
         # The log of a realised φ is a biased estimate of the log of its expectation.
         regression=choices.regression or LeastSquares(logs=not noisy),
-        iteration=choices.iteration
-        or (Newton(max_steps=_LOCAL_STEPS) if route is Route.LOCAL else Newton()),
+        iteration=choices.iteration or _default_iteration(psi, route),
         route=Route.EXACT if _is_exact(structure, choices) else route,
     )
     check_size(structure, method)
     method.points.check(structure)
     return method
+
+
+def _default_iteration(psi: Psi, route: Route) -> Iteration:
+    if isinstance(psi, PrincipalPolynomial):
+        return QuasiNewton()
+    return Newton(max_steps=_LOCAL_STEPS) if route is Route.LOCAL else Newton()
 
 
 def _is_exact(structure: Structure, choices: Choices) -> bool:
@@ -92,6 +99,9 @@ def rule_of(structure: Structure, choices: Choices) -> Integration:
         return choices.integration
     if choices.taken_route is Route.LOCAL:
         return _local_integration(structure)
+    if isinstance(choices.psi, PrincipalPolynomial) and not structure.uniform:
+        is_cheaper = choices.psi.degree == 2 and sum(structure.draws_by_kind) > 2
+        return MirroredDraw() if is_cheaper else TurnedAxes()
     terms = (choices.psi or default_psi(structure))._freedom(structure.arguments.size)
     rule = _default_integration(structure, terms)
     # Large shocks make the fourth moments matter.
@@ -169,6 +179,12 @@ def bounded_ladder(structure: Structure) -> list[BoundedPolynomial]:
     return [BoundedPolynomial(n) for n in (2, *fits[-1:])]
 
 
+def principal_ladder(structure: Structure) -> list[PrincipalPolynomial]:
+    """The same for a heavy, smooth model in general form."""
+    d = structure.arguments.size
+    return [PrincipalPolynomial([min(d, n) for n in widths]) for widths in _PRINCIPAL_WIDTHS]
+
+
 def _point_count(terms: int) -> int:
     return max(320, min(16 * terms, 2000 + 4 * terms))
 
@@ -179,6 +195,11 @@ def _default_points(structure: Structure, psi: Psi, noisy: bool, route: Route) -
     terms = psi.terms(structure.arguments.size)
     if noisy:
         return Simulation(chains=64, periods=max(320, terms), burn_in=100)
+    if isinstance(psi, PrincipalPolynomial):
+        chains = _point_count(terms) // 4
+        return TrimmedSimulation(
+            chains=chains, periods=16, thin=4, burn_in=24, jitter=0.05, widen=1.3
+        )
     if route is Route.CAUTIOUS and not structure.kinked:
         chains = max(128, _point_count(terms) // 8)
         return TrimmedSimulation(

@@ -158,6 +158,7 @@ class Schedule(eqx.Module):
     """
 
     iteration: Iteration
+    first: eqx.AbstractVar[LawOfMotion]
     work: float = eqx.field(static=True, kw_only=True)
 
     @abc.abstractmethod
@@ -223,7 +224,10 @@ def _progress(position: Position) -> str:
     return text + f", solved at {reached:.0%} of the shocks" * (0 < reached < 1)
 
 
-@tiered(work=lambda schedule, course: schedule.work)
+@tiered(
+    work=lambda schedule, course: schedule.work,
+    saving=lambda schedule, course: schedule.first.compiled_saving(),
+)
 def _one_pass(schedule: Schedule, course: Course) -> Course:
     position, history = course
     old, outcome = position.trial, position.outcome

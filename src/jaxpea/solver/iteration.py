@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxpea.approximation.polynomials import BoundedPolynomial
+from jaxpea.approximation.polynomials import BOUNDED
 from jaxpea.arrays import by_precision, or_one
 from jaxpea.errors import InputError, require_count
 from jaxpea.matrices import solve_small
 from jaxpea.solver.collocation import AtKnots
+from jaxpea.solver.first_order_step import first_order_step
 from jaxpea.solver.pea_map import Coefficients, Refit
 
 Image = Refit | AtKnots
@@ -123,6 +124,30 @@ class Anderson(Iteration):
         return state.mixed(refit, refit.update)
 
 
+class QuasiNewton(Iteration):
+    """Newton steps with the slope that G has at first order, mixed as Anderson's are.
+
+    For a large model in general form, where a true slope costs far more than G itself.
+    """
+
+    tolerance: float | None = eqx.field(static=True, default=None, kw_only=True)
+    max_steps: int = eqx.field(static=True, default=100, kw_only=True)
+
+    @property
+    def patience(self) -> int:
+        return 4
+
+    def init(self, coefficients: Coefficients) -> Any:
+        return _History.empty(self.patience - 1, coefficients)
+
+    def step(self, refit: Image, state: Any) -> tuple[Coefficients, Any]:
+        assert isinstance(refit, Refit)
+        return state.mixed(refit, first_order_step(refit))
+
+    def target(self, refit: Image) -> Array | float:
+        return jnp.maximum(refit.misfit() / 10, self._fixed_target)
+
+
 class Newton(Iteration):
     """Newton steps on G(β) - β with the points held fixed, simulating again after each.
 
@@ -161,7 +186,7 @@ class Newton(Iteration):
         )
         # Points that drop in and out of the fit keep it from ever settling further.
         # So do the edges of a bounded ψ.
-        rough = (refit.unsolved > 0) | isinstance(refit.law.psi, BoundedPolynomial)
+        rough = (refit.unsolved > 0) | isinstance(refit.law.psi, BOUNDED)
         return jnp.where(rough, jnp.maximum(wanted, misfit / 10), wanted)
 
 

@@ -8,7 +8,7 @@ import jax
 
 from jaxpea.approximation.integration import Integration
 from jaxpea.approximation.piecewise import Piecewise
-from jaxpea.approximation.polynomials import BoundedPolynomial
+from jaxpea.approximation.polynomials import BOUNDED
 from jaxpea.approximation.psi import Psi
 from jaxpea.approximation.regression import LeastSquares
 from jaxpea.errors import InputError, unknown
@@ -36,7 +36,7 @@ class Route(enum.Enum):
     def made_for(cls, psi: Psi | None) -> "Route":
         if isinstance(psi, Piecewise):
             return cls.LOCAL
-        return cls.CAUTIOUS if isinstance(psi, BoundedPolynomial) else cls.QUICK
+        return cls.CAUTIOUS if isinstance(psi, BOUNDED) else cls.QUICK
 
 
 class Method(NamedTuple):

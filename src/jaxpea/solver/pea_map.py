@@ -45,7 +45,7 @@ class Refit(NamedTuple):
     """One application of G. `law` is the ψ that went in, written in the frame of the new points.
 
     In a large model, `slopes` is the linear map from a change in coefficients to that in residuals.
-    `discount` is the factor on each point in a robust fit.
+    `discount` is the factor on each point in a robust fit. `next_draws` are scaled to the stage.
     """
 
     law: LawOfMotion
@@ -59,6 +59,7 @@ class Refit(NamedTuple):
     unsolved: Float[Array, ""]
     fault: Int[Array, ""]
     discount: Float[Array, "points 1"] | float
+    next_draws: Float[Array, "points draws"]
 
     def values(self, coefficients: Coefficients) -> Float[Array, "regimes points m"]:
         return self.features @ coefficients
@@ -222,6 +223,7 @@ class PeaMap(eqx.Module):
             unsolved=jnp.maximum(sample.unsolved, jnp.mean(~valid)),
             fault=fault.astype(jnp.int32),
             discount=discount,
+            next_draws=stage.scale * sample.next_draws,
         )
 
     def _weights(self, law: LawOfMotion, points: Array) -> Array | float:

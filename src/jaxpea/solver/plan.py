@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxpea.approximation.integration import RealisedDraw
 from jaxpea.approximation.piecewise import Piecewise
-from jaxpea.approximation.polynomials import Polynomial
+from jaxpea.approximation.polynomials import Polynomial, PrincipalPolynomial
 from jaxpea.dynamics.draws import Shapes
 from jaxpea.equilibrium.model import Settings
 from jaxpea.equilibrium.risk import needs_risk
@@ -20,6 +20,7 @@ from jaxpea.solver.defaults import (
     cheap_choices,
     complete,
     default_psi,
+    principal_ladder,
 )
 from jaxpea.solver.method import Choices, Method, Route
 from jaxpea.solver.schedules.rounds import HOPELESS_MISFIT
@@ -145,18 +146,16 @@ def _in_order(structure: Structure, given: Choices, has_grid: bool, local_first:
         return quick, *cautious, linear, *local
     # A user who chooses the points or the iteration has the default ψ in mind.
     is_left_to_us = structure.period is None and given.points is None and given.iteration is None
-    if not is_left_to_us or _work_of(structure, given) <= _FAR_HEAVIER * _HEAVY_WORK:
-        patience = PATIENCE if is_left_to_us else math.inf
-        first = quick._replace(aim=target, gives_up_early=True, patience=patience)
+    first = quick._replace(aim=target, gives_up_early=True)
+    if not is_left_to_us:
         return first, *cautious, linear, *local, quick_after_all
-    cheap = cheap_choices(structure, quick.choices)
-    return (
-        Attempt(cheap, aim=_CHEAP_AIM, gives_up_early=True, patience=PATIENCE),
-        *cautious,
-        linear,
-        *local,
-        quick_after_all,
-    )
+    lowest = given._replace(psi=principal_ladder(structure)[0], route=Route.CAUTIOUS)
+    principal = Attempt(lowest, INACCURATE, target, patience=PATIENCE)
+    if _is_far_heavier(structure, given):
+        first = first._replace(choices=cheap_choices(structure, quick.choices), aim=_CHEAP_AIM)
+    if _is_far_heavier(structure, first.choices) or default_psi(structure).degree < 2:
+        return principal, linear
+    return first._replace(patience=PATIENCE), principal, linear, *local, quick_after_all
 
 
 def _led_by(first: Attempt, others: Plan) -> Plan:
@@ -168,6 +167,10 @@ def _led_by(first: Attempt, others: Plan) -> Plan:
 
 def is_heavy(structure: Structure, given: Choices) -> bool:
     return _work_of(structure, given) > _HEAVY_WORK
+
+
+def _is_far_heavier(structure: Structure, choices: Choices) -> bool:
+    return _work_of(structure, choices) > _FAR_HEAVIER * _HEAVY_WORK
 
 
 def _work_of(structure: Structure, given: Choices) -> float:
@@ -187,7 +190,8 @@ def next_degree(
             return None
         higher = given._replace(psi=Polynomial(psi.degree + 1), route=Route.QUICK)
         return higher if affords(structure, psi.degree + 1) else None
-    ladder = bounded_ladder(structure)
+    is_principal = isinstance(last.psi, PrincipalPolynomial)
+    ladder = (principal_ladder if is_principal else bounded_ladder)(structure)
     if last.psi not in ladder[:-1]:
         return None
     return last._replace(psi=ladder[ladder.index(last.psi) + 1])  # pyright: ignore[reportArgumentType]

@@ -174,7 +174,7 @@ class _Chains(Points):
         following = later[:, (dropped + 1) * self.thin :: self.thin].swapaxes(0, 1)
         following = following.reshape(len(points), process.draws)
         unsolved = jnp.mean(faults >= 0, dtype=points.dtype)
-        return Sample(points, Frame.of(points), following, unsolved, faults.max())
+        return Sample(points, law.psi._frame(points), following, unsolved, faults.max())
 
 
 class Simulation(_Chains):
@@ -246,7 +246,7 @@ class MixedSimulation(Simulation):
         mixed = rows[::3]
         mixed[:] = np.random.default_rng(0).permuted(mixed, axis=0)
         points = jnp.take_along_axis(sample.points, rows, axis=0)
-        return sample._replace(points=points, frame=Frame.of(points))
+        return sample._replace(points=points, frame=law.psi._frame(points))
 
 
 class TrimmedSimulation(Simulation):
@@ -257,11 +257,11 @@ class TrimmedSimulation(Simulation):
         mean, white = sample.points.mean(axis=0), sample.frame(sample.points)
         far = largest((white - white.mean(axis=0)) / or_one(white.std(axis=0)), axis=1)
         points = mean + (sample.points - mean) / jnp.maximum(1, far / _FARTHEST)[:, None]
-        return sample._replace(points=points, frame=Frame.of(points))
+        return sample._replace(points=points, frame=law.psi._frame(points))
 
 
 class Held(Points):
-    """The points of one round."""
+    """The points of the last round, at the full size of the shocks."""
 
     held: Sample
 
@@ -272,8 +272,7 @@ class Held(Points):
         return ()
 
     def sample(self, law: LawOfMotion, spread: Spread, draws: list[Array], stage: Stage) -> Sample:
-        points = stage.scale * self.held.points
-        return Sample(points, Frame.of(points), self.held.next_draws, jnp.zeros(()), jnp.int32(-1))
+        return self.held._replace(unsolved=jnp.zeros(()), fault=jnp.int32(-1))
 
 
 class ShortRuns(_Chains):

@@ -9,13 +9,19 @@ import numpy as np
 from jaxpea.approximation.integration import Trapezoid
 from jaxpea.approximation.network import Network
 from jaxpea.approximation.piecewise import Piecewise
-from jaxpea.approximation.polynomials import BoundedPolynomial, Chebyshev, Polynomial
+from jaxpea.approximation.polynomials import (
+    BoundedPolynomial,
+    Chebyshev,
+    Polynomial,
+    PrincipalPolynomial,
+)
 from jaxpea.approximation.psi import Psi
 from jaxpea.approximation.spline import Spline
 from jaxpea.arrays import is_traced
 from jaxpea.dynamics.ergodic import CHAINS, PERIODS, ergodic_sample, thinned
 from jaxpea.dynamics.expectation import true_expectations
 from jaxpea.equilibrium.linearization import raise_failure
+from jaxpea.equilibrium.structure import Structure
 from jaxpea.errors import InputError, require_count, warn
 from jaxpea.solver.comparison import errors_on_shared_states, measured_accuracy
 from jaxpea.solver.defaults import complete, finer_rule, rule_of
@@ -29,6 +35,7 @@ from jaxpea.tiers import tiered
 _LEAST_POWER = 0.002
 # A step helps if it lowers the log10 error by this much. So many in a row that do not end it.
 _LEAST_GAIN, _MOST_IDLE = 0.05, 3
+_MORE_COMPONENTS = 3
 
 
 def refine(
@@ -70,7 +77,7 @@ def refine(
         if isinstance(solution.psi, Piecewise):
             choices = _more_knots(solution, wanted)
         else:
-            psi = _selected(solution, seed) if select else richer(solution.psi)
+            psi = _selected(solution, seed) if select else richer(solution.psi, structure)
             choices = _with_psi(solution, psi, finer_nodes=idle > 0)
         if choices is None:
             reason = "since a finer grid would be too large"
@@ -114,7 +121,10 @@ def _with_psi(solution: Solution, psi: Psi, *, finer_nodes: bool) -> Choices:
     return choices
 
 
-def richer(psi: Psi) -> Psi:
+def richer(psi: Psi, structure: Structure) -> Psi:
+    if type(psi) is PrincipalPolynomial:
+        wider = (n + _MORE_COMPONENTS for n in (*psi.widths, 0))
+        return PrincipalPolynomial([min(n, structure.arguments.size) for n in wider])
     if type(psi) in (Polynomial, BoundedPolynomial, Chebyshev):
         return type(psi)(psi.degree + 1)  # pyright: ignore[reportAttributeAccessIssue, reportCallIssue]
     if type(psi) is Spline:

@@ -19,6 +19,7 @@ from jaxpea.errors import InputError, Status, warn
 from jaxpea.solver import plan as plans
 from jaxpea.solver.comparison import (
     errors_on_shared_states,
+    measured_accuracy,
     measured_error,
     measured_worst_error,
     vouched_for,
@@ -149,10 +150,8 @@ def _refined(task: Task, attempt: Attempt) -> Solution:
             break
         if (choices := _richer(task, attempt, last)) is None:
             break
-        # Only a solution that is accurate already may have to stay as it is.
-        is_polish = not task.structure.kinked and plans.is_heavy(task.structure, task.given)
-        is_polish = is_polish and measured_error(last) <= plans.INACCURATE
-        watching.be_patient_for(plans.PATIENCE if is_polish else math.inf)
+        is_slow = not task.structure.kinked and plans.is_heavy(task.structure, task.given)
+        watching.be_patient_for(plans.PATIENCE if is_slow else math.inf)
         if _is_late():
             break
         try:
@@ -176,7 +175,10 @@ def _richer(task: Task, attempt: Attempt, last: Solution) -> Choices | None:
     # A light model takes the higher degree in less time than it takes to measure its error.
     if choices.route is Route.CAUTIOUS and not plans.is_heavy(structure, task.given):
         return richer
-    return richer if measured_error(last) > attempt.aim else None
+    if (error := measured_error(last)) <= attempt.aim:
+        return None
+    # More terms are of little use where most of the error is periods that have no solution.
+    return richer if 2 * float(measured_accuracy(last).unsolved) < 10**error else None
 
 
 def _suffices(solution: Solution, attempt: Attempt) -> bool:

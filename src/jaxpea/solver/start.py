@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxpea.approximation.coordinates import Chart, Frame
+from jaxpea.approximation.coordinates import Chart
 from jaxpea.arrays import select
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.equilibrium.structure import Structure
@@ -80,7 +80,7 @@ def first_order_values(
 
 def fitted(law: LawOfMotion, points: Array, values: Array) -> LawOfMotion:
     """The law whose ψ comes closest to these values."""
-    law = law.replace(frame=Frame.of(points))
+    law = law.replace(frame=law.psi._frame(points))
     features = jax.vmap(law.features)(points)
     return law.replace(coefficients=law.projection(features, jnp.ones((1, 1, 1)))(values))
 

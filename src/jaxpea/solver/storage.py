@@ -23,7 +23,12 @@ from jaxpea.approximation.integration import (
 )
 from jaxpea.approximation.network import Network
 from jaxpea.approximation.piecewise import Piecewise
-from jaxpea.approximation.polynomials import BoundedPolynomial, Chebyshev, Polynomial
+from jaxpea.approximation.polynomials import (
+    BoundedPolynomial,
+    Chebyshev,
+    Polynomial,
+    PrincipalPolynomial,
+)
 from jaxpea.approximation.psi import Psi
 from jaxpea.approximation.regression import LeastSquares
 from jaxpea.approximation.spline import Spline
@@ -45,7 +50,15 @@ from jaxpea.tiers import tiered
 
 FORMAT, VERSION = "jaxpea solution", 2
 
-_FAMILIES = Polynomial, BoundedPolynomial, Chebyshev, Spline, Piecewise, Network
+_FAMILIES = (
+    Polynomial,
+    BoundedPolynomial,
+    PrincipalPolynomial,
+    Chebyshev,
+    Spline,
+    Piecewise,
+    Network,
+)
 _RULES = GaussHermite, Monomial, Sobol, Trapezoid, TurnedGrid, RealisedDraw
 _OPTIONS = Simulation, ShortRuns, Grid, LeastSquares, Damped, Anderson, Newton
 _KNOWN = {kind.__name__: kind for kind in (*_FAMILIES, *_RULES, *_OPTIONS)}

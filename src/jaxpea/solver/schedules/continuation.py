@@ -23,7 +23,7 @@ from jaxpea.solver.points import Stage
 
 # The share of the shocks at which a model must solve, for its tails to be the likely trouble.
 LEAST_REACHED = 0.25
-_HALVINGS = 3
+_HALVINGS, _MOST_LOST = 3, 2
 _LEAST_STRIDE = 1 / 16
 _STAGE_TOLERANCE = 1e-3
 # The share of points that may go unsolved, with the chains widened and without.
@@ -34,12 +34,14 @@ _RUN_AWAY = 100
 
 class _State(NamedTuple):
     """`solved` holds at the last share of the shocks that was reached. At the share `scale`, the
-    `least` merit so far is `idle` steps old."""
+    `least` merit so far is `idle` steps old. `lost` counts the steps that left too many periods
+    without a solution."""
 
     scale: Float[Array, ""]
     solved: Guess
     least: Float[Array, ""]
     idle: Int[Array, ""]
+    lost: Int[Array, ""]
     points: Float[Array, "points d"]
     targets: Float[Array, "regimes points m"]
 
@@ -63,6 +65,7 @@ class Continuation(Schedule):
             solved=Guess.of(self.linear),
             least=jnp.full((), jnp.inf),
             idle=jnp.zeros((), jnp.int32),
+            lost=jnp.zeros((), jnp.int32),
             points=jnp.zeros((count, structure.arguments.size)),
             targets=jnp.zeros((structure.regimes, count, structure.expectations.size)),
         )
@@ -76,8 +79,7 @@ class Continuation(Schedule):
         return refit, state._replace(points=refit.points, targets=refit.targets())
 
     def accepts(self, image: Refit, proposed: Trial, position: Position) -> Bool[Array, ""]:
-        sound = image.unsolved <= jnp.where(position.outcome.wide, *_MOST_UNSOLVED)
-        return sound & (proposed.merit < 2 * position.trial.merit)
+        return _is_sound(image, position.outcome) & (proposed.merit < 2 * position.trial.merit)
 
     def advance(self, turn: Turn, position: Position) -> Position:
         (refit, old, proposed, accepted), (trial, state, outcome) = turn, position
@@ -87,6 +89,8 @@ class Continuation(Schedule):
         target = jnp.where(full, target, jnp.maximum(target, _STAGE_TOLERANCE))
         settled = accepted & (self.iteration.remaining(refit, proposed.step, old.size) <= target)
         no_way_back = jnp.isinf(old.merit) | (old.halvings >= _HALVINGS)
+        lost = state.lost + ~_is_sound(refit, outcome)
+        no_way_back |= self.gives_up_early & (lost >= _MOST_LOST)
         stuck = ~settled & ((~accepted & no_way_back) | (idle > self.iteration.patience))
 
         solved, stride = select(settled, trial.guess, state.solved), state.scale - outcome.reached
@@ -103,6 +107,7 @@ class Continuation(Schedule):
         state = state._replace(
             scale=jnp.where(restart, jnp.where(narrow, 1, next_scale), state.scale),
             solved=solved,
+            lost=lost,
             least=jnp.where(restart, jnp.inf, jnp.where(progress, proposed.merit, state.least)),
             idle=jnp.where(restart, 0, jnp.where(accepted, idle, state.idle)),
         )
@@ -112,6 +117,10 @@ class Continuation(Schedule):
         trial, state, outcome = position
         law = select(outcome.status == Status.CONVERGED, state.solved, trial.base).into(self.linear)
         return Search(law, outcome, state.points, state.targets, history)
+
+
+def _is_sound(refit: Refit, outcome: Outcome) -> Bool[Array, ""]:
+    return refit.unsolved <= jnp.where(outcome.wide, *_MOST_UNSOLVED)
 
 
 def cause(refit: Refit, pea_map: PeaMap, scale: Array) -> Int[Array, ""]:

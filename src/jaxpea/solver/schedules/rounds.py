@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxpea.approximation.coordinates import Frame
+from jaxpea.approximation.polynomials import PrincipalPolynomial
 from jaxpea.arrays import largest, select
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.errors import Status
@@ -20,7 +21,9 @@ from jaxpea.solver.schedules.continuation import cause
 
 HOPELESS_MISFIT = 0.05
 _STRIDE = 0.25
-_NEWTON_STEPS, _MOST_ROUNDS, _HALVINGS = 3, 8, 3
+_NEWTON_STEPS, _HALVINGS = 3, 3
+# New points turn the principal axes a little, so rounds after the first few settle nothing.
+_MOST_ROUNDS, _MOST_PRINCIPAL_ROUNDS = 8, 2
 _MOST_GROWTH = 1.3
 # Within this distance of the fixed point, the damping fades however well ψ fits.
 _CLOSE = 1e-3
@@ -57,6 +60,11 @@ class Rounds(Schedule):
     def _steps_per_round(self) -> int:
         return _NEWTON_STEPS if self.iteration.uses_slopes else self.iteration.patience
 
+    @property
+    def _most_rounds(self) -> int:
+        is_principal = isinstance(self.first.psi, PrincipalPolynomial)
+        return _MOST_PRINCIPAL_ROUNDS if is_principal else _MOST_ROUNDS
+
     def begin(self) -> Position:
         structure, economy = self.linear.structure, self.linear.economy
         count, d = self.pea_map.points.count(structure), structure.arguments.size
@@ -90,7 +98,10 @@ class Rounds(Schedule):
     def step(self, image: Refit, position: Position) -> tuple[Coefficients, Any]:
         """Newton's step is shortened where G moves ψ most."""
         if not self.iteration.uses_slopes:
-            return super().step(image, position)
+            # What was learnt of G on other points, or with smaller shocks, no longer holds.
+            blank = self.iteration.init(image.update)
+            memory = select(position.state.round.age == 0, blank, position.trial.memory)
+            return self.iteration.step(image, memory)
         moves = largest(image.values(image.update), axis=(0, 2))
         distance = image.size(image.update) / jnp.maximum(image.misfit(), _CLOSE)
         # Few points bear on the high terms, and a full step in them is mostly noise.
@@ -109,7 +120,7 @@ class Rounds(Schedule):
         (refit, _, proposed, accepted), (trial, state, outcome) = turn, position
         old, full, size, misfit = state.round, state.scale == 1, proposed.size, refit.misfit()
         target, overdue = self.iteration.target(refit), old.age >= self._steps_per_round
-        settled = (size < jnp.maximum(misfit, target)) | (old.number >= _MOST_ROUNDS)
+        settled = (size < jnp.maximum(misfit, target)) | (old.number >= self._most_rounds)
         last = old.last | (full & (old.age == 0) & settled)
         ends = ~last & ((size < misfit) | (old.age + 1 == self._steps_per_round))
         onward = old._replace(
