@@ -47,6 +47,7 @@ def arithmetic(a, x):
         (jnp.maximum(wild, 0), jnp.round(a), lax.clamp(-x * x, x, a[0] ** 2), lax.rsqrt(x)),
         (whole(wild), whole(a) // 2, whole(a) % 2, lax.div(whole(a), jnp.int32(2))),
         (jnp.select([x < 0, x < 1], [x, a[0]], a[1]), jax.scipy.special.erf(x)),
+        (lax.erfc(x), lax.lgamma(3 + x * x)),
     )
 
 

@@ -52,7 +52,7 @@ def metered(budget: float, check: Callable[[], None] = lambda: None) -> Iterator
 
 
 def foreseen(passes: range) -> Iterator[int]:
-    """The passes of a loop. Raises OverBudget as soon as the first ones show that the rest would."""
+    """The passes of a loop. Raises OverBudget once the first few show that the rest would."""
     meter, early = _meter.get(), len(passes) // _FORESIGHT
     before = meter.spent
     yield from passes[:early]

@@ -43,6 +43,8 @@ MOST_GRIDS = 3
 _HEAVY_WORK = 2e7
 # Past this many times as much, it pays to see first whether a low degree will do.
 _FAR_HEAVIER = 5
+# Past this much work even at a low degree, each of Newton's steps takes many seconds.
+_MOST_FOR_NEWTON = 1e8
 # A heavy model keeps its cheap first solution only if that is this accurate.
 _CHEAP_AIM = -4.0
 PATIENCE = 90.0
@@ -151,9 +153,9 @@ def _in_order(structure: Structure, given: Choices, has_grid: bool, local_first:
         return first, *cautious, linear, *local, quick_after_all
     lowest = given._replace(psi=principal_ladder(structure)[0], route=Route.CAUTIOUS)
     principal = Attempt(lowest, INACCURATE, target, patience=PATIENCE)
-    if _is_far_heavier(structure, given):
+    if _work_of(structure, given) > _FAR_HEAVIER * _HEAVY_WORK:
         first = first._replace(choices=cheap_choices(structure, quick.choices), aim=_CHEAP_AIM)
-    if _is_far_heavier(structure, first.choices) or default_psi(structure).degree < 2:
+    if _work_of(structure, first.choices) > _MOST_FOR_NEWTON or default_psi(structure).degree < 2:
         return principal, linear
     return first._replace(patience=PATIENCE), principal, linear, *local, quick_after_all
 
@@ -167,10 +169,6 @@ def _led_by(first: Attempt, others: Plan) -> Plan:
 
 def is_heavy(structure: Structure, given: Choices) -> bool:
     return _work_of(structure, given) > _HEAVY_WORK
-
-
-def _is_far_heavier(structure: Structure, choices: Choices) -> bool:
-    return _work_of(structure, choices) > _FAR_HEAVIER * _HEAVY_WORK
 
 
 def _work_of(structure: Structure, given: Choices) -> float:
