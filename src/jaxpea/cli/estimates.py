@@ -22,7 +22,7 @@ class Output(NamedTuple):
     warned: list[str]
 
 
-def of_moments(result: pea.estimation.Estimate, output: Output) -> None:
+def of_moments(result: "pea.estimation.Estimate", output: Output) -> None:
     frames = {"estimates": result.table(), "moments": result.moment_table()}
     tables = {title: rows_of(x) for title, x in frames.items()}
     if output.as_json:
@@ -44,7 +44,7 @@ def of_moments(result: pea.estimation.Estimate, output: Output) -> None:
         searching.write(output.folder, output.kind, result, tables)
 
 
-def of_maximum(result: pea.estimation.Maximum, output: Output) -> None:
+def of_maximum(result: "pea.estimation.Maximum", output: Output) -> None:
     if output.as_json:
         print_json(_summary(result) | {"warnings": output.warned})
     elif result.converged:
@@ -55,7 +55,7 @@ def of_maximum(result: pea.estimation.Maximum, output: Output) -> None:
         _write(result, result.table(), output)
 
 
-def of_posterior(result: pea.estimation.Posterior, output: Output) -> None:
+def of_posterior(result: "pea.estimation.Posterior", output: Output) -> None:
     mode, draws = result.mode, None if result._draws is None else result.draws
     if output.as_json:
         keys = "converged message parameters standard_errors r_hat ess divergences unsolved_share"
@@ -80,17 +80,17 @@ def of_posterior(result: pea.estimation.Posterior, output: Output) -> None:
         _write(mode, result.table(), output)
 
 
-def _summary(result: pea.estimation.Maximum) -> dict[str, Any]:
+def _summary(result: "pea.estimation.Maximum") -> dict[str, Any]:
     keys = "standard_errors log_likelihood log_prior particle_log_likelihood"
     keys += " particle_standard_error periods notes"
     return searching.summary(result) | {key: getattr(result, key) for key in keys.split()}
 
 
-def _fit(result: pea.estimation.Maximum) -> str:
+def _fit(result: "pea.estimation.Maximum") -> str:
     return result._display().notes[0]
 
 
-def _write(peak: pea.estimation.Maximum, table: Any, output: Output) -> None:
+def _write(peak: "pea.estimation.Maximum", table: Any, output: Output) -> None:
     assert output.folder is not None
     assert peak.solution is not None
     write_csv(output.folder / "estimates.csv", *rows_of(table))

@@ -57,7 +57,7 @@ def smooth(
             write(out, kind, result, horizon, seed)
 
 
-def _print(name: str, result: pea.estimation.Smoothed) -> None:
+def _print(name: str, result: "pea.estimation.Smoothed") -> None:
     dates = result.dates
     print(
         f"{name}: log likelihood {float(result.log_likelihood):.4f} in {len(dates)} periods, "
@@ -74,7 +74,7 @@ def _print(name: str, result: pea.estimation.Smoothed) -> None:
 
 
 def write(
-    folder: Path, kind: figures.Kind, result: pea.estimation.Smoothed, horizon: int, seed: int = 0
+    folder: Path, kind: figures.Kind, result: "pea.estimation.Smoothed", horizon: int, seed: int = 0
 ) -> None:
     with runtime.stage(f"Writing to {folder}"):
         write_csv(folder / "smoothed.csv", *rows_of(result.to_pandas()))

@@ -59,7 +59,7 @@ def global_variances(
 
     The first order's sampling error under the same shocks is divided out.
     """
-    active = np.flatnonzero(np.any(law.economy.shocks.loading, axis=0))
+    active = np.flatnonzero(np.asarray(law.economy.shocks.loading).any(axis=0))
     g = law.structure.g
     if len(active) < 2 or (law.structure.linear and all(map(g.is_linear, g.outputs.names))):
         return exact

@@ -39,7 +39,8 @@ class AtParameters(eqx.Module):
     def _own(self, flat: Any) -> Values:
         layout = self._economy.structure.parameters
         own = [n for n in layout.names if not is_internal(n) and not n.startswith("stderr.")]
-        return Values({name: layout.view(flat)[name] for name in own})
+        values = layout.split(flat)
+        return Values({name: values[name] for name in own})
 
     def _described(
         self, title: str, notes: list[str], labels: Labels, slopes: Mapping[str, np.ndarray]

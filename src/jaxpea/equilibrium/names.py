@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxpea.compilation import is_staged
 from jaxpea.errors import InputError, unknown
 from jaxpea.tables.display import Display, Frame, Shown
 from jaxpea.tables.entries import by_entry, entry_names
@@ -139,6 +140,9 @@ class Layout:
         return _View(self, flat)
 
     def split(self, flat: Any) -> Values:
+        # JAX would compile a program for each slice, and a mere copy needs none.
+        if isinstance(flat, jax.Array) and not is_staged(flat) and not flat.committed:
+            return jax.device_put(Values(self.view(np.asarray(flat))))
         return Values(self.view(flat))
 
     def join(self, values: Mapping[str, Any]) -> Array:
