@@ -90,13 +90,18 @@ class Compiled(Generic[P, R]):
             return self._on_tracers(static, others)
         return self._on_values(static, others, leaves)
 
-    def prepare(self, *args: P.args, **kwargs: P.kwargs) -> None:
-        """In a command, compile on another core for a later call with arguments of these shapes."""
-        if process.cache is not None and cores() > 1:
-            static, others = self._split(*args, **kwargs)
-            options = self._options(static, others, jax.tree.leaves(others))
-            name = self._name(static, others)
-            process.cache.begin(name, lambda: self._compiler(static, others, options))
+    def prepare(self, *args: P.args, **kwargs: P.kwargs) -> R | None:
+        """In a command, compile on another core for a later call with arguments of these shapes.
+
+        Returns the shapes of the result, or None if there is nothing to compile, or no other core.
+        """
+        static, others = self._split(*args, **kwargs)
+        name = self._name(static, others)
+        if process.cache is None or cores() == 1 or not process.cache.lacks_executable(name):
+            return None
+        options = self._options(static, others, jax.tree.leaves(others))
+        process.cache.begin(name, self._compiler(static, others, options))
+        return self._jitted(()).eval_shape(static, others)
 
     def _split(self, *args: Any, **kwargs: Any) -> tuple[Static, Others]:
         given = self._signature.bind(*args, **kwargs)

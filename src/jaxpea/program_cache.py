@@ -41,11 +41,15 @@ class ProgramCache:
         self._begun: dict[Path, concurrent.futures.Future[Any]] = {}
         self._other_core = concurrent.futures.ThreadPoolExecutor(1)
 
-    def begin(self, name: Any, lower: Callable[[], Callable[[], Any]]) -> None:
-        """Build a new executable on another core. `lower` gives the function that compiles it."""
+    def begin(self, name: Any, build: Callable[[], Any]) -> None:
+        """Build on another core an executable that the cache lacks."""
         path = self._place("executable", name)[0]
-        if path is not None and not self.has_executable(name):
-            self._begun[path] = self._other_core.submit(lower())
+        assert path is not None
+        self._begun[path] = self._other_core.submit(build)
+
+    def lacks_executable(self, name: Any) -> bool:
+        """False also if `name` cannot identify one."""
+        return self._place("executable", name)[0] is not None and not self.has_executable(name)
 
     def executable(self, name: Any, build: Callable[[], Any]) -> Callable[..., Any] | None:
         """XLA's program, built if it is new. None if `name` cannot identify it."""

@@ -63,6 +63,15 @@ class Tiered(Compiled[P, R]):
         """The same function, for a caller who knows that compiling will pay."""
         self._account = functools.lru_cache(_MOST_KEPT)(lambda *_: _Account())
 
+    def translate(self, *args: P.args, **kwargs: P.kwargs) -> None:
+        """Get ready for a later call with arguments of these shapes."""
+        static, others = self._split(*args, **kwargs)
+        account = self._account_of(static, others, jax.tree.leaves(others))
+        account.program = account.program or self._interpreted(static, others)
+
+    def _account_of(self, static: Static, others: Others, leaves: list[Any]) -> _Account:
+        return self._account(static, jax.tree.structure(others), *map(jax.typeof, leaves))
+
     def _on_tracers(self, static: Static, others: Others) -> R:
         if is_staged() or is_traced(constant(others)):
             return super()._on_tracers(static, others)
@@ -72,7 +81,7 @@ class Tiered(Compiled[P, R]):
         # An array that its owner has put on a device stays there.
         if is_staged() or any(getattr(x, "committed", False) for x in leaves):
             return super()._on_values(static, others, leaves)
-        account = self._account(static, jax.tree.structure(others), *map(jax.typeof, leaves))
+        account = self._account_of(static, others, leaves)
         if account.is_compiled:
             return super()._on_values(static, others, leaves)
         account.program = account.program or self._interpreted(static, others)

@@ -11,6 +11,7 @@ import jaxpea as pea
 from jaxpea.approximation.coordinates import Frame
 from jaxpea.approximation.polynomials import PrincipalPolynomial
 from jaxpea.roots import broyden
+from jaxpea.solver.first_order_step import _contracted
 
 ASSETS, RHO = 8, 0.6
 LOADING = 0.03 * np.random.default_rng(0).standard_normal((ASSETS, 3))
@@ -110,3 +111,13 @@ def test_broyden_finds_a_root_to_rounding_and_none_where_there_is_none(seed):
     root = random.uniform(-0.5, 0.5, 9)
     np.testing.assert_allclose(secant_root(matrix, np.exp(root)), root, atol=1e-10)
     assert np.isnan(secant_root(matrix, np.r_[-1, np.exp(root[1:])])).all()
+
+
+@given(st.integers(0, 10**6))
+def test_an_estimated_expectation_keeps_its_linear_part_and_has_no_root_above_one(seed):
+    random = np.random.default_rng(seed)
+    features, estimate = random.standard_normal((50, 7)), 2 * random.standard_normal((7, 7))
+    estimate[:, :3] = np.diag([1, 0.9, -0.5, 0, 0, 0, 0])[:, :3]
+    kept = np.asarray(_contracted(estimate, features, exact=3))
+    np.testing.assert_allclose(kept[:, :3], estimate[:, :3], atol=1e-12)
+    assert np.abs(np.linalg.eigvals(kept)).max() < 1 + 1e-9

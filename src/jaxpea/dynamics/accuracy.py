@@ -13,6 +13,7 @@ from jaxpea.dynamics.expectation import true_expectations
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.dynamics.simulation import Path
 from jaxpea.equilibrium.names import Values
+from jaxpea.equilibrium.structure import Structure
 from jaxpea.tables.display import Display, Frame, Shown
 from jaxpea.tiers import tiered
 
@@ -51,6 +52,12 @@ class Accuracy(Shown, eqx.Module):
                 notes.append(f"A period is unsolved with probability {float(self.unsolved):.2g}.")
         frame = Frame.by_name("equation", columns, batch)
         return Display("Euler errors on fresh states", notes, frame)
+
+
+def state_count(structure: Structure, rule: Integration) -> int:
+    """At how many states to measure the errors."""
+    work = rule.count(*structure.draws_by_kind) * structure.regimes * (10 + structure.core.size**2)
+    return int(np.clip(5e7 // work, 256, 6000))
 
 
 def _work(law: LawOfMotion, rule: Integration, count: int, **_: object) -> float:

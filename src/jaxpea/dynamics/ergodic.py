@@ -63,11 +63,12 @@ def ergodic_sample(
     return _last[key][2]
 
 
-def prepare_sample(law: LawOfMotion) -> None:
+def prepare_sample(law: LawOfMotion) -> Ergodic | None:
     """Begin to compile the default sample, for any law of this one's shape."""
     shapes = draw_shapes(law.structure, CHAINS, BURN_IN + PERIODS)
     first, later = (np.zeros(shape, law.economy.steady.dtype) for shape in shapes)
-    _sample.prepare(law, first, later, _no_handover(law, CHAINS), burn_in=BURN_IN)  # pyright: ignore[reportArgumentType]
+    given: Any = law, first, later, _no_handover(law, CHAINS)
+    return _sample.prepare(*given, burn_in=BURN_IN)
 
 
 def sample_with_shocks(

@@ -61,7 +61,7 @@ class LawOfMotion(eqx.Module):
     def compiled_saving(self) -> float:
         """On many large periods at once, NumPy is nearly as fast as XLA, and waits less for the
         slowest."""
-        return 1.0 if self.economy.on_residuals is None else 0.25
+        return 0.25 if self.structure.has_large_period else 1.0
 
     def penalty(self) -> np.ndarray:
         """Firmer with a kink, which leaves residuals that ψ should not chase."""

@@ -24,9 +24,6 @@ from jaxpea.equilibrium.steady_state import Problem, find_steady_state
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.errors import Status
 
-# With more unknowns, a smooth period is solved sooner by many steps that need no Jacobian.
-_MOST_FOR_NEWTON = 6
-
 
 class Economy(eqx.Module):
     """To first order, z_t = steady + transition · Δs_{t-1} + impact · Δu_t.
@@ -188,9 +185,9 @@ def build_economy(
 
 
 def _on_residuals(structure: Structure, closed: Array, unit: Array, sizes: Array) -> Array | None:
-    tearing = structure.tearing
-    if structure.kinked or tearing.unknowns.size <= _MOST_FOR_NEWTON:
+    if not structure.has_large_period:
         return None
+    tearing = structure.tearing
     unknowns = structure.variables.index(tearing.unknowns.names)
     rows = structure.equations.index(tearing.residuals.names)
     moves = jnp.linalg.solve(jax.lax.stop_gradient(closed), np.eye(len(unit))[:, rows])

@@ -15,6 +15,7 @@ from jaxpea.equilibrium.program import Program
 from jaxpea.equilibrium.tearing import Tearing, tear
 from jaxpea.errors import InputError, listing
 
+_MOST_FOR_NEWTON = 6
 BRANCH = "branch at "
 """Starts the name of a derived parameter that is NaN where a file's formulas no longer hold."""
 
@@ -133,6 +134,15 @@ class Structure:
         if self.period is not None:
             return self.variables.size
         return self.core.size * (1 + self.tearing.unknowns.size) + 4 * len(self.tail)
+
+    @property
+    def has_large_period(self) -> bool:
+        """Whether a period is smooth, and solved sooner by many steps that need no Jacobian."""
+        return (
+            self.period is None
+            and not self.kinked
+            and self.tearing.unknowns.size > _MOST_FOR_NEWTON
+        )
 
     @functools.cached_property
     def deciding(self) -> Layout:

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxpea.dynamics.law import LawOfMotion
+from jaxpea.matrices import cholesky
 from jaxpea.solver.pea_map import Coefficients, Refit
 
-# The sum looks 256 periods ahead. A longer one would magnify the sampling error of T.
+# The sum looks 256 periods ahead, and leaves the rest to later steps.
 _DOUBLINGS = 8
 
 
@@ -38,7 +39,21 @@ def _expectation(refit: Refit) -> Float[Array, "terms terms"]:
     expected, process = mean + (refit.points - mean) @ motion.T, law.economy.shocks
     surprise = refit.next_draws[:, : process.innovations] @ (impact @ process.loading).T
     later = jax.vmap(jax.vmap(law.features))(jnp.stack([expected + surprise, expected - surprise]))
-    return refit.project.fit[0, 0] @ later.mean(axis=0)
+    estimate = refit.project.fit[0, 0] @ later.mean(axis=0)
+    return _contracted(estimate, refit.features, exact=1 + len(motion))
+
+
+def _contracted(matrix: Array, features: Array, *, exact: int) -> Float[Array, "terms terms"]:
+    """An expectation never raises a mean square. Its estimate can, and the sum would explode.
+
+    The first `exact` terms, the constant and the linear ones, have no error.
+    """
+    root = cholesky(features.T @ features / len(features)).T
+    inverse = jax.scipy.linalg.solve_triangular(root, jnp.eye(len(root)))
+    linear, curved = jnp.split(root @ matrix @ inverse, [exact], axis=1)
+    gains, axes = jnp.linalg.eigh(curved.T @ curved)
+    curved = (curved @ axes / jnp.sqrt(jnp.maximum(gains, 1))) @ axes.T
+    return inverse @ jnp.hstack([linear, curved]) @ root
 
 
 def _motion(law: LawOfMotion) -> tuple[Float[Array, "d d"], Float[Array, "d u"]]:

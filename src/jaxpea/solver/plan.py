@@ -157,7 +157,8 @@ def _in_order(structure: Structure, given: Choices, has_grid: bool, local_first:
         first = first._replace(choices=cheap_choices(structure, quick.choices), aim=_CHEAP_AIM)
     if _work_of(structure, first.choices) > _MOST_FOR_NEWTON or default_psi(structure).degree < 2:
         return principal, linear
-    return first._replace(patience=PATIENCE), principal, linear, *local, quick_after_all
+    second = principal if is_heavy(structure, cautious[0].choices) else cautious[0]
+    return first._replace(patience=PATIENCE), second, linear, *local, quick_after_all
 
 
 def _led_by(first: Attempt, others: Plan) -> Plan:
@@ -180,7 +181,9 @@ def next_degree(
     structure: Structure, given: Choices, last: Choices, found: Found
 ) -> Choices | None:
     """The method to follow the `last`, if it is not accurate enough."""
-    if float(found.outcome.misfit) > HOPELESS_MISFIT:
+    is_principal = isinstance(last.psi, PrincipalPolynomial)
+    # The misfit of mirrored draws is largely their noise.
+    if float(found.outcome.misfit) > HOPELESS_MISFIT and not is_principal:
         return None
     if last.route is Route.QUICK:
         psi, default = last.psi or default_psi(structure), default_psi(structure)
@@ -188,7 +191,6 @@ def next_degree(
             return None
         higher = given._replace(psi=Polynomial(psi.degree + 1), route=Route.QUICK)
         return higher if affords(structure, psi.degree + 1) else None
-    is_principal = isinstance(last.psi, PrincipalPolynomial)
     ladder = (principal_ladder if is_principal else bounded_ladder)(structure)
     if last.psi not in ladder[:-1]:
         return None

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxpea import watching
-from jaxpea.arrays import constant, is_traced
+from jaxpea.arrays import constant, is_traced, real
 from jaxpea.compilation import is_staged
+from jaxpea.dynamics.accuracy import accuracy_of, state_count
 from jaxpea.dynamics.draws import Use, normal_draws
 from jaxpea.dynamics.ergodic import prepare_sample
 from jaxpea.equilibrium.diagnosis import ABSURD, percent_hint
@@ -24,7 +25,7 @@ from jaxpea.solver.comparison import (
     measured_worst_error,
     vouched_for,
 )
-from jaxpea.solver.defaults import check_choices
+from jaxpea.solver.defaults import check_choices, finer_rule
 from jaxpea.solver.finer_grid import finer_grid
 from jaxpea.solver.homotopy import search_from, whole_search
 from jaxpea.solver.messages import described
@@ -41,6 +42,8 @@ _CUT_SHORT = (
     "Time ran out before every method had been tried, and this is the best result so far. "
     "A longer `time_limit` (--time-limit) tries the rest."
 )
+# With a larger misfit, no simulation is needed to tell that ψ has too few terms.
+_ROUGH_FIT = 1e-2
 # The kinds of the last searches.
 _made: collections.deque[Any] = collections.deque(maxlen=64)
 
@@ -92,13 +95,18 @@ def run(task: Task, plan: Plan | None = None) -> Solution:
 
 
 def prepare_results(task: Task, first: Attempt) -> None:
-    """A light model's first attempt usually stands, and its simulation can compile meanwhile."""
+    """In a command, use the other core while the first attempt runs, if that usually stands."""
     structure = task.structure
     method, shapes = plans.prepared(structure, first.choices)
-    if method.route is Route.QUICK and not plans.is_heavy(structure, task.given):
-        law = law_to_come(structure, task.settings, method, normal_draws(0, Use.SOLVE, shapes))
-        if int(law.economy.status) == Status.CONVERGED:
-            prepare_sample(law)
+    if method.route is not Route.QUICK or first.choices.psi != task.given.psi:
+        return
+    draws = [np.zeros(shape, real()) for shape in shapes]
+    law = law_to_come(structure, task.settings, method, draws)
+    if int(law.economy.status) == Status.CONVERGED and (sample := prepare_sample(law)):
+        rule = finer_rule(structure, method.integration)
+        accuracy_of.translate(
+            law, sample.path, rule, count=state_count(structure, rule), units=None
+        )
 
 
 def attempted(task: Task, choices: Choices, gives_up_early: bool = False) -> Solution:
@@ -173,7 +181,8 @@ def _richer(task: Task, attempt: Attempt, last: Solution) -> Choices | None:
     if (richer := plans.next_degree(structure, task.given, choices, last._found)) is None:
         return None
     # A light model takes the higher degree in less time than it takes to measure its error.
-    if choices.route is Route.CAUTIOUS and not plans.is_heavy(structure, task.given):
+    is_rough = float(last._found.outcome.misfit) > _ROUGH_FIT
+    if choices.route is Route.CAUTIOUS and (is_rough or not plans.is_heavy(structure, task.given)):
         return richer
     if (error := measured_error(last)) <= attempt.aim:
         return None

@@ -14,7 +14,7 @@ from jaxpea.approximation.integration import Integration
 from jaxpea.approximation.psi import Psi
 from jaxpea.arrays import is_traced
 from jaxpea.dynamics import responses
-from jaxpea.dynamics.accuracy import Accuracy, accuracy_of, equations_in
+from jaxpea.dynamics.accuracy import Accuracy, accuracy_of, equations_in, state_count
 from jaxpea.dynamics.diagnostics import (
     Contraction,
     OrthogonalityTest,
@@ -229,10 +229,7 @@ class Solution(Shown, AtParameters):
     def _accuracy_on(self, path: Path, units: str | None, rule: Integration | None) -> Accuracy:
         law, structure = self._law, self._economy.structure
         rule = rule or finer_rule(structure, rule_of(structure, self._choices))
-        work = (
-            rule.count(*structure.draws_by_kind) * structure.regimes * (10 + structure.core.size**2)
-        )
-        count = int(np.clip(5e7 // work, 256, 6000))
+        count = state_count(structure, rule)
         return self._or_nan(accuracy_of(law, path, rule, count=count, units=units))
 
     def den_haan_marcet(
