@@ -87,7 +87,7 @@ class Tiered(Compiled[P, R]):
         account.program = account.program or self._interpreted(static, others)
         if account.program is not None:
             with contextlib.suppress(OverBudget):
-                return _run(account.program, account, leaves, self._saving(**others))
+                return _run(account.program, account, leaves)
         account.program, account.is_compiled = None, True
         with watching.doing("compiling"):
             return super()._on_values(static, others, leaves)
@@ -98,7 +98,8 @@ class Tiered(Compiled[P, R]):
         def build() -> Interpreted | None:
             with watching.doing("tracing"), _without_collection():
                 traced = self._jitted(()).trace(static, others)
-                routine = None if traced.jaxpr.effects else translated(traced.jaxpr)
+                saving = self._saving(**others)
+                routine = None if traced.jaxpr.effects else translated(traced.jaxpr, saving)
             if routine is None or not routine.is_supported:
                 return None
             example = jax.tree.map(lambda _: 0, traced.out_info)
@@ -110,15 +111,16 @@ class Tiered(Compiled[P, R]):
         return None if process.cache.has_executable(name) else process.cache.value(name, build)
 
 
-def _run(program: Interpreted, account: _Account, leaves: list[Any], saving: float) -> Any:
+def _run(program: Interpreted, account: _Account, leaves: list[Any]) -> Any:
     """Raises OverBudget if it is better to compile."""
-    cost, least = program.seconds_to_compile / saving, program.routine.least_seconds
+    cost, least = program.seconds_to_compile, program.routine.least_seconds
     # Compiling cannot be cut short, so it is not begun where it would pass a time limit.
     spent = account.spent if _OVERSHOOT * cost < watching.seconds_left() else 0
     if spent + least > cost:
         raise OverBudget
     arrays = (np.asarray(*pair, order="F") for pair in zip(leaves, program.types, strict=True))
-    with metered(_OVERSHOOT * cost - spent, watching.check) as meter, np.errstate(all="ignore"):
+    budget, overshoot = cost - spent, (_OVERSHOOT - 1) * cost
+    with metered(budget, overshoot, watching.check) as meter, np.errstate(all="ignore"):
         results = program.routine(*arrays)
     account.spent += meter.spent
     return jax.tree.structure(program.example).unflatten(jax.device_put(list(results)))
@@ -155,7 +157,7 @@ def tiered(
 ) -> Callable[[Callable[P, R]], Tiered[P, R]]:
     """As `compiled`. The results of the two tiers differ by rounding.
 
-    `saving` is the share of NumPy's time that compiling saves, if that is not nearly all.
+    `saving` is the share of NumPy's time for arithmetic that compiling saves, if not nearly all.
     """
     return lambda function: Tiered(function, static, work, saving)
 

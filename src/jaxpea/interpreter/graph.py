@@ -23,9 +23,13 @@ class OverBudget(Exception):
 
 @dataclasses.dataclass
 class Meter:
-    """The estimated seconds that routines have run, and may run. `check` may raise to stop them."""
+    """The estimated seconds that routines have run, and may run. `check` may raise to stop them.
+
+    A run may pass its `budget` by `overshoot`, unless that can be foreseen.
+    """
 
     budget: float
+    overshoot: float
     check: Callable[[], None]
     spent: float = 0.0
 
@@ -41,10 +45,10 @@ def _keep_memory() -> None:
 
 
 @contextlib.contextmanager
-def metered(budget: float, check: Callable[[], None] = lambda: None) -> Iterator[Meter]:
+def metered(budget: float, overshoot: float = 0.0, check: Callable[[], None] = lambda: None) -> Iterator[Meter]:
     """Routines run inside this."""
     _keep_memory()
-    token = _meter.set(meter := Meter(budget, check))
+    token = _meter.set(meter := Meter(budget, overshoot, check))
     try:
         yield meter
     finally:
@@ -56,7 +60,7 @@ def foreseen(passes: range) -> Iterator[int]:
     meter, early = _meter.get(), len(passes) // _FORESIGHT
     before = meter.spent
     yield from passes[:early]
-    if before + _FORESIGHT * (meter.spent - before) > meter.budget:
+    if early and before < meter.budget < before + _FORESIGHT * (meter.spent - before):
         raise OverBudget
     yield from passes[early:]
 
@@ -83,8 +87,8 @@ class Graph:
     """It computes constants at once, equal calls once, and each call outside the loops that it can
     leave. `floor` keeps calls inside a branch, which may not be taken."""
 
-    def __init__(self) -> None:
-        self.depth, self.floor = 0, 0
+    def __init__(self, saving: float) -> None:
+        self.depth, self.floor, self.per_number = 0, 0, saving * _PER_NUMBER
         self.captured: dict[Routine, list[Node]] = {}
         self._made: dict[Hashable, Node] = {}
 
@@ -137,7 +141,7 @@ class Routine:
         spare = max(slots.values(), default=0) + 1 - len(inputs) - len(captured) - len(constants)
         self._rest = [*(x.value for x in constants), *[None] * spare]
         self._outputs = _getter([slots[x] for x in outputs])
-        self._seconds = sum(_PER_CALL + _PER_NUMBER * x.size for x in calls)
+        self._seconds = sum(_PER_CALL + graph.per_number * x.size for x in calls)
         self.width = len(captured)
         self.least_seconds = self._seconds + sum(x.inner for x in calls)
         self.length = len(calls) + sum(x.length for x in calls)
@@ -146,7 +150,7 @@ class Routine:
     def __call__(self, *given: Any) -> Sequence[Any]:
         meter = _meter.get()
         meter.spent += self._seconds
-        if meter.spent > meter.budget:
+        if meter.spent > meter.budget + meter.overshoot:
             raise OverBudget
         meter.check()
         values = [*given, *self._rest]
