@@ -1,13 +1,18 @@
+import contextlib
+import ctypes
 import gc
 import os
 
 import jax
+import psutil
 import pytest
 from hypothesis import settings
 
 import jaxpea as pea
 from jaxpea import xla_options
+from jaxpea.tiers import Tiered
 
+_MOST_MEMORY = 1.8e9
 _SKIPPED = ",".join([*xla_options.SKIPPED_PASSES, "simplify-while-loops"])
 # Much of the tests' time goes into compiling. This shortens it, also in the processes they start.
 os.environ.setdefault(
@@ -38,6 +43,20 @@ settings.load_profile("seeded")
 def pytest_sessionfinish():
     """Collecting every traced program on the way out would take over ten seconds."""
     gc.freeze()
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _bounded_memory():
+    """Programs live as long as their process, and those of all the tests would take 5 GB."""
+    yield
+    if psutil.Process().memory_info().rss > _MOST_MEMORY:
+        for program in gc.get_objects():
+            if type(program) is Tiered:
+                program._account.cache_clear()
+        jax.clear_caches()
+        gc.collect()
+        with contextlib.suppress(AttributeError, OSError, TypeError):  # Only glibc has it.
+            ctypes.CDLL(None).malloc_trim(0)
 
 
 @pytest.fixture(scope="session")

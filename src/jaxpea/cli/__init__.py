@@ -4,6 +4,8 @@ import gc
 
 
 def main() -> None:
+    # What the imports have made stays until the end, so the collector need never visit it.
+    gc.freeze()
     from jaxpea.cli.commands import app
     from jaxpea.cli.runtime import configure_jax
 

@@ -45,7 +45,9 @@ def _keep_memory() -> None:
 
 
 @contextlib.contextmanager
-def metered(budget: float, overshoot: float = 0.0, check: Callable[[], None] = lambda: None) -> Iterator[Meter]:
+def metered(
+    budget: float, overshoot: float = 0.0, check: Callable[[], None] = lambda: None
+) -> Iterator[Meter]:
     """Routines run inside this."""
     _keep_memory()
     token = _meter.set(meter := Meter(budget, overshoot, check))

@@ -51,7 +51,7 @@ _CALL_SIZE, _XLA_CALL_SIZE = 20_000, 100_000
 
 
 def translated(jaxpr: Any, saving: float = 1.0) -> Routine:
-    """The routine takes and returns whole arrays. The share `saving` of its arithmetic is metered."""
+    """The routine takes and returns whole arrays. Of its arithmetic, `saving` is metered."""
     graph, avals = Graph(saving), jaxpr.in_avals
     inputs = [graph.variable() for _ in avals]
     given = [views.view_of(graph, x, aval.shape) for x, aval in zip(inputs, avals, strict=True)]
