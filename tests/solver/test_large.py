@@ -64,9 +64,14 @@ def test_a_large_model_is_solved_on_its_principal_components(solved):
     np.testing.assert_allclose(prices(solution), truth, atol=1e-3)
 
 
+def on_three_components(model, beta):
+    """Three shocks move all the states."""
+    options = dict(psi=PrincipalPolynomial([3]), integration=pea.Monomial(3))
+    return prices(pea.solve(model, dict(beta=beta), **options))
+
+
 def test_its_gradient_is_that_of_the_closed_form(solved):
-    solution, model = solved
-    ours = jax.grad(lambda x: prices(pea.solve(model, dict(beta=x), start=solution)).sum())(0.9)
+    ours = jax.grad(lambda x: on_three_components(solved[1], x).sum())(0.9)
     truth = jax.grad(lambda x: exact(LOADING @ SHOCK, x).sum())(0.9)
     np.testing.assert_allclose(ours, truth, rtol=2e-3)
 
@@ -121,3 +126,9 @@ def test_an_estimated_expectation_keeps_its_linear_part_and_has_no_root_above_on
     kept = np.asarray(_contracted(estimate, features, exact=3))
     np.testing.assert_allclose(kept[:, :3], estimate[:, :3], atol=1e-12)
     assert np.abs(np.linalg.eigvals(kept)).max() < 1 + 1e-9
+
+
+def test_a_batch_has_the_closed_form(solved):
+    betas = np.array([0.88, 0.905])
+    ours = jax.vmap(lambda x: on_three_components(solved[1], x))(betas)
+    np.testing.assert_allclose(ours, [exact(LOADING @ SHOCK, x) for x in betas], atol=1e-3)

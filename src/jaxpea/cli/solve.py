@@ -17,7 +17,7 @@ from jaxpea.equilibrium.linearization import raise_failure
 from jaxpea.errors import warn
 from jaxpea.solver.comparison import measured_accuracy
 from jaxpea.solver.messages import warn_of_errors
-from jaxpea.solver.method import Choices
+from jaxpea.solver.method import Choices, Route
 from jaxpea.solver.plan import PATIENCE
 from jaxpea.solver.run import Task, prepare_results, run
 from jaxpea.solver.solve import check_time_limit
@@ -47,11 +47,13 @@ def solve(
         linear, start = pea.linearize(model, values, throw=False), model._start_at(values)
         choices = Choices(psi=options.polynomial(degree), points=points_for(start, linear))
         in_percent = chosen.shock_scale is None and _looks_like_percent(model, values, linear)
-        if in_percent:
-            choices = choices._replace(iteration=pea.Newton(max_steps=12))
         if out:
             out.mkdir(parents=True, exist_ok=True)
         task = Task(model._structure, settings, choices, seed=seed, labels=model._labels)
+        # The cautious route ends soon by itself.
+        if in_percent and task.plan()[0].choices.route is not Route.CAUTIOUS:
+            choices = choices._replace(iteration=pea.Newton(max_steps=12))
+            task = task._replace(given=choices)
         if time_limit is not None:
             check_time_limit(time_limit, task)
         with runtime.stage("Solving", time_limit):

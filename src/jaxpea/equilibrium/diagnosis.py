@@ -64,18 +64,27 @@ def explain(economy: Economy) -> str:
 
 def percent_hint(economy: Economy, least: float = LARGE) -> str:
     """Shock sizes typed in percent are harmless at first order, and absurd in a global solution."""
+    scale = economy.structure.parameters.view(jax.device_get(economy.parameters))["shock_scale"]
+    if scale < 0.1 or not (move := largest_move(economy, least)):
+        return ""
+    return move + (
+        " If the shocks are typed in percent, use --shock-scale 0.01 (in Python, the parameter "
+        "shock_scale=0.01)."
+    )
+
+
+def largest_move(economy: Economy, least: float) -> str:
+    """The largest relative effect of a shock on impact, if it is above `least`."""
     structure, economy = economy.structure, jax.device_get(economy)
     exponents = structure.variables.mask(structure.exponents - {v for v, _ in structure.reporting})
     size = np.where(economy.logged, np.abs(economy.steady), np.where(exponents, 1, np.inf))
     shift = np.abs(np.asarray(economy.impact) @ np.asarray(economy.shocks.loading)) / size[:, None]
-    scaled = structure.parameters.view(economy.parameters)["shock_scale"] < 0.1
-    if scaled or not np.max(shift, initial=0) > least:
+    if not np.max(shift, initial=0) > least:
         return ""
     variable, shock = np.unravel_index(np.argmax(shift), shift.shape)
     return (
         f" One standard deviation of '{structure.shocks.labels[structure.innovation_rows[shock]]}' "
-        f"moves '{structure.variables.labels[variable]}' by {shift.max():.0%}. If the shocks are "
-        "typed in percent, use --shock-scale 0.01 (in Python, the parameter shock_scale=0.01)."
+        f"moves '{structure.variables.labels[variable]}' by {shift.max():.0%}."
     )
 
 

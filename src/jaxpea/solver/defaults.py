@@ -72,7 +72,7 @@ def complete(structure: Structure, choices: Choices) -> Method:
         integration=rule,
         # The log of a realised φ is a biased estimate of the log of its expectation.
         regression=choices.regression or LeastSquares(logs=not noisy),
-        iteration=choices.iteration or _default_iteration(psi, route),
+        iteration=choices.iteration or _default_iteration(structure, psi, route),
         route=Route.EXACT if _is_exact(structure, choices) else route,
     )
     check_size(structure, method)
@@ -80,8 +80,8 @@ def complete(structure: Structure, choices: Choices) -> Method:
     return method
 
 
-def _default_iteration(psi: Psi, route: Route) -> Iteration:
-    if isinstance(psi, PrincipalPolynomial):
+def _default_iteration(structure: Structure, psi: Psi, route: Route) -> Iteration:
+    if isinstance(psi, PrincipalPolynomial) and structure.period is None:
         return QuasiNewton()
     return Newton(max_steps=_LOCAL_STEPS) if route is Route.LOCAL else Newton()
 

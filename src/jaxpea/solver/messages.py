@@ -44,6 +44,8 @@ def explain(law: LawOfMotion, outcome: Outcome) -> str:
         cause += f" It solves with shocks at {reached:.0%} of their size."
     if int(law.economy.status) != Status.CONVERGED:
         cause += " The model has no first-order solution either, and `jaxpea check` says why."
+    elif law.guide is None and not _percent_hint(law):
+        cause += diagnosis.largest_move(law.economy, diagnosis.ABSURD)
     return cause + _percent_hint(law)
 
 

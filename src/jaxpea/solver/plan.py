@@ -48,8 +48,8 @@ _MOST_FOR_NEWTON = 1e8
 # A heavy model keeps its cheap first solution only if that is this accurate.
 _CHEAP_AIM = -4.0
 PATIENCE = 90.0
-"""Without a time limit, the seconds after which later attempts stop. Most models that are unsolved
-by then have no equilibrium. A kinked one that has a solution gets all the time that it needs."""
+"""Without a time limit, the seconds after which later attempts stop. Few models that are unsolved by
+then would be solved later. A kinked one that has a solution gets all the time that it needs."""
 
 
 class Attempt(NamedTuple):
