@@ -43,13 +43,14 @@ MOST_GRIDS = 3
 _HEAVY_WORK = 2e7
 # Past this many times as much, it pays to see first whether a low degree will do.
 _FAR_HEAVIER = 5
-# Past this much work even at a low degree, each of Newton's steps takes many seconds.
-_MOST_FOR_NEWTON = 1e8
+# Newton's steps differentiate each period in each of its unknowns. Past this much work for all of
+# them, even at a low degree, each step takes many seconds.
+_MOST_FOR_NEWTON = 8e8
 # A heavy model keeps its cheap first solution only if that is this accurate.
 _CHEAP_AIM = -4.0
 PATIENCE = 90.0
-"""Without a time limit, the seconds after which later attempts stop. Few models that are unsolved by
-then would be solved later. A kinked one that has a solution gets all the time that it needs."""
+"""Without a time limit, the seconds after which later attempts stop. Few models that are unsolved
+by then would be solved later. A kinked one that has a solution gets all the time that it needs."""
 
 
 class Attempt(NamedTuple):
@@ -155,7 +156,8 @@ def _in_order(structure: Structure, given: Choices, has_grid: bool, local_first:
     principal = Attempt(lowest, INACCURATE, target, patience=PATIENCE)
     if _work_of(structure, given) > _FAR_HEAVIER * _HEAVY_WORK:
         first = first._replace(choices=cheap_choices(structure, quick.choices), aim=_CHEAP_AIM)
-    if _work_of(structure, first.choices) > _MOST_FOR_NEWTON or default_psi(structure).degree < 2:
+    newton = _work_of(structure, first.choices) * (1 + structure.tearing.unknowns.size)
+    if newton > _MOST_FOR_NEWTON or default_psi(structure).degree < 2:
         return principal, linear
     second = principal if is_heavy(structure, cautious[0].choices) else cautious[0]
     return first._replace(patience=PATIENCE), second, linear, *local, quick_after_all

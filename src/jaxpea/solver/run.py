@@ -158,8 +158,10 @@ def _refined(task: Task, attempt: Attempt) -> Solution:
             break
         if (choices := _richer(task, attempt, last)) is None:
             break
-        is_slow = not task.structure.kinked and plans.is_heavy(task.structure, task.given)
-        watching.be_patient_for(plans.PATIENCE if is_slow else math.inf)
+        # Only a solution that is accurate already may have to stay as it is.
+        is_polish = not task.structure.kinked and plans.is_heavy(task.structure, task.given)
+        is_polish = is_polish and not _is_rough(last) and measured_error(last) <= plans.INACCURATE
+        watching.be_patient_for(plans.PATIENCE if is_polish else math.inf)
         if _is_late():
             break
         try:
@@ -181,13 +183,17 @@ def _richer(task: Task, attempt: Attempt, last: Solution) -> Choices | None:
     if (richer := plans.next_degree(structure, task.given, choices, last._found)) is None:
         return None
     # A light model takes the higher degree in less time than it takes to measure its error.
-    is_rough = float(last._found.outcome.misfit) > _ROUGH_FIT
-    if choices.route is Route.CAUTIOUS and (is_rough or not plans.is_heavy(structure, task.given)):
+    is_light = not plans.is_heavy(structure, task.given)
+    if choices.route is Route.CAUTIOUS and (is_light or _is_rough(last)):
         return richer
     if (error := measured_error(last)) <= attempt.aim:
         return None
     # More terms are of little use where most of the error is periods that have no solution.
     return richer if 2 * float(measured_accuracy(last).unsolved) < 10**error else None
+
+
+def _is_rough(solution: Solution) -> bool:
+    return float(solution._found.outcome.misfit) > _ROUGH_FIT
 
 
 def _suffices(solution: Solution, attempt: Attempt) -> bool:
