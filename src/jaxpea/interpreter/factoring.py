@@ -23,7 +23,7 @@ def cholesky(matrix: np.ndarray) -> np.ndarray:
 
 
 def eigh(matrix: np.ndarray, *, lower: bool, **_: Any) -> tuple[np.ndarray, np.ndarray]:
-    finite = np.isfinite(matrix).all(axis=(-2, -1), keepdims=True)
+    finite = np.asarray(np.isfinite(matrix).all(axis=(-2, -1), keepdims=True))
     values, vectors = np.linalg.eigh(np.where(finite, matrix, 0), "L" if lower else "U")
     return np.where(finite, vectors, np.nan), np.where(finite[..., 0], values, np.nan)
 

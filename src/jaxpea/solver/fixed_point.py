@@ -158,7 +158,6 @@ class Schedule(eqx.Module):
     """
 
     iteration: Iteration
-    first: eqx.AbstractVar[LawOfMotion]
     work: float = eqx.field(static=True, kw_only=True)
 
     @abc.abstractmethod
