@@ -59,9 +59,9 @@ class LawOfMotion(eqx.Module):
         return period_cost(self.structure, self.psi, self.coefficients.shape[-2])
 
     def compiled_saving(self) -> float:
-        """Where periods get no kernel, NumPy's arithmetic is nearly as fast as XLA's, and it waits
-        less for the slowest roots."""
-        return 0.25 if self.structure.has_large_period or self.guide is not None else 1.0
+        """On large periods NumPy's arithmetic is nearly as fast as XLA's, and it waits less for the
+        slowest roots."""
+        return 0.25 if self.structure.has_large_period else 1.0
 
     def penalty(self) -> np.ndarray:
         """Firmer with a kink, which leaves residuals that ψ should not chase."""

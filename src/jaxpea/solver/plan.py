@@ -150,7 +150,7 @@ def _in_order(structure: Structure, given: Choices, has_grid: bool, local_first:
     # A user who chooses the points or the iteration has the default ψ in mind.
     is_left_to_us = structure.period is None and given.points is None and given.iteration is None
     first = quick._replace(aim=target, gives_up_early=True)
-    if not is_left_to_us:
+    if not is_left_to_us or not structure.arguments.size:
         return first, *cautious, linear, *local, quick_after_all
     lowest = given._replace(psi=principal_ladder(structure)[0], route=Route.CAUTIOUS)
     principal = Attempt(lowest, INACCURATE, target, patience=PATIENCE)
