@@ -22,8 +22,8 @@ from jaxpea.solver.schedules.continuation import cause
 HOPELESS_MISFIT = 0.05
 _STRIDE = 0.25
 _NEWTON_STEPS, _HALVINGS = 3, 3
-# New points turn the principal axes a little, so rounds after the first few settle nothing.
-_MOST_ROUNDS, _MOST_PRINCIPAL_ROUNDS = 8, 2
+# New points turn the principal axes a little, so further rounds settle nothing.
+_MOST_ROUNDS, _MOST_PRINCIPAL_ROUNDS = 8, 1
 _MOST_GROWTH = 1.3
 # Within this distance of the fixed point, the damping fades however well ψ fits.
 _CLOSE = 1e-3
