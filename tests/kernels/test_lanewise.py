@@ -142,3 +142,11 @@ def test_logs_and_powers_at_the_edges_of_their_domains():
     bases = [0.0, 1.0, -1.0, -2.5, 2.5, np.inf, np.nan, 1e-100]
     exponents = [0.0, 1.0, -1.0, 2.0, -3.0, 0.5, -0.5, 40.0]
     assert_as_numpy(*(x.ravel() for x in np.meshgrid(bases, exponents)))
+
+
+def test_a_function_with_tanh_stays_out_of_a_joined_kernel():
+    """Compiling the second solve with a network of width 8 would take over 20 GB."""
+    points = np.linspace(-1, 1, 12).reshape(4, 3)
+    batch = jax.jit(jax.vmap(functools.partial(lanewise, lambda x: jnp.tanh(SHARED @ x))))
+    assert "xla_cpu_small_call" not in batch.lower(points).as_text()
+    np.testing.assert_allclose(batch(points), np.tanh(points @ SHARED.T), rtol=1e-14)

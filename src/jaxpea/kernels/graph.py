@@ -10,6 +10,7 @@ Entry = Any
 """A `Node`, or a NumPy scalar if the number is known."""
 
 # By their names in `jax.lax`, with what computes them on known numbers.
+# Without tanh: XLA runs out of memory on a joined kernel that holds a small network.
 ELEMENTWISE: dict[str, Callable[..., Any] | None] = {
     "add": np.add,
     "sub": np.subtract,
@@ -31,7 +32,7 @@ ELEMENTWISE: dict[str, Callable[..., Any] | None] = {
     "is_finite": np.isfinite,
     "convert_element_type": lambda x: x,
     "exp": np.exp,
-} | dict.fromkeys(["log", "pow", "sqrt", "rsqrt", "tanh", "sign", "floor", "select_n"])
+} | dict.fromkeys(["log", "pow", "sqrt", "rsqrt", "sign", "floor", "select_n"])
 
 _LOG_NODES = 45
 _serial = itertools.count()
