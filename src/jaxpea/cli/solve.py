@@ -50,7 +50,7 @@ def solve(
         if out:
             out.mkdir(parents=True, exist_ok=True)
         task = Task(model._structure, settings, choices, seed=seed, labels=model._labels)
-        # The cautious route ends soon by itself.
+        # A model that starts on the cautious route is too large for even a few of these steps.
         if in_percent and task.plan()[0].choices.route is not Route.CAUTIOUS:
             choices = choices._replace(iteration=pea.Newton(max_steps=12))
             task = task._replace(given=choices)

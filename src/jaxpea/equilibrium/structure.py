@@ -15,7 +15,7 @@ from jaxpea.equilibrium.program import Program
 from jaxpea.equilibrium.tearing import Tearing, tear
 from jaxpea.errors import InputError, listing
 
-_MOST_FOR_NEWTON = 6
+_MOST_NEWTON_UNKNOWNS = 6
 BRANCH = "branch at "
 """Starts the name of a derived parameter that is NaN where a file's formulas no longer hold."""
 
@@ -141,7 +141,7 @@ class Structure:
         return (
             self.period is None
             and not self.kinked
-            and self.tearing.unknowns.size > _MOST_FOR_NEWTON
+            and self.tearing.unknowns.size > _MOST_NEWTON_UNKNOWNS
         )
 
     @functools.cached_property
