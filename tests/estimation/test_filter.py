@@ -180,6 +180,29 @@ def test_data_beyond_a_bound_are_named(floor):
         smooth(floor, data)
 
 
+def corridor(p, now, lag, shock, E):
+    return dict(
+        rule=now.r - 1 - p.size * shock.b - now.below + now.above,
+        floor=pea.complementary(now.r, now.below),
+        ceiling=pea.complementary(2 - now.r, now.above),
+    )
+
+
+def test_limits_that_cannot_bind_together_leave_the_gradient_defined():
+    steady = dict(r=1, below=0, above=0)
+    model = pea.Model(
+        corridor, steady_state=steady, shocks=dict(b=pea.Normal()), parameters=dict(size=0.2)
+    )
+    r = np.array([1.1, 0.7, 1.3, 0.9])
+
+    def likelihood(size):
+        return log_likelihood(pea.solve(model, dict(size=size)), dict(r=r))
+
+    value, slope = jax.value_and_grad(likelihood)(0.2)
+    assert value == pytest.approx(stats.norm.logpdf(r, 1, 0.2).sum(), abs=1e-6)
+    assert slope == pytest.approx(np.sum((r - 1) ** 2 / 0.2**3 - 1 / 0.2), rel=1e-5)
+
+
 def test_a_markov_chain_has_hamiltons_likelihood_and_kims_probabilities():
     def switching(p, now, lag, shock, E):
         return [now.y - shock.s - PHI * lag.y - shock.e]

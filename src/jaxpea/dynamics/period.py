@@ -51,6 +51,7 @@ def solve_period(law: LawOfMotion, given: Given, *, rough: bool = False) -> Peri
         lag=jnp.where(solved, given.lag, take(economy.steady, structure.state_index)),
         shock=jnp.where(solved, given.shock, economy.shocks.mean),
     )
+    law = law.replace(economy=economy.for_period(solved))
     core = implicit(law, given, core)
     now, point, _ = _completed(structure.tail, law, given, Period(core.now, core.point, fault))
     return Period(jnp.where(solved, now, jnp.nan), jnp.where(solved, point, jnp.nan), fault)

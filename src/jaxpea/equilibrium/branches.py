@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxpea.arrays import take
 from jaxpea.equilibrium.economy import Economy
 from jaxpea.equilibrium.names import Layout
 from jaxpea.equilibrium.program import HELD, Inputs
@@ -41,11 +42,19 @@ class HeldEconomy(Economy):
     """Each constraint takes its bound where `binds`, and its other side elsewhere."""
 
     binds: Bool[Array, " held"]
+    binds_at_rest: Bool[Array, " held"]
 
     @classmethod
-    def of(cls, economy: Economy, binds: Array) -> "HeldEconomy":
+    def of(cls, economy: Economy, binds: Array, expected: Float[Array, " m"]) -> "HeldEconomy":
+        """`expected` are the expectations at the steady state."""
         fields = {x.name: getattr(economy, x.name) for x in dataclasses.fields(Economy)}
-        return cls(**fields, binds=binds)
+        lag, shock = take(economy.steady, economy.structure.state_index), economy.shocks.mean
+        rest = economy.inputs(now=economy.steady, lag=lag, shock=shock, E=expected)
+        return cls(**fields, binds=binds, binds_at_rest=pressures(economy.structure, rest) > 0)
+
+    def for_period(self, is_solved: Array) -> "HeldEconomy":
+        """Some branches have no solution anywhere, as when a floor and a ceiling both bind."""
+        return dataclasses.replace(self, binds=jnp.where(is_solved, self.binds, self.binds_at_rest))
 
     def inputs(self, **flat: Array) -> Inputs:
         g, period = self.structure.g, self.structure.period

@@ -54,6 +54,10 @@ class Economy(eqx.Module):
         """Flat vectors by name, for the model's programs."""
         return named_inputs(self.structure, self.parameters, self.steady, **flat)
 
+    def for_period(self, is_solved: Array) -> "Economy":
+        """The economy in which a period is differentiated. One that failed is the steady state."""
+        return self
+
     @property
     def logged(self) -> Bool[Array, " n"]:
         """The variables that are handled in logs."""

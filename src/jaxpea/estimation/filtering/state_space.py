@@ -142,7 +142,7 @@ class StateSpace(eqx.Module):
         """
         law, structure, k = self.law, self.structure, len(self.entries)
         if binds is not None and len(binds):
-            law = law.replace(economy=HeldEconomy.of(law.economy, binds))
+            law = law.replace(economy=HeldEconomy.of(law.economy, binds, law.outputs.centre))
         chart = self.chart.take(self.entries)
         lag, past = jnp.split(chart.level(w[:k]), [structure.states.size])
         path = step(law, lag, law.economy.shocks.value(w[k:], regime), regime)
