@@ -123,6 +123,12 @@ def test_the_command_smooths_the_files_own_data(path):
     )
 
 
+def test_bad_data_are_named_before_the_solve(path):
+    done = run("smooth", path, "--set", "rho=1.5", "--column", "price=quote")
+    assert done.exit_code == 2
+    assert "quote" in done.stderr
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

@@ -39,8 +39,11 @@ def smooth(
     Example: jaxpea smooth growth --data us.csv --column y=GDP --transform log,diff
     """
     with runtime.command() as warned:
+        from jaxpea.estimation.likelihood import check_data
+
         model, values = chosen.open()
         reading = observing.reading(data, observables, columns, sheet, transform, errors)
+        check_data(model, **reading, presample=presample)
         if out:
             out.mkdir(parents=True, exist_ok=True)
         solution = pea.solve(

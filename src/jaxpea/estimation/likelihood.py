@@ -10,6 +10,8 @@ from jaxtyping import Array, Float
 
 from jaxpea.arrays import constant, is_traced
 from jaxpea.dynamics.draws import check_seed
+from jaxpea.equilibrium.model import Model
+from jaxpea.equilibrium.structure import Structure
 from jaxpea.errors import InputError, listing, require_count, warn
 from jaxpea.estimation.filtering.filter import filtered, work_of
 from jaxpea.estimation.filtering.particles import RUNS, particle_estimate
@@ -19,6 +21,7 @@ from jaxpea.estimation.history import History, read_history
 from jaxpea.estimation.measurement import covariance_of, read_errors, require_enough_shocks
 from jaxpea.estimation.observables import Transform
 from jaxpea.solver.solution import Solution
+from jaxpea.tables.observation import Observation
 from jaxpea.tiers import tiered
 
 
@@ -67,11 +70,29 @@ def state_space(
     if not isinstance(solution, Solution):
         raise InputError(f"Expected a solution, from pea.solve(model), not {solution!r}.")
     structure, file = solution._economy.structure, solution._labels.observation
+    history, errors = _read(structure, file, data, errors, reading)
+    tell_notes(history)
+    return StateSpace(solution._law, history, covariance_of(errors, history.names))
+
+
+def check_data(
+    model: Model, data: Any, measurement_errors: Mapping[str, Any] | None, **reading: Any
+) -> None:
+    """Raises what `state_space` would, without the wait for a solution."""
+    _read(model._structure, model._observation, data, measurement_errors, reading)
+
+
+def _read(
+    structure: Structure,
+    file: Observation,
+    data: Any,
+    errors: Mapping[str, Any] | None,
+    reading: Mapping[str, Any],
+) -> tuple[History, Mapping[str, Any]]:
     history = read_history(structure, file, data, **reading)
     errors = read_errors(file, history, errors)
     require_enough_shocks(structure, history, errors)
-    tell_notes(history)
-    return StateSpace(solution._law, history, covariance_of(errors, history.names))
+    return history, errors
 
 
 def tell_notes(history: History) -> None:
