@@ -6,6 +6,7 @@ from scipy import optimize
 
 from jaxpea import Status
 from jaxpea.estimation.peak import find_peak
+from jaxpea.estimation.ripples import find_broad_peak
 
 WIDE = np.full(3, np.inf)
 
@@ -53,4 +54,38 @@ def test_a_ridge_has_no_standard_errors_and_a_cliff_is_no_peak():
     def cliff(x):
         return (-50 * x @ x, -100 * x) if x[0] > 1 else (-np.inf, 0 * x)
 
-    assert find_peak(cliff, np.full(3, 3.0), -WIDE, WIDE, 200).status == Status.STALLED
+    for find in find_peak, find_broad_peak:
+        peak = find(cliff, np.full(3, 3.0), -WIDE, WIDE, 200)
+        assert (peak.status, peak.is_rough) == (Status.STALLED, False)
+
+
+def rippled(seed, amplitude):
+    """A normal log density, with waves of less than half a standard error on it."""
+    random = np.random.default_rng(seed)
+    matrix = random.normal(size=(6, 3)) / 10.0 ** random.uniform(-3, 2, 3)
+    errors = np.sqrt(np.diag(np.linalg.inv(matrix.T @ matrix)))
+    waves, phases = 9 * random.normal(size=(12, 6)) @ matrix, random.uniform(0, 7, 12)
+
+    def evaluate(x):
+        gaps, angles = matrix @ (x - 30 * errors), waves @ x + phases
+        height = -gaps @ gaps / 2 + amplitude * np.sin(angles).sum()
+        return height, amplitude * np.cos(angles) @ waves - gaps @ matrix
+
+    return evaluate, errors
+
+
+@given(st.integers(0, 10_000))
+def test_ripples_hide_neither_the_peak_nor_its_standard_errors(seed):
+    evaluate, errors = rippled(seed, 0.06)
+    peak = find_broad_peak(evaluate, 22 * errors, np.zeros(3), WIDE, 1000)
+    assert (peak.status, peak.is_rough) == (Status.CONVERGED, True)
+    np.testing.assert_allclose(peak.point.values / errors, 30, atol=1.5)
+    found = np.sqrt(np.diag(peak.covariance(WIDE < 0)[0]))
+    np.testing.assert_allclose(found, errors, rtol=0.3)
+
+
+def test_a_smooth_peak_keeps_its_hessian():
+    evaluate, errors = rippled(0, 0)
+    peak = find_broad_peak(evaluate, 22 * errors, np.zeros(3), WIDE, 1000)
+    assert not peak.is_rough
+    np.testing.assert_allclose(np.diag(peak.covariance(WIDE < 0)[0]), errors**2, rtol=1e-6)

@@ -148,6 +148,12 @@ def concluded(model: Model, mode: Mode, box: Box, particles: int) -> Maximum:
     covariance = covariance if is_found else np.full_like(covariance, np.nan)
     log_prior = objective.log_prior(values)
     check = ParticleEstimate(jnp.full((), jnp.nan), jnp.full((), jnp.nan))
+    if is_found and mode.peak.is_rough:
+        warn(
+            "The Hessian overstates how fast the likelihood falls from its peak, as it does on the "
+            "ripples where data cross a kink. The standard errors come from a quadratic through "
+            "points about three of them away. Measurement errors make a likelihood smoother."
+        )
     if is_found:
         check = checked_by_particles(
             mode.space, height - float(log_prior), particles, objective.solver.seed

@@ -16,7 +16,8 @@ from jaxpea.estimation.filtering.state_space import StateSpace
 from jaxpea.estimation.free import Freedom
 from jaxpea.estimation.likelihood import likelihood_of, why_impossible
 from jaxpea.estimation.objective import Objective, with_gradient
-from jaxpea.estimation.peak import Curvature, Peak, Point, find_peak
+from jaxpea.estimation.peak import Curvature, Peak, Point
+from jaxpea.estimation.ripples import find_broad_peak
 from jaxpea.estimation.search import Box
 from jaxpea.solver.plan import Attempt
 from jaxpea.solver.run import run
@@ -86,7 +87,7 @@ def _searched(
             return evaluate(objective, values.astype(real()))
 
     watching.tell("compiling the likelihood and its gradient")
-    peak = find_peak(at, *(np.asarray(x, float) for x in (start, *box)), max_steps=max_steps)
+    peak = find_broad_peak(at, *(np.asarray(x, float) for x in (start, *box)), max_steps=max_steps)
     if not peak.point.is_defined:
         space = objective.space(solution, start)
         cause = "The likelihood or its gradient is undefined there. Start from other values."

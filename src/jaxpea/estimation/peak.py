@@ -61,6 +61,10 @@ class Curvature(NamedTuple):
         scaled = self.matrix * np.outer(self.scales, self.scales)
         return np.linalg.eigh(scaled[among][:, among])
 
+    @staticmethod
+    def is_flat(sizes: Vector) -> Bool[np.ndarray, " p"]:
+        return sizes <= _flat() * (1 + 1e-3)
+
     def positive(self) -> "Curvature":
         sizes, axes = self.spectrum()
         scaled = axes * np.maximum(np.abs(sizes), _flat()) @ axes.T
@@ -68,15 +72,18 @@ class Curvature(NamedTuple):
 
 
 class Peak(NamedTuple):
+    """If it `is_rough`, the curvature is that of a wide fit, and not the Hessian's."""
+
     point: Point
     curvature: Curvature
     status: Status
     evaluations: int
+    is_rough: bool = False
 
     def covariance(self, held: Bool[np.ndarray, " p"]) -> tuple[Matrix, Bool[np.ndarray, " p"]]:
         """NaN for the parameters that are `held`, and for those along which the peak is flat."""
         sizes, axes = self.curvature.spectrum(~held)
-        is_flat, unidentified = sizes < _flat(), np.zeros(len(held), bool)
+        is_flat, unidentified = self.curvature.is_flat(sizes), np.zeros(len(held), bool)
         unidentified[~held] = np.linalg.norm(axes[:, is_flat], axis=1) > 0.03
         scaled = np.full(self.curvature.matrix.shape, np.nan)
         scaled[np.ix_(~held, ~held)] = axes[:, ~is_flat] / sizes[~is_flat] @ axes[:, ~is_flat].T
@@ -86,9 +93,7 @@ class Peak(NamedTuple):
 
 def find_peak(evaluate: Evaluate, start: Vector, low: Vector, high: Vector, max_steps: int) -> Peak:
     """`max_steps` bounds the trials, apart from those for the Hessians."""
-    sizes = np.minimum(np.where(np.abs(start) > 1e-8, np.abs(start), 0.1), high - low)
-    widest = np.minimum(10 * np.maximum(sizes, 0.1), high - low)
-    search = _Search(evaluate, low, high, widest, max_steps)
+    search, sizes = Search.within(evaluate, start, low, high, max_steps), _sizes(start, low, high)
     best = search.at(start)
     if not best.is_defined:
         return Peak(best, Curvature(np.eye(len(start)), sizes), Status.STALLED, 1)
@@ -111,8 +116,12 @@ def find_peak(evaluate: Evaluate, start: Vector, low: Vector, high: Vector, max_
     return Peak(best, curvature, status, search.evaluations)
 
 
+def _sizes(start: Vector, low: Vector, high: Vector) -> Vector:
+    return np.minimum(np.where(np.abs(start) > 1e-8, np.abs(start), 0.1), high - low)
+
+
 @dataclasses.dataclass
-class _Search:
+class Search:
     """No parameter's scale exceeds `widest`. It `is_noisy` if a small sure gain was not found."""
 
     evaluate: Evaluate
@@ -123,6 +132,13 @@ class _Search:
     evaluations: int = 0
     trials: int = 0
     is_noisy: bool = False
+
+    @classmethod
+    def within(
+        cls, evaluate: Evaluate, start: Vector, low: Vector, high: Vector, max_steps: int
+    ) -> "Search":
+        widest = np.minimum(10 * np.maximum(_sizes(start, low, high), 0.1), high - low)
+        return cls(evaluate, low, high, widest, max_steps)
 
     def at(self, values: Vector) -> Point:
         self.evaluations += 1

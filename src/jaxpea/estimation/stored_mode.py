@@ -41,10 +41,10 @@ def identity(objective: Objective) -> dict[str, Any]:
 def keep_mode(store: Store, mode: Mode) -> None:
     """With the very start of the sampler's solves, on whose last digits its path depends."""
     mode.solution.save(store.folder / _SOLUTION)
-    point, curvature, status, evaluations = mode.peak
+    point, curvature, status, evaluations, is_rough = mode.peak
     arrays = dict(values=point.values, height=point.height, gradient=point.gradient)
     arrays |= dict(curvature=curvature.matrix, scales=curvature.scales)
-    arrays |= dict(status=int(status), evaluations=evaluations)
+    arrays |= dict(status=int(status), evaluations=evaluations, is_rough=is_rough)
     start = jax.tree.leaves(mode.objective.solver.start)
     store.keep("mode", arrays | {f"start_{i}": x for i, x in enumerate(start)})
 
@@ -68,6 +68,7 @@ def kept_mode(store: Store, model: Model, given: Objective) -> Mode | None:
         point = Point(arrays["values"], float(arrays["height"]), arrays["gradient"])
         curvature = Curvature(arrays["curvature"], arrays["scales"])
         peak = Peak(point, curvature, Status(int(arrays["status"])), int(arrays["evaluations"]))
+        peak = peak._replace(is_rough=bool(arrays.get("is_rough", False)))
     except (KeyError, TypeError, ValueError):
         raise store.damaged("mode") from None
     return Mode(objective, peak, solution)
