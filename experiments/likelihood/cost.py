@@ -91,7 +91,7 @@ def gradient(folder):
     print(f"1,200 periods: {times[2] / times[0]:.2f} times, or {times[4] / times[3]:.2f} alone.")
 
 
-def draws(folder, count=1500):
+def draws(folder, count=500):
     model, c = observed(folder, 120)
     began = time.perf_counter()
     ours = pea.estimation.posterior(model, data=dict(c=c), draws=500)
