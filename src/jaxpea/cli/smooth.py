@@ -39,18 +39,21 @@ def smooth(
     Example: jaxpea smooth growth --data us.csv --column y=GDP --transform log,diff
     """
     with runtime.command() as warned:
-        from jaxpea.estimation.likelihood import check_data
+        from jaxpea.estimation.likelihood import read_evidence
+        from jaxpea.estimation.smoothing import smoothed
 
         model, values = chosen.open()
         reading = observing.reading(data, observables, columns, sheet, transform, errors)
-        check_data(model, **reading, presample=presample)
+        evidence = read_evidence(
+            model._structure, model._observation, **reading, presample=presample
+        )
         if out:
             out.mkdir(parents=True, exist_ok=True)
         solution = pea.solve(
             model, values, psi=options.polynomial(degree), seed=seed, progress=True
         )
         with runtime.stage("Smoothing"):
-            result = pea.estimation.smooth(solution, **reading, presample=presample)
+            result = smoothed(evidence.under(solution), solution)
         if as_json:
             keys = "log_likelihood", "dates", "variables", "shocks", "binding", "notes"
             print_json({key: getattr(result, key) for key in keys} | {"warnings": warned})

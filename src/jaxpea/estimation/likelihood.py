@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +10,6 @@ from jaxtyping import Array, Float
 
 from jaxpea.arrays import constant, is_traced
 from jaxpea.dynamics.draws import check_seed
-from jaxpea.equilibrium.model import Model
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.errors import InputError, listing, require_count, warn
 from jaxpea.estimation.filtering.filter import filtered, work_of
@@ -70,29 +69,32 @@ def state_space(
     if not isinstance(solution, Solution):
         raise InputError(f"Expected a solution, from pea.solve(model), not {solution!r}.")
     structure, file = solution._economy.structure, solution._labels.observation
-    history, errors = _read(structure, file, data, errors, reading)
-    tell_notes(history)
-    return StateSpace(solution._law, history, covariance_of(errors, history.names))
+    return read_evidence(structure, file, data, errors, **reading).under(solution)
 
 
-def check_data(
-    model: Model, data: Any, measurement_errors: Mapping[str, Any] | None, **reading: Any
-) -> None:
-    """Raises what `state_space` would, without the wait for a solution."""
-    _read(model._structure, model._observation, data, measurement_errors, reading)
+class Evidence(NamedTuple):
+    """The data and their measurement errors, which can be read before the model is solved."""
+
+    history: History
+    errors: Mapping[str, Any]
+
+    def under(self, solution: Solution) -> StateSpace:
+        noise = covariance_of(self.errors, self.history.names)
+        return StateSpace(solution._law, self.history, noise)
 
 
-def _read(
+def read_evidence(
     structure: Structure,
     file: Observation,
     data: Any,
-    errors: Mapping[str, Any] | None,
-    reading: Mapping[str, Any],
-) -> tuple[History, Mapping[str, Any]]:
+    measurement_errors: Mapping[str, Any] | None,
+    **reading: Any,
+) -> Evidence:
     history = read_history(structure, file, data, **reading)
-    errors = read_errors(file, history, errors)
+    errors = read_errors(file, history, measurement_errors)
     require_enough_shocks(structure, history, errors)
-    return history, errors
+    tell_notes(history)
+    return Evidence(history, errors)
 
 
 def tell_notes(history: History) -> None:

@@ -63,6 +63,7 @@ class Curvature(NamedTuple):
 
     @staticmethod
     def is_flat(sizes: Vector) -> Bool[np.ndarray, " p"]:
+        # `positive` raises a flat curvature to the threshold, which rounding may then pass.
         return sizes <= _flat() * (1 + 1e-3)
 
     def positive(self) -> "Curvature":
