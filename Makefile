@@ -16,8 +16,7 @@ test: $(VENV)/.dev
 
 # What depends most on the version of JAX.
 test-core: $(VENV)/.dev
-	$(PYTEST) tests/interpreter tests/kernels tests/test_tiers.py tests/test_compilation.py \
-		tests/test_program_cache.py tests/solver/test_counts.py tests/solver/test_storage.py \
+	$(PYTEST) tests/runtime tests/solver/test_counts.py tests/solver/test_storage.py \
 		tests/solver/test_transformations.py
 
 lint: $(VENV)/.dev

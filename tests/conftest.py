@@ -9,8 +9,8 @@ import pytest
 from hypothesis import settings
 
 import jaxpea as pea
-from jaxpea import xla_options
-from jaxpea.tiers import Tiered
+from jaxpea.runtime import xla_options
+from jaxpea.runtime.tiers import Tiered
 
 _MOST_MEMORY = 1.8e9
 _SKIPPED = ",".join([*xla_options.SKIPPED_PASSES, "simplify-while-loops"])

@@ -7,8 +7,8 @@ from speed import timing
 
 import jaxpea as pea
 from jaxpea.approximation.regression import Projection
-from jaxpea.compilation import compiled
 from jaxpea.dynamics.simulation import simulate
+from jaxpea.runtime.compilation import compiled
 
 PERIODS, POINTS, TERMS = 2000, 3000, 231
 

@@ -6,8 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpea.arrays import is_traced, real
 from jaxpea.errors import InputError
+from jaxpea.numerics.arrays import real
+from jaxpea.runtime import is_traced
 
 
 def read_array(

@@ -9,9 +9,9 @@ from economies import GENERAL, ROOT
 from typer.testing import CliRunner
 
 import jaxpea as pea
-from jaxpea import tiers
 from jaxpea.cli.commands import app
-from jaxpea.interpreter.graph import OverBudget
+from jaxpea.runtime import tiers
+from jaxpea.runtime.interpreter.graph import OverBudget
 from jaxpea.solver.fixed_point import Course, _one_pass
 
 

@@ -10,10 +10,10 @@ from economies import approx
 from typer.testing import CliRunner
 
 import jaxpea as pea
-from jaxpea import compilation
 from jaxpea.cli.commands import app
 from jaxpea.equilibrium.identity import identity_of, is_same_model
-from jaxpea.program_cache import ProgramCache
+from jaxpea.runtime import compilation
+from jaxpea.runtime.program_cache import ProgramCache
 
 ZERO_BOUND = """
 var x i y; varexo e; parameters rho;

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import jaxpea as pea
 from jaxpea.approximation.coordinates import Frame
 from jaxpea.approximation.polynomials import PrincipalPolynomial
-from jaxpea.roots import broyden
+from jaxpea.numerics.roots import broyden
 from jaxpea.solver.first_order_step import _contracted
 
 ASSETS, RHO = 8, 0.6

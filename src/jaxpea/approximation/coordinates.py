@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxpea.arrays import epsilon, or_one, take
-from jaxpea.matrices import cholesky, product
+from jaxpea.numerics.arrays import epsilon, or_one, take
+from jaxpea.numerics.matrices import cholesky, product
 
 
 class Chart(eqx.Module):

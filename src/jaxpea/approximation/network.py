@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxpea.approximation.psi import Psi
-from jaxpea.arrays import by_precision, or_one
 from jaxpea.errors import require_count
+from jaxpea.numerics.arrays import by_precision, or_one
 
 # In many dimensions, the points suffice only for units that are nearly quadratic. So these start
 # where tanh has no cubic term, their weights decay, and a gain makes up for their small range.

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxpea.arrays import by_precision, or_one
+from jaxpea.numerics.arrays import by_precision, or_one
 
 _LEAST_VARIANCE = 1e-10, 1e-4
 """A combination of unit moments with less variance is rounding, and no degree of freedom."""

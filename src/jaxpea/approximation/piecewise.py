@@ -12,8 +12,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxpea.approximation.psi import Psi
-from jaxpea.arrays import or_one
 from jaxpea.errors import InputError, require_count
+from jaxpea.numerics.arrays import or_one
 
 FEWEST_KNOTS = 4
 # The last cell of a narrow box can slope the wrong way, so ψ leaves the box along a longer secant.

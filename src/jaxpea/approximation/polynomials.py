@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 from jaxpea.approximation.coordinates import Frame
 from jaxpea.approximation.psi import Psi
 from jaxpea.errors import InputError, require_count
-from jaxpea.matrices import narrow_product
+from jaxpea.numerics.matrices import narrow_product
 
 Powers = tuple[tuple[int, ...], ...]
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxpea.approximation.coordinates import Frame
-from jaxpea.arrays import real
+from jaxpea.numerics.arrays import real
 
 
 class Psi(eqx.Module):

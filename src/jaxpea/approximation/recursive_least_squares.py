@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxpea.arrays import by_precision
-from jaxpea.matrices import solve_small
+from jaxpea.numerics.arrays import by_precision
+from jaxpea.numerics.matrices import solve_small
 
 _RIDGE = 1e-9, 1e-4
 """Without one, a constant gain forgets all about a direction in which the regressors never move."""

@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxpea.approximation.coordinates import Chart
-from jaxpea.arrays import epsilon
 from jaxpea.errors import InputError
+from jaxpea.numerics.arrays import epsilon
 
 
 class LeastSquares(eqx.Module):

@@ -10,12 +10,12 @@ import jax
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from jaxpea.arrays import real
 from jaxpea.batch.lanes import Approach, Job, Lanes, solve_chunk
-from jaxpea.compilation import cores
 from jaxpea.dynamics.ergodic import BURN_IN, CHAINS, PERIODS
 from jaxpea.equilibrium.model import Settings
 from jaxpea.equilibrium.names import Layout
+from jaxpea.numerics.arrays import real
+from jaxpea.runtime import cores
 from jaxpea.solver.defaults import complete
 from jaxpea.solver.size import bytes_needed, memory
 

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, Float
 
-from jaxpea.compilation import compiled
 from jaxpea.dynamics.accuracy import accuracy_of
 from jaxpea.dynamics.ergodic import CHAINS, PERIODS, ergodic_sample
 from jaxpea.equilibrium.model import Settings
 from jaxpea.equilibrium.names import Layout, Values
 from jaxpea.equilibrium.selection import Selection
 from jaxpea.equilibrium.structure import Structure
+from jaxpea.runtime import compiled
 from jaxpea.solver.defaults import finer_rule, rule_of
 from jaxpea.solver.measures import Measures
 from jaxpea.solver.method import Choices

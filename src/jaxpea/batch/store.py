@@ -11,16 +11,16 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpea.arrays import real
 from jaxpea.batch.design import Design
 from jaxpea.batch.lanes import Job
-from jaxpea.compilation import compiled
 from jaxpea.equilibrium.economy import resolve_parameters
 from jaxpea.equilibrium.identity import agree, fingerprint, identity_of, is_same_model, wiggle
 from jaxpea.equilibrium.model import Settings
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.errors import InputError, warn
 from jaxpea.files import atomically
+from jaxpea.numerics.arrays import real
+from jaxpea.runtime import compiled
 from jaxpea.solver.method import Choices
 from jaxpea.solver.storage import described
 from jaxpea.tables.writing import write_csv

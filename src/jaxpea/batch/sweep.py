@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 
-from jaxpea.arrays import is_traced
 from jaxpea.batch.design import on_draws, on_grid, on_sobol
 from jaxpea.batch.lanes import OUTCOMES, Job, measured_layout
 from jaxpea.batch.stages import Stages
@@ -16,6 +15,7 @@ from jaxpea.dynamics.draws import check_seed
 from jaxpea.equilibrium.linearization import check_model
 from jaxpea.equilibrium.model import Model
 from jaxpea.errors import InputError, require_count
+from jaxpea.runtime import is_traced
 from jaxpea.solver.defaults import check_choices
 from jaxpea.solver.measures import Measures, Wanted
 from jaxpea.solver.method import Choices

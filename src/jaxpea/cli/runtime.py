@@ -13,9 +13,9 @@ import jax
 import typer
 
 from jaxpea import watching
-from jaxpea.compilation import process
 from jaxpea.errors import InputError, SolveError
-from jaxpea.program_cache import ProgramCache, prune
+from jaxpea.runtime.compilation import process
+from jaxpea.runtime.program_cache import ProgramCache, prune
 
 NOT_SOLVED, BAD_INPUT = 1, 2
 _CACHE_BYTES = 2**30

@@ -7,15 +7,15 @@ import numpy as np
 from jaxtyping import Array, Float, Shaped
 
 from jaxpea.approximation.integration import Integration
-from jaxpea.arrays import by_precision, epsilon, largest, or_one
 from jaxpea.dynamics.ergodic import thinned
 from jaxpea.dynamics.expectation import true_expectations
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.dynamics.simulation import Path
 from jaxpea.equilibrium.names import Values
 from jaxpea.equilibrium.structure import Structure
+from jaxpea.numerics.arrays import by_precision, epsilon, largest, or_one
+from jaxpea.runtime import tiered
 from jaxpea.tables.display import Display, Frame, Shown
-from jaxpea.tiers import tiered
 
 
 class Accuracy(Shown, eqx.Module):

@@ -10,14 +10,13 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxpea.approximation.piecewise import Piecewise
-from jaxpea.arrays import by_precision, largest, moving_parts, select, take
-from jaxpea.complementarity import Conditions, complementary_newton
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.equilibrium.conditions import paired, past_a_pole, side_sizes, side_values
 from jaxpea.equilibrium.inversion import Inversion
 from jaxpea.equilibrium.program import Inputs
-from jaxpea.kernels.lanewise import lanewise
-from jaxpea.roots import (
+from jaxpea.numerics.arrays import by_precision, largest, moving_parts, select, take
+from jaxpea.numerics.complementarity import Conditions, complementary_newton
+from jaxpea.numerics.roots import (
     Root,
     bracketed_newton,
     broyden,
@@ -26,6 +25,7 @@ from jaxpea.roots import (
     newton_step,
     with_jacobian,
 )
+from jaxpea.runtime import lanewise
 
 # A logged unknown that has vanished has no slope left on which to come back, so no guess is lower.
 _LOWEST_GUESS = -12

@@ -14,7 +14,7 @@ from jaxpea.dynamics.ergodic import CHAINS, Ergodic, sample_with_shocks
 from jaxpea.dynamics.filters import hp_cycle
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.equilibrium.economy import Economy
-from jaxpea.tiers import tiered
+from jaxpea.runtime import tiered
 
 _FREQUENCIES, _DOUBLINGS = 512, 18
 # Below this share of the global variance, the first order is no guide to the sampling error.

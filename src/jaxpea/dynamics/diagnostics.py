@@ -6,13 +6,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxpea.approximation.orthogonality import chi_squared
-from jaxpea.arrays import by_precision, or_one
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.dynamics.period import Given, solve_period
 from jaxpea.dynamics.simulation import Path
 from jaxpea.equilibrium.first_order import accumulated_covariance
-from jaxpea.matrices import cholesky
-from jaxpea.tiers import tiered
+from jaxpea.numerics.arrays import by_precision, or_one
+from jaxpea.numerics.matrices import cholesky
+from jaxpea.runtime import tiered
 
 
 class OrthogonalityTest(eqx.Module):

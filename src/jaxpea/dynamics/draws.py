@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxpea.arrays import is_traced, real
-from jaxpea.compilation import compiled
 from jaxpea.errors import InputError
+from jaxpea.numerics.arrays import real
+from jaxpea.runtime import compiled, is_traced
 
 Shapes = tuple[tuple[int, ...], ...]
 

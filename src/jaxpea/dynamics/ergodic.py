@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxpea.arrays import is_traced, select, take
 from jaxpea.dynamics.draws import Shapes, Use, check_seed, normal_draws
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.dynamics.period import variables_at
@@ -18,8 +17,9 @@ from jaxpea.dynamics.simulation import Path, linear_root, panel, states_from
 from jaxpea.equilibrium.economy import Economy
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.errors import Status, require_count
-from jaxpea.matrices import product
-from jaxpea.tiers import tiered
+from jaxpea.numerics.arrays import select, take
+from jaxpea.numerics.matrices import product
+from jaxpea.runtime import is_traced, tiered
 
 PERIODS, CHAINS, BURN_IN = 750, 64, 250
 

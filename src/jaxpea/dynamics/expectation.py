@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxpea.approximation.integration import Integration
-from jaxpea.arrays import first_undefined, map_in_chunks, or_one, over_regimes, take
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.dynamics.period import Given, solve_period, variables_at
-from jaxpea.kernels.lanewise import lanewise
+from jaxpea.numerics.arrays import first_undefined, map_in_chunks, or_one, over_regimes, take
+from jaxpea.runtime import lanewise
 
 _MOST_LOST = 0.002
 _CACHED_NUMBERS = 2**19

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxpea.approximation.piecewise import Piecewise
-from jaxpea.arrays import largest, or_one
+from jaxpea.numerics.arrays import largest, or_one
 
 
 class Guide(NamedTuple):

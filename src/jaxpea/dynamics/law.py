@@ -16,10 +16,10 @@ from jaxpea.approximation.piecewise import Piecewise
 from jaxpea.approximation.polynomials import Polynomial
 from jaxpea.approximation.psi import Psi
 from jaxpea.approximation.regression import Projection
-from jaxpea.arrays import moving_parts
 from jaxpea.dynamics.guide import Guide
 from jaxpea.equilibrium.economy import Economy
 from jaxpea.equilibrium.structure import Structure
+from jaxpea.numerics.arrays import moving_parts
 
 
 class LawOfMotion(eqx.Module):

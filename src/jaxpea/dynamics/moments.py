@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxpea.arrays import by_precision, is_traced, largest, or_one, safe_sqrt
 from jaxpea.dynamics.ergodic import Ergodic
 from jaxpea.dynamics.filters import hp_cycle
 from jaxpea.dynamics.law import LawOfMotion
@@ -21,9 +20,10 @@ from jaxpea.equilibrium.economy import Economy
 from jaxpea.equilibrium.names import Layout, Values
 from jaxpea.equilibrium.process import ShockProcess
 from jaxpea.errors import warn
+from jaxpea.numerics.arrays import by_precision, largest, or_one, safe_sqrt
+from jaxpea.runtime import is_traced, tiered
 from jaxpea.tables.display import Display, Frame, Shown
 from jaxpea.tables.entries import by_entry
-from jaxpea.tiers import tiered
 
 _MOST_UNSOLVED = 0.01
 # A variable's noise is the standard error of its mean, or of a state's standard deviation, over its

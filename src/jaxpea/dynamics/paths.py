@@ -8,11 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxpea.arrays import by_precision, take
-from jaxpea.compilation import is_staged
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.dynamics.simulation import Path, simulate, step
-from jaxpea.tiers import tiered
+from jaxpea.numerics.arrays import by_precision, take
+from jaxpea.runtime import is_staged, tiered
 
 # The periods in a block of one chain, and of several.
 _LONG_BLOCK, _SHORT_BLOCK = 1024, 64

@@ -9,12 +9,12 @@ import numpy as np
 from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Float, Int
 
-from jaxpea.arrays import first_undefined, take
-from jaxpea.complementarity import vanished
 from jaxpea.dynamics.core import Given, implicit, overlaid, solve_core
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.dynamics.recursive import Known, fill_in
 from jaxpea.equilibrium.ordering import Pairs
+from jaxpea.numerics.arrays import first_undefined, take
+from jaxpea.numerics.complementarity import vanished
 
 
 class Period(NamedTuple):

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxpea.arrays import by_precision, largest, select
 from jaxpea.equilibrium.economy import Economy
 from jaxpea.equilibrium.inversion import Inversion
 from jaxpea.equilibrium.ordering import Pairs
 from jaxpea.equilibrium.program import Inputs
-from jaxpea.matrices import solve_small
+from jaxpea.numerics.arrays import by_precision, largest, select
+from jaxpea.numerics.matrices import solve_small
 
 _SWEEPS = 60
 

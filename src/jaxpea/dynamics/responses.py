@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxpea.arrays import largest
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.dynamics.paths import paths_from
 from jaxpea.dynamics.simulation import Path, step
 from jaxpea.equilibrium.names import Values
 from jaxpea.equilibrium.process import ShockProcess
-from jaxpea.tiers import tiered
+from jaxpea.numerics.arrays import largest
+from jaxpea.runtime import tiered
 
 
 class Trouble(NamedTuple):

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Int
 
-from jaxpea.arrays import moving_parts, take
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.dynamics.period import Given, recomputed, report, solve_period
 from jaxpea.equilibrium.economy import Economy
 from jaxpea.equilibrium.first_order import accumulated_covariance
-from jaxpea.matrices import cholesky
+from jaxpea.numerics.arrays import moving_parts, take
+from jaxpea.numerics.matrices import cholesky
 
 _LARGEST_COPIED = 12
 

@@ -15,12 +15,12 @@ from jaxtyping import Array, Float
 
 from jaxpea.approximation.integration import GaussHermite, Integration, Monomial, Sobol
 from jaxpea.approximation.polynomials import Polynomial
-from jaxpea.arrays import take
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.dynamics.period import variables_at
 from jaxpea.dynamics.simulation import Path, simulate
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.errors import InputError
+from jaxpea.numerics.arrays import take
 
 _MOST_PERIODS = 3_000_000
 _MOST_LOST = 1e-3

@@ -13,7 +13,7 @@ from jaxpea.dynamics.formulas import Formula, columns, evaluate, find
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.dynamics.moments import Columns, column_moments, is_bounded
 from jaxpea.equilibrium.economy import Economy
-from jaxpea.tiers import tiered
+from jaxpea.runtime import tiered
 
 
 def needs_simulation(formulas: tuple[Formula, ...]) -> bool:

@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxpea.arrays import by_precision, is_traced
 from jaxpea.dynare.expressions import Node, fold, leaves
 from jaxpea.dynare.formulas import Frozen, Problem
 from jaxpea.dynare.operations import operate
-from jaxpea.roots import find_root
+from jaxpea.numerics.arrays import by_precision
+from jaxpea.numerics.roots import find_root
+from jaxpea.runtime import is_traced
 
 Leaf = Callable[[Node], Any]
 

@@ -9,8 +9,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxpea.arrays import constant
-from jaxpea.compilation import is_staged
 from jaxpea.dynare import notice
 from jaxpea.dynare.equations import at_steady_state
 from jaxpea.dynare.evaluation import Derived, evaluated
@@ -30,6 +28,7 @@ from jaxpea.equilibrium.model import Model
 from jaxpea.equilibrium.shocks import Normal
 from jaxpea.equilibrium.tracing import Hints
 from jaxpea.errors import InputError
+from jaxpea.runtime import constant, is_staged
 
 _MOST_READINGS_KEPT = 8
 

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxpea.arrays import take
 from jaxpea.equilibrium.economy import Economy
 from jaxpea.equilibrium.names import Layout
 from jaxpea.equilibrium.program import HELD, Inputs
 from jaxpea.equilibrium.structure import Structure
+from jaxpea.numerics.arrays import take
 
 # Each constraint doubles the branches, and each branch is followed in every Markov state.
 _MOST_HELD, _MOST_CASES = 3, 128

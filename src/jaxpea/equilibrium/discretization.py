@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Float
 
-from jaxpea.arrays import epsilon
+from jaxpea.numerics.arrays import epsilon
 
 Chain = tuple[Float[Array, " states"], Float[Array, "states states"]]
 """The values, and the transition matrix."""

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxpea.arrays import by_precision, largest
 from jaxpea.equilibrium.conditions import side_values
 from jaxpea.equilibrium.first_order import (
     LinearSystem,
@@ -23,6 +22,7 @@ from jaxpea.equilibrium.program import Inputs
 from jaxpea.equilibrium.steady_state import Problem, find_steady_state
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.errors import Status
+from jaxpea.numerics.arrays import by_precision, largest
 
 
 class Economy(eqx.Module):

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxpea.arrays import by_precision, epsilon, largest, or_one
+from jaxpea.numerics.arrays import by_precision, epsilon, largest, or_one
 
 _SQUARINGS = 32
 

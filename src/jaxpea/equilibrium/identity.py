@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxpea.equilibrium.economy import named_inputs
 from jaxpea.equilibrium.structure import Structure
-from jaxpea.tiers import tiered
+from jaxpea.runtime import tiered
 
 _POINTS = 96
 

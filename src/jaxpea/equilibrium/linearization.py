@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxpea.arrays import is_traced, real, safe_sqrt
 from jaxpea.equilibrium import diagnosis
 from jaxpea.equilibrium.economy import Economy, build_economy, resolve_parameters
 from jaxpea.equilibrium.model import Model
@@ -19,9 +18,10 @@ from jaxpea.equilibrium.names import Values
 from jaxpea.equilibrium.queries import impulse, read_point
 from jaxpea.equilibrium.structure import is_internal
 from jaxpea.errors import InputError, SolveError, Status, require_count, warn
+from jaxpea.numerics.arrays import real, safe_sqrt
+from jaxpea.runtime import is_traced, tiered
 from jaxpea.tables.display import Display, Frame, Shown, assigned, brief_status, status_of
 from jaxpea.tables.labels import Labels
-from jaxpea.tiers import tiered
 
 
 class AtParameters(eqx.Module):

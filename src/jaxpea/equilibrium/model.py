@@ -8,14 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxpea.arrays import is_traced, real
 from jaxpea.equilibrium.bounds import first_is_bound
 from jaxpea.equilibrium.names import Layout
 from jaxpea.equilibrium.shocks import Setting, Shock
 from jaxpea.equilibrium.structure import Structure, is_internal
 from jaxpea.equilibrium.tracing import Definition, Function, Hints, trace
 from jaxpea.errors import InputError
+from jaxpea.numerics.arrays import real
 from jaxpea.reading import read_array, read_dict
+from jaxpea.runtime import is_traced
 from jaxpea.tables.display import Display, Frame, Shown
 from jaxpea.tables.entries import by_entry
 from jaxpea.tables.labels import Labels

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxpea.compilation import is_staged
 from jaxpea.errors import InputError, unknown
+from jaxpea.runtime import is_staged
 from jaxpea.tables.display import Display, Frame, Shown
 from jaxpea.tables.entries import by_entry, entry_names
 

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxpea.arrays import by_precision, or_one
 from jaxpea.equilibrium.names import Layout, Namespace
 from jaxpea.equilibrium.shocks import (
     MarkovChain,
@@ -22,7 +21,8 @@ from jaxpea.equilibrium.shocks import (
     stationary_distribution,
 )
 from jaxpea.errors import InputError
-from jaxpea.matrices import product
+from jaxpea.numerics.arrays import by_precision, or_one
+from jaxpea.numerics.matrices import product
 
 _DISCRETIZED = (
     " A chain from `rouwenhorst` or `tauchen` needs -1 < persistence < 1 and std ≥ 0, and one from "

@@ -11,11 +11,12 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
 from jaxtyping import Array
 
-from jaxpea.arrays import is_traced, real
 from jaxpea.equilibrium.bounds import KINKS, SUMS, Bounds, Read, is_stated
 from jaxpea.equilibrium.listing import Listing, exact_digest
 from jaxpea.equilibrium.names import Layout
 from jaxpea.errors import InputError
+from jaxpea.numerics.arrays import real
+from jaxpea.runtime import is_traced
 
 Inputs = Mapping[str, Mapping[str, Any]]
 HELD = "held"

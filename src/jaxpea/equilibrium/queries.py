@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxpea.arrays import is_traced, or_one, real, safe_sqrt
 from jaxpea.equilibrium.economy import Economy
 from jaxpea.equilibrium.names import Layout
 from jaxpea.equilibrium.process import ShockProcess
 from jaxpea.errors import InputError, listing, unknown
+from jaxpea.numerics.arrays import or_one, real, safe_sqrt
+from jaxpea.runtime import is_traced
 
 
 def gather(kind: str, layout: Layout, given: Mapping[str, Any] | None, default: Array) -> Array:

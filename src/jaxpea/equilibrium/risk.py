@@ -9,7 +9,7 @@ from jaxpea.equilibrium.economy import Economy, build_economy
 from jaxpea.equilibrium.model import Settings
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.errors import Status
-from jaxpea.tiers import tiered
+from jaxpea.runtime import tiered
 
 # Precaution offsets a drift of a few per cent a period. A faster one comes from a wrong date.
 _MILD_ROOT = 1.05

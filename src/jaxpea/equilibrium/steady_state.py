@@ -9,8 +9,8 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from jaxpea.arrays import by_precision, epsilon, largest, or_one, select
 from jaxpea.equilibrium.structure import Structure
+from jaxpea.numerics.arrays import by_precision, epsilon, largest, or_one, select
 
 _STEPS = 80
 

@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpea.arrays import is_traced, real
 from jaxpea.equilibrium.names import Layout, Namespace
 from jaxpea.equilibrium.ordering import order_equations
 from jaxpea.equilibrium.process import assemble
@@ -18,6 +17,8 @@ from jaxpea.equilibrium.program import Inputs, Program
 from jaxpea.equilibrium.shocks import MarkovChain, Setting, Shock, Uniform
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.errors import InputError, in_users_code, listing
+from jaxpea.numerics.arrays import real
+from jaxpea.runtime import is_traced
 
 Function = Callable[..., Any]
 

@@ -12,10 +12,10 @@ from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxpea.approximation.integration import GaussHermite, Monomial, Sobol
-from jaxpea.arrays import is_traced, map_in_chunks
-from jaxpea.compilation import compiled
 from jaxpea.errors import InputError, SolveError, Status, in_users_code, require_count, warn
 from jaxpea.estimation.autoregression import GaussianVAR, Standardised, line_rule, product_rule
+from jaxpea.numerics.arrays import map_in_chunks
+from jaxpea.runtime import compiled, is_traced
 
 Kernel = Callable[[Array, Array], Any]
 """K(ξ, ξ'), a number or one for each asset."""

@@ -7,10 +7,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxpea.approximation.integration import GaussHermite
-from jaxpea.arrays import is_traced, largest
-from jaxpea.compilation import compiled
 from jaxpea.equilibrium.first_order import accumulated_covariance
 from jaxpea.errors import InputError
+from jaxpea.numerics.arrays import largest
+from jaxpea.runtime import compiled, is_traced
 
 _MOST_NODES = 4096
 

@@ -9,8 +9,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxpea.arrays import is_traced
-from jaxpea.compilation import compiled
 from jaxpea.equilibrium.names import Values
 from jaxpea.errors import InputError, require_count, unknown
 from jaxpea.estimation.assets import price_assets
@@ -19,6 +17,7 @@ from jaxpea.estimation.gmm import Evidence, MomentProblem, fit_moments
 from jaxpea.estimation.observables import named_series
 from jaxpea.estimation.result import Estimate, conclude
 from jaxpea.estimation.search import Box
+from jaxpea.runtime import compiled, is_traced
 
 _PARAMETERS = "mu", "rho", "sigma", "beta", "gamma"
 _SERIES = "growth", "pd_ratio", "bond_price"

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxpea.arrays import by_precision, is_traced, largest, or_one
 from jaxpea.dynamics.draws import check_seed
 from jaxpea.dynamics.ergodic import CHAINS, PERIODS
 from jaxpea.equilibrium.linearization import check_model
@@ -20,6 +19,8 @@ from jaxpea.estimation.identification import identify
 from jaxpea.estimation.outcome import Searched, by_name
 from jaxpea.estimation.search import Fit, lowest, minimise, typical
 from jaxpea.estimation.solving import Solver, SolvingProblem, search_by_plan
+from jaxpea.numerics.arrays import by_precision, largest, or_one
+from jaxpea.runtime import is_traced
 from jaxpea.solver.measures import Measure, Measures
 from jaxpea.solver.method import Choices
 from jaxpea.tables.display import Display, Frame, assigned, status_of

@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxpea.arrays import or_one
 from jaxpea.errors import InputError, require_count
-from jaxpea.tiers import tiered
+from jaxpea.numerics.arrays import or_one
+from jaxpea.runtime import tiered
 
 
 def newey_west(series: ArrayLike, *, lags: int | Array | None = None) -> Float[Array, "q q"]:

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxpea.arrays import is_traced
 from jaxpea.dynamics.draws import check_seed
 from jaxpea.dynamics.formula_text import read_statistic
 from jaxpea.dynamics.formulas import Formula, find
@@ -27,11 +26,11 @@ from jaxpea.estimation.result import Estimate, conclude
 from jaxpea.estimation.sample_moments import data_moments
 from jaxpea.estimation.search import Fit
 from jaxpea.estimation.solving import Solver, search_by_plan
+from jaxpea.runtime import is_traced, tiered
 from jaxpea.solver.defaults import complete, finer_rule, periods_per_knot, rule_of
 from jaxpea.solver.method import Choices, Route
 from jaxpea.solver.refine import richer
 from jaxpea.tables.observation import Observation
-from jaxpea.tiers import tiered
 
 # The most terms of a richer ψ, or for a local one, the most periods in an application of G.
 _MOST_TERMS, _MOST_PERIODS = 1000, 2_000_000

@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxpea.arrays import is_traced, real
 from jaxpea.equilibrium.economy import resolve_parameters
 from jaxpea.equilibrium.model import Model, Settings
 from jaxpea.equilibrium.selection import Selection, selectable
 from jaxpea.errors import InputError, require_count, unknown
 from jaxpea.estimation.search import Box, typical
+from jaxpea.numerics.arrays import real
+from jaxpea.runtime import is_traced
 
 Free = str | Iterable[str] | Mapping[str, tuple[float | None, float | None] | None]
 Starts = int | Mapping[str, Any] | None

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxpea.arrays import by_precision, is_traced, or_one
 from jaxpea.errors import InputError, Status, listing, unknown
 from jaxpea.estimation.covariance import automatic_lags, newey_west
 from jaxpea.estimation.identification import identify
 from jaxpea.estimation.search import Box, Fit, Problem, lowest, minimise
+from jaxpea.numerics.arrays import by_precision, or_one
+from jaxpea.runtime import is_traced, tiered
 from jaxpea.solver.solution import Solution
-from jaxpea.tiers import tiered
 
 Weights = Literal["identity", "diagonal", "optimal"]
 

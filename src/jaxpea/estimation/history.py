@@ -14,7 +14,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxpea.arrays import is_traced
 from jaxpea.dynamics.formulas import Formula, evaluate, find
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.errors import InputError, listing, require_count
@@ -29,6 +28,7 @@ from jaxpea.estimation.observables import (
 from jaxpea.estimation.periods import NO_ROW, chosen, read_periods, values_of
 from jaxpea.estimation.sources import open_data
 from jaxpea.estimation.trends import trend_of
+from jaxpea.runtime import is_traced
 from jaxpea.tables.observation import Observation
 from jaxpea.tables.table import Table
 

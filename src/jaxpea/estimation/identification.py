@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxpea.arrays import by_precision
 from jaxpea.estimation.search import column_sizes, typical
-from jaxpea.tiers import tiered
+from jaxpea.numerics.arrays import by_precision
+from jaxpea.runtime import tiered
 
 
 class Identified(NamedTuple):

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxpea.arrays import constant, is_traced
 from jaxpea.dynamics.draws import check_seed
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.errors import InputError, listing, require_count, warn
@@ -19,9 +18,9 @@ from jaxpea.estimation.filtering.state_space import StateSpace
 from jaxpea.estimation.history import History, read_history
 from jaxpea.estimation.measurement import covariance_of, read_errors, require_enough_shocks
 from jaxpea.estimation.observables import Transform
+from jaxpea.runtime import constant, is_traced, tiered
 from jaxpea.solver.solution import Solution
 from jaxpea.tables.observation import Observation
-from jaxpea.tiers import tiered
 
 
 def log_likelihood(

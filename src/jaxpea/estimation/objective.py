@@ -10,8 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxpea.arrays import is_traced
-from jaxpea.compilation import compiled
 from jaxpea.dynamics.draws import check_seed
 from jaxpea.equilibrium.linearization import check_model
 from jaxpea.equilibrium.model import Model
@@ -25,6 +23,7 @@ from jaxpea.estimation.measurement import covariance_of, read_errors, require_en
 from jaxpea.estimation.priors import Prior
 from jaxpea.estimation.search import Box
 from jaxpea.estimation.solving import Solver
+from jaxpea.runtime import compiled, is_traced
 from jaxpea.solver.method import Choices
 from jaxpea.solver.run import attempted
 from jaxpea.solver.search import Start

@@ -5,10 +5,10 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxpea.arrays import is_traced
 from jaxpea.equilibrium.names import Values
 from jaxpea.errors import InputError, SolveError, Status, listing, warn
 from jaxpea.estimation.search import Box
+from jaxpea.runtime import is_traced
 from jaxpea.solver.solution import Solution
 from jaxpea.solver.solve import warn_if_inaccurate
 from jaxpea.tables.display import Shown, brief_status

@@ -13,8 +13,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxpea import watching
-from jaxpea.arrays import by_precision
 from jaxpea.errors import Status
+from jaxpea.numerics.arrays import by_precision
 
 Vector = Float[np.ndarray, " p"]
 Matrix = Float[np.ndarray, "p p"]

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxpea.arrays import is_traced
 from jaxpea.equilibrium.names import Values
 from jaxpea.errors import listing, warn
 from jaxpea.estimation.gmm import Inference
 from jaxpea.estimation.outcome import Searched, by_name
 from jaxpea.estimation.search import Box, Fit
+from jaxpea.runtime import is_traced
 from jaxpea.tables.display import Display, Frame, status_of
 
 if TYPE_CHECKING:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxpea.dynamics.formulas import MOMENTS, Formula, evaluate
-from jaxpea.tiers import tiered
+from jaxpea.runtime import tiered
 
 Leaf = Callable[[Formula], Array]
 

@@ -13,9 +13,9 @@ import lineax as lx
 import optimistix as optx
 from jaxtyping import Array, Float, Int
 
-from jaxpea.arrays import by_precision, largest, or_one, select
 from jaxpea.errors import Status
-from jaxpea.tiers import tiered
+from jaxpea.numerics.arrays import by_precision, largest, or_one, select
+from jaxpea.runtime import tiered
 
 _RUNNING = -1
 # Steps start close to Gauss-Newton's, and move no parameter by more than this share of itself.

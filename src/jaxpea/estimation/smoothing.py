@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxpea.arrays import constant, is_traced
 from jaxpea.dynamics.draws import check_seed
 from jaxpea.equilibrium.branches import constraints
 from jaxpea.equilibrium.linearization import raise_failure
@@ -20,6 +19,7 @@ from jaxpea.estimation.filtering.smoother import Means, smoothed_means
 from jaxpea.estimation.filtering.state_space import StateSpace
 from jaxpea.estimation.likelihood import state_space, why_impossible
 from jaxpea.estimation.observables import Transform
+from jaxpea.runtime import constant, is_traced
 from jaxpea.solver.solution import Solution
 from jaxpea.tables.display import Display, Frame, Shown
 from jaxpea.tables.entries import by_entry

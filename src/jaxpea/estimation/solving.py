@@ -9,11 +9,11 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxpea.arrays import is_traced
 from jaxpea.equilibrium.model import Settings
 from jaxpea.equilibrium.selection import Selection
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.estimation.search import Fit, Problem
+from jaxpea.runtime import is_traced
 from jaxpea.solver.comparison import measured_error
 from jaxpea.solver.defaults import complete
 from jaxpea.solver.method import Choices, Route

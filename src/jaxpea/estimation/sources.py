@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxpea.arrays import is_traced
 from jaxpea.errors import InputError, listing
+from jaxpea.runtime import is_traced
 from jaxpea.tables.entries import entry_names
 from jaxpea.tables.observation import Observation
 from jaxpea.tables.table import Table, read_table

@@ -10,7 +10,6 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxpea.approximation.recursive_least_squares import RecursiveFit
-from jaxpea.arrays import or_one, safe_sqrt, select
 from jaxpea.equilibrium.names import Layout, Values
 from jaxpea.errors import InputError
 from jaxpea.feedback.law import Law
@@ -18,6 +17,7 @@ from jaxpea.feedback.linear import LinearLaw, read_guess
 from jaxpea.feedback.linear_predictor import companion, completed, polished, smallest_roots
 from jaxpea.feedback.rules import Observation, Rule
 from jaxpea.feedback.state_space import Sizes, StateSpace, augmented
+from jaxpea.numerics.arrays import or_one, safe_sqrt, select
 from jaxpea.reading import read_array, read_dict, read_matrices, read_positive
 
 _ESTIMATED = "lags", "forecasts", "inputs", "moving_average", "constant"

@@ -10,8 +10,6 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxpea.approximation.integration import GaussHermite
-from jaxpea.arrays import by_precision, is_traced
-from jaxpea.compilation import compiled
 from jaxpea.equilibrium.names import Values
 from jaxpea.equilibrium.shocks import MarkovChain, Normal, Shock, Uniform
 from jaxpea.equilibrium.tracing import call_users
@@ -21,7 +19,9 @@ from jaxpea.feedback.law import Law, checked_process
 from jaxpea.feedback.robbins_monro import RobbinsMonro
 from jaxpea.feedback.rules import Observation, Rule
 from jaxpea.feedback.sieve import scaled
+from jaxpea.numerics.arrays import by_precision
 from jaxpea.reading import read_positive, read_range
+from jaxpea.runtime import compiled, is_traced
 
 _GRID = 33
 

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxpea.arrays import real
 from jaxpea.equilibrium.names import Layout, Namespace
 from jaxpea.equilibrium.tracing import call_users
 from jaxpea.errors import InputError
 from jaxpea.feedback.noise import Noise
 from jaxpea.feedback.views import Forecasts, Lookup
+from jaxpea.numerics.arrays import real
 
 
 @dataclasses.dataclass(frozen=True)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxpea.roots import Vector, newton, newton_step, with_jacobian
+from jaxpea.numerics.roots import Vector, newton, newton_step, with_jacobian
 
 
 def first_root(

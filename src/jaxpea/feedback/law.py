@@ -11,8 +11,6 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxpea.approximation.integration import Integration
-from jaxpea.arrays import is_traced, map_in_chunks
-from jaxpea.compilation import compiled
 from jaxpea.equilibrium.names import Layout, Values
 from jaxpea.equilibrium.process import ShockProcess
 from jaxpea.equilibrium.queries import gather
@@ -20,7 +18,9 @@ from jaxpea.equilibrium.shocks import MarkovChain, Shock
 from jaxpea.errors import InputError
 from jaxpea.feedback.form import Form
 from jaxpea.feedback.noise import Noise
+from jaxpea.numerics.arrays import map_in_chunks
 from jaxpea.reading import read_array, read_dict
+from jaxpea.runtime import compiled, is_traced
 
 
 class Points(NamedTuple):

@@ -13,12 +13,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxpea.arrays import by_precision, largest
-from jaxpea.compilation import compiled
 from jaxpea.equilibrium.names import Values
 from jaxpea.feedback.law import Law
 from jaxpea.feedback.rules import Observation, Rule
 from jaxpea.feedback.state_space import StateSpace, augmented
+from jaxpea.numerics.arrays import by_precision, largest
+from jaxpea.runtime import compiled
 
 
 class LinearNoUpdating(Rule):

@@ -6,15 +6,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
-from jaxpea.arrays import by_precision, largest
-from jaxpea.compilation import compiled
 from jaxpea.equilibrium.names import Values
 from jaxpea.errors import InputError
 from jaxpea.feedback.law import Law
 from jaxpea.feedback.rules import Observation, Rule
 from jaxpea.feedback.state_space import Sizes, StateSpace, augmented
-from jaxpea.roots import find_root, with_jacobian
-from jaxpea.spectrum import eigenvalues
+from jaxpea.numerics.arrays import by_precision, largest
+from jaxpea.numerics.roots import find_root, with_jacobian
+from jaxpea.numerics.spectrum import eigenvalues
+from jaxpea.runtime import compiled
 
 _ITERATIONS = 500
 

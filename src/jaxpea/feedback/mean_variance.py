@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxpea.arrays import largest
+from jaxpea.numerics.arrays import largest
 
 Vector = Float[Array, " K"]
 Matrix = Float[Array, "K K"]

@@ -10,13 +10,13 @@ from jaxtyping import Array
 
 from jaxpea.approximation.integration import Integration
 from jaxpea.approximation.psi import Psi
-from jaxpea.arrays import largest
 from jaxpea.equilibrium.model import Model
 from jaxpea.equilibrium.names import Layout, Values
 from jaxpea.errors import InputError, SolveError, Status
 from jaxpea.feedback.law import Law, check_law
 from jaxpea.feedback.rules import Observation, Rule
 from jaxpea.feedback.views import Forecasts, Lookup
+from jaxpea.numerics.arrays import largest
 from jaxpea.solver.iteration import Iteration
 from jaxpea.solver.messages import FARTHEST
 from jaxpea.solver.points import Points

@@ -6,13 +6,13 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxpea.approximation.integration import Integration
-from jaxpea.arrays import by_precision, largest, or_one
 from jaxpea.equilibrium.names import Values
 from jaxpea.feedback.inversion import first_root
 from jaxpea.feedback.law import Law
 from jaxpea.feedback.linear import LinearLaw
 from jaxpea.feedback.linear_no_updating import LinearNoUpdating
 from jaxpea.feedback.rules import Observation, Rule
+from jaxpea.numerics.arrays import by_precision, largest, or_one
 
 
 class NoUpdating(Rule):

@@ -16,13 +16,12 @@ from jaxpea.approximation.integration import (
     RealisedDraw,
     Sobol,
 )
-from jaxpea.arrays import is_traced
-from jaxpea.compilation import compiled
 from jaxpea.equilibrium.names import Layout, Namespace
 from jaxpea.equilibrium.process import FAULTS, ShockProcess, assemble
 from jaxpea.equilibrium.queries import regime_of
 from jaxpea.equilibrium.shocks import MarkovChain, Normal, Shock, Uniform
 from jaxpea.errors import InputError, in_users_code
+from jaxpea.runtime import compiled, is_traced
 
 
 @dataclasses.dataclass(frozen=True)

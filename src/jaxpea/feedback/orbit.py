@@ -10,13 +10,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxpea.approximation.integration import Integration
-from jaxpea.arrays import is_traced
-from jaxpea.compilation import compiled
 from jaxpea.equilibrium.names import Layout, Values
 from jaxpea.errors import InputError, SolveError, Status, listing
 from jaxpea.feedback.form import Form
 from jaxpea.feedback.law import Law, Points, mean_errors
 from jaxpea.feedback.orthogonality import ForecastTest, orthogonality
+from jaxpea.runtime import compiled, is_traced
 
 
 class OrbitStatus(enum.IntEnum):

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxpea.approximation.orthogonality import chi_squared, unit_columns
-from jaxpea.arrays import by_precision
-from jaxpea.compilation import compiled
+from jaxpea.numerics.arrays import by_precision
+from jaxpea.runtime import compiled
 
 
 class ForecastTest(eqx.Module):

@@ -10,8 +10,6 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxpea.arrays import by_precision, largest, or_one, select
-from jaxpea.compilation import compiled
 from jaxpea.dynamics.draws import Use, normal_draws
 from jaxpea.equilibrium.first_order import accumulated_covariance
 from jaxpea.equilibrium.names import Layout, Values
@@ -21,8 +19,10 @@ from jaxpea.feedback.law import Law, checked_process
 from jaxpea.feedback.orbit import OrbitStatus, explain, raise_failure
 from jaxpea.feedback.rules import Observation, Rule, first_observation, read_rule
 from jaxpea.feedback.simulation import fault
-from jaxpea.matrices import cholesky
+from jaxpea.numerics.arrays import by_precision, largest, or_one, select
+from jaxpea.numerics.matrices import cholesky
 from jaxpea.reading import read_dict, read_range
+from jaxpea.runtime import compiled
 
 _STARTS, _DEPTHS, _SAMPLES = 16, 12, 128
 

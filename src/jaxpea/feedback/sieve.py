@@ -10,12 +10,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxpea.approximation.psi import Psi
-from jaxpea.arrays import real
-from jaxpea.compilation import compiled
 from jaxpea.equilibrium.names import Layout, Values
 from jaxpea.errors import InputError
 from jaxpea.feedback.law import Law
 from jaxpea.feedback.rules import Observation, Rule
+from jaxpea.numerics.arrays import real
+from jaxpea.runtime import compiled
 
 _PROBES = 32
 

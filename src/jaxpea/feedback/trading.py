@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxpea.arrays import by_precision, largest, or_one, safe_sqrt
 from jaxpea.equilibrium.names import Values
 from jaxpea.feedback.mean_variance import Fundamentals, Matrix, Vector
 from jaxpea.feedback.mediator import Knowledge, LearningMediator, Situation, estimates
 from jaxpea.feedback.orbit import OrbitStatus
+from jaxpea.numerics.arrays import by_precision, largest, or_one, safe_sqrt
 
 _TRACK_RECORD = 20
 

@@ -7,10 +7,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpea.arrays import is_traced
 from jaxpea.equilibrium.shocks import Normal, Uniform
 from jaxpea.errors import InputError
 from jaxpea.reading import read_array, read_positive
+from jaxpea.runtime import is_traced
 
 
 def read_white_noise(role: str, shock: Any, size: int) -> tuple[type, Any]:

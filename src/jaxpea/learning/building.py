@@ -9,8 +9,6 @@ import numpy as np
 from jaxpea.approximation.piecewise import Piecewise
 from jaxpea.approximation.polynomials import Polynomial
 from jaxpea.approximation.psi import Psi
-from jaxpea.arrays import is_traced, real
-from jaxpea.compilation import compiled
 from jaxpea.dynamics.draws import Use, normal_draws
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.equilibrium import diagnosis
@@ -32,6 +30,8 @@ from jaxpea.learning.minimal_state import MinimalState, regressions_of
 from jaxpea.learning.nonlinear import nonlinear
 from jaxpea.learning.perceived import BURN_IN, KEPT, Draws, first_order_law, perceived_law
 from jaxpea.learning.rules import RecursiveLeastSquares, Rule
+from jaxpea.numerics.arrays import real
+from jaxpea.runtime import compiled, is_traced
 from jaxpea.solver.defaults import rule_of
 from jaxpea.solver.method import Choices, Route
 from jaxpea.solver.run import Task, run

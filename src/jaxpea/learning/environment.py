@@ -7,10 +7,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxpea.arrays import by_precision, largest, safe_sqrt
 from jaxpea.equilibrium.economy import Economy
 from jaxpea.equilibrium.names import Layout, Values
 from jaxpea.learning.rules import Beliefs, Observation
+from jaxpea.numerics.arrays import by_precision, largest, safe_sqrt
 
 Coefficients = Float[Array, "regimes terms m"]
 

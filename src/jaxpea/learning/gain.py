@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import equinox as eqx
 from jaxtyping import Array
 
-from jaxpea.arrays import is_traced
 from jaxpea.errors import InputError
 from jaxpea.learning.scalars import real_number
+from jaxpea.runtime import is_traced
 
 
 class DecreasingGain(eqx.Module):

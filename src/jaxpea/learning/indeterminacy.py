@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxpea.arrays import in_any_lane, is_traced, largest, select
-from jaxpea.compilation import compiled
 from jaxpea.equilibrium.economy import Economy
 from jaxpea.equilibrium.first_order import LinearSystem
 from jaxpea.errors import Status
-from jaxpea.roots import find_root, newton_step, with_jacobian
+from jaxpea.numerics.arrays import in_any_lane, largest, select
+from jaxpea.numerics.roots import find_root, newton_step, with_jacobian
+from jaxpea.runtime import compiled, is_traced
 
 _SHARES = np.array([0.23, 0.47, 0.71, 0.89, 1])
 """Of the lags. They are uneven, so that round parameters put none on a pole."""

@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxpea.approximation.integration import Monomial
-from jaxpea.arrays import largest
 from jaxpea.equilibrium.economy import Economy
 from jaxpea.equilibrium.names import Layout
 from jaxpea.errors import InputError
@@ -16,7 +15,8 @@ from jaxpea.learning.environment import Coefficients, Environment, Memory
 from jaxpea.learning.minimal_state import MinimalState, Regressions, regressions_of
 from jaxpea.learning.plain import in_logs
 from jaxpea.learning.rules import Beliefs, Observation
-from jaxpea.matrices import solve_small
+from jaxpea.numerics.arrays import largest
+from jaxpea.numerics.matrices import solve_small
 
 
 class Linear(Environment):

@@ -8,8 +8,6 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxpea.approximation.coordinates import Chart
-from jaxpea.arrays import by_precision, largest, or_one, safe_sqrt
-from jaxpea.compilation import compiled
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.errors import Status
 from jaxpea.learning.environment import Basis, Range, or_typical
@@ -17,6 +15,8 @@ from jaxpea.learning.independence import independent
 from jaxpea.learning.linear import Linear, quadrature, restricted
 from jaxpea.learning.minimal_state import MinimalState, Regressions, regressions_of
 from jaxpea.learning.rules import Beliefs
+from jaxpea.numerics.arrays import by_precision, largest, or_one, safe_sqrt
+from jaxpea.runtime import compiled
 from jaxpea.solver.coordinates import spread_of
 
 

@@ -13,14 +13,14 @@ from jaxtyping import Array, Bool, Float
 
 from jaxpea.approximation.coordinates import Chart
 from jaxpea.approximation.integration import Integration
-from jaxpea.arrays import map_in_chunks, or_one, safe_sqrt
-from jaxpea.compilation import full_precision
 from jaxpea.dynamics.expectation import chunk_size
 from jaxpea.dynamics.period import Given, solve_period
 from jaxpea.dynamics.simulation import Path
 from jaxpea.learning.environment import Coefficients, or_typical
 from jaxpea.learning.perceived import Draws, PerceivedLaw, stationary_paths
-from jaxpea.roots import newton, newton_step
+from jaxpea.numerics.arrays import map_in_chunks, or_one, safe_sqrt
+from jaxpea.numerics.roots import newton, newton_step
+from jaxpea.runtime import full_precision
 
 MOST_UNSOLVED = 0.02
 

@@ -8,8 +8,6 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxpea.approximation.integration import Integration
-from jaxpea.arrays import by_precision, safe_sqrt
-from jaxpea.compilation import compiled
 from jaxpea.dynamics.simulation import step
 from jaxpea.equilibrium.economy import Economy
 from jaxpea.equilibrium.names import Layout
@@ -19,6 +17,8 @@ from jaxpea.learning.environment import Coefficients, Environment, Memory, Range
 from jaxpea.learning.mean_dynamics import MOST_UNSOLVED, MeanDynamics, fixed_point, forecast_error
 from jaxpea.learning.perceived import Draws, LawInLoop, PerceivedLaw, fit, has_weights
 from jaxpea.learning.rules import Beliefs, Observation
+from jaxpea.numerics.arrays import by_precision, safe_sqrt
+from jaxpea.runtime import compiled
 
 
 class Nonlinear(Environment):

@@ -10,12 +10,12 @@ from jaxtyping import Array, Float, Int
 from jaxpea.approximation.coordinates import Frame
 from jaxpea.approximation.polynomials import BoundedPolynomial, Chebyshev, Polynomial
 from jaxpea.approximation.psi import Psi
-from jaxpea.arrays import by_precision
-from jaxpea.compilation import compiled
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.dynamics.simulation import Path, states_from, step
 from jaxpea.equilibrium.economy import Economy
 from jaxpea.learning.independence import independent
+from jaxpea.numerics.arrays import by_precision
+from jaxpea.runtime import compiled
 from jaxpea.solver.coordinates import blank_law, spread_of
 from jaxpea.solver.points import Spread
 from jaxpea.solver.start import first_laws

@@ -11,9 +11,9 @@ from scipy.special import comb
 
 from jaxpea.approximation.coordinates import Chart
 from jaxpea.approximation.polynomials import Chebyshev, Polynomial, Powers
-from jaxpea.arrays import or_one, safe_sqrt
 from jaxpea.learning.environment import Basis
 from jaxpea.learning.perceived import PerceivedLaw
+from jaxpea.numerics.arrays import or_one, safe_sqrt
 
 
 def plain_powers(law: PerceivedLaw) -> np.ndarray | None:

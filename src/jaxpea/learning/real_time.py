@@ -9,8 +9,6 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxpea.approximation.psi import Psi
-from jaxpea.arrays import is_traced, real
-from jaxpea.compilation import compiled
 from jaxpea.dynamics.draws import check_seed
 from jaxpea.equilibrium import queries
 from jaxpea.equilibrium.economy import Economy
@@ -27,6 +25,8 @@ from jaxpea.learning.runs import Given, Learner, simulate
 from jaxpea.learning.scalars import real_number
 from jaxpea.learning.stability import e_stability
 from jaxpea.learning.starting import starting_coefficients, starting_moments
+from jaxpea.numerics.arrays import real
+from jaxpea.runtime import compiled, is_traced
 from jaxpea.solver.size import memory as device_memory
 
 _RECORDS = 1000

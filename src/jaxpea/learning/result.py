@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxpea.arrays import is_traced, map_in_chunks
 from jaxpea.equilibrium.names import Values
 from jaxpea.errors import Status
 from jaxpea.learning.environment import Environment
 from jaxpea.learning.runs import Record, Run
 from jaxpea.learning.stability import Stability
+from jaxpea.numerics.arrays import map_in_chunks
+from jaxpea.runtime import is_traced
 from jaxpea.tables.display import Display, Frame, Shown, lanes
 from jaxpea.tables.entries import by_entry
 

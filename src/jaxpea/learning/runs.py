@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxpea.arrays import largest, select
-from jaxpea.kernels.joining import in_one_kernel
 from jaxpea.learning.environment import Environment, Memory
 from jaxpea.learning.gain import Schedule
 from jaxpea.learning.projection import ProjectionFacility, within_radius, within_reach
 from jaxpea.learning.rules import Beliefs, Rule
+from jaxpea.numerics.arrays import largest, select
+from jaxpea.runtime import in_one_kernel
 
 # Each block of draws has a fixed cost, of about that of 20 periods.
 _LONGEST_BLOCK, _MOST_DRAWS = 1024, 2**21

@@ -6,8 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpea.arrays import is_traced
 from jaxpea.errors import InputError
+from jaxpea.runtime import is_traced
 
 
 def real_number(name: str, value: Any, above: float = -math.inf, below: float = math.inf) -> Any:

@@ -9,8 +9,6 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxpea.approximation.psi import Psi
-from jaxpea.arrays import by_precision, is_traced, largest
-from jaxpea.compilation import compiled
 from jaxpea.equilibrium.economy import Economy
 from jaxpea.equilibrium.linearization import AtParameters, raise_failure
 from jaxpea.equilibrium.model import Model
@@ -22,7 +20,9 @@ from jaxpea.learning.minimal_state import MinimalState
 from jaxpea.learning.rules import Rule
 from jaxpea.learning.scalars import real_number
 from jaxpea.learning.starting import starting_coefficients
-from jaxpea.spectrum import eigenvalues
+from jaxpea.numerics.arrays import by_precision, largest
+from jaxpea.numerics.spectrum import eigenvalues
+from jaxpea.runtime import compiled, is_traced
 
 _MOST_SUBSTEPS = 1000
 

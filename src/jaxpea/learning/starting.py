@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxpea.arrays import is_traced, real
-from jaxpea.compilation import compiled
 from jaxpea.errors import InputError, listing
 from jaxpea.learning.environment import Coefficients, Environment
 from jaxpea.learning.scalars import real_number
+from jaxpea.numerics.arrays import real
+from jaxpea.runtime import compiled, is_traced
 from jaxpea.solver.solution import Solution
 
 _DISTANCE = 0.5

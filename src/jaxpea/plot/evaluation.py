@@ -7,7 +7,6 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from jaxpea.arrays import is_traced, largest
 from jaxpea.dynamics.ergodic import CHAINS, PERIODS, Ergodic, ergodic_sample
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.dynamics.moments import _binding
@@ -16,9 +15,10 @@ from jaxpea.dynamics.simulation import step
 from jaxpea.equilibrium.economy import Economy
 from jaxpea.equilibrium.linearization import compiled_economy, linear_rule
 from jaxpea.errors import InputError, Status
+from jaxpea.numerics.arrays import largest
+from jaxpea.runtime import is_traced, tiered
 from jaxpea.solver.solution import Solution
 from jaxpea.tables.entries import by_entry
-from jaxpea.tiers import tiered
 
 
 def require(result: Any, *kinds: type, solved: bool = True) -> None:

@@ -10,10 +10,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxpea.approximation.integration import Integration
 from jaxpea.approximation.piecewise import Piecewise, Stencil
-from jaxpea.arrays import by_precision, map_in_chunks, over_regimes
 from jaxpea.dynamics.expectation import Expectation, Nodes, chunk_size, integrate
 from jaxpea.dynamics.guide import Guide
 from jaxpea.dynamics.law import LawOfMotion
+from jaxpea.numerics.arrays import by_precision, map_in_chunks, over_regimes
 from jaxpea.solver.pea_map import Coefficients
 
 # A knot that no simulation comes near counts for this share of an average one.

@@ -13,10 +13,10 @@ from jaxpea.dynamics.accuracy import Accuracy
 from jaxpea.dynamics.ergodic import CHAINS, PERIODS, ergodic_sample
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.dynamics.simulation import Path, step
+from jaxpea.runtime import tiered
 from jaxpea.solver.method import Route
 from jaxpea.solver.solution import Solution
 from jaxpea.solver.verdict import fits_closely
-from jaxpea.tiers import tiered
 
 # By the identity of a law, for as long as it lives. A plan asks for an error more than once.
 _measured: dict[int, Accuracy] = {}

@@ -6,10 +6,10 @@ from jaxtyping import Array, Float
 
 from jaxpea.approximation.coordinates import Chart, Frame
 from jaxpea.approximation.psi import Psi
-from jaxpea.arrays import largest, or_one, safe_sqrt
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.dynamics.simulation import linear_root
 from jaxpea.equilibrium.economy import Economy
+from jaxpea.numerics.arrays import largest, or_one, safe_sqrt
 from jaxpea.solver.points import Spread
 
 

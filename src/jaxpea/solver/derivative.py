@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
-from jaxpea.arrays import by_precision, largest, moving_parts
-from jaxpea.compilation import full_precision
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.errors import Status
+from jaxpea.numerics.arrays import by_precision, largest, moving_parts
+from jaxpea.runtime import full_precision
 from jaxpea.solver.collocation import Collocation
 from jaxpea.solver.fixed_point import Guess, Outcome
 from jaxpea.solver.pea_map import PeaMap

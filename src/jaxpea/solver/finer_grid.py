@@ -5,11 +5,11 @@ import numpy as np
 from jaxpea.approximation.integration import Integration, Trapezoid
 from jaxpea.approximation.piecewise import FEWEST_KNOTS, Piecewise
 from jaxpea.equilibrium.structure import Structure
+from jaxpea.runtime import tiered
 from jaxpea.solver.collocation import errors_by_axis
 from jaxpea.solver.defaults import finer_rule, periods_per_knot, rule_of
 from jaxpea.solver.method import Choices
 from jaxpea.solver.search import Found
-from jaxpea.tiers import tiered
 
 # The periods that one application of G solves on the finest grid.
 _MOST_PERIODS = 250_000

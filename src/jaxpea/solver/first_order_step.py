@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxpea.dynamics.law import LawOfMotion
-from jaxpea.matrices import cholesky
+from jaxpea.numerics.matrices import cholesky
 from jaxpea.solver.pea_map import Coefficients, Refit
 
 # The sum looks 256 periods ahead, and leaves the rest to later steps.

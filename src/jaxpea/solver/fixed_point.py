@@ -12,14 +12,13 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxpea import watching
 from jaxpea.approximation.coordinates import Frame
-from jaxpea.arrays import largest, select
-from jaxpea.compilation import is_staged
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.equilibrium.economy import Economy
 from jaxpea.errors import Status
+from jaxpea.numerics.arrays import largest, select
+from jaxpea.runtime import is_staged, tiered
 from jaxpea.solver.iteration import Image, Iteration
 from jaxpea.solver.pea_map import Coefficients
-from jaxpea.tiers import tiered
 
 RUNNING = -1
 _LONGEST_HISTORY = 1000

@@ -8,19 +8,18 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from jaxpea import watching
-from jaxpea.arrays import constant, select
-from jaxpea.compilation import compiled, is_staged
 from jaxpea.equilibrium.economy import resolve_parameters
 from jaxpea.equilibrium.model import Settings
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.errors import Status
+from jaxpea.numerics.arrays import select
+from jaxpea.runtime import compiled, constant, is_staged, tiered
 from jaxpea.solver.local_start import law_from
 from jaxpea.solver.method import Method
 from jaxpea.solver.search import Found, Known, Start, cold_start, search, start_from, work
 from jaxpea.solver.start import (
     Beliefs,
 )
-from jaxpea.tiers import tiered
 
 _MOST_SOLVES, _FIRST_STRIDE, _LEAST_STRIDE = 100, 0.08, 1e-3
 

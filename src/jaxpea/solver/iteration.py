@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxpea.approximation.polynomials import BOUNDED
-from jaxpea.arrays import by_precision, or_one
 from jaxpea.errors import InputError, require_count
-from jaxpea.matrices import solve_small
+from jaxpea.numerics.arrays import by_precision, or_one
+from jaxpea.numerics.matrices import solve_small
 from jaxpea.solver.collocation import AtKnots
 from jaxpea.solver.first_order_step import first_order_step
 from jaxpea.solver.pea_map import Coefficients, Refit

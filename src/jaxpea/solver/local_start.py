@@ -7,10 +7,10 @@ from jaxtyping import Array, Float
 from jaxpea.approximation.coordinates import Chart
 from jaxpea.approximation.integration import Integration
 from jaxpea.approximation.piecewise import Piecewise
-from jaxpea.arrays import or_one
 from jaxpea.dynamics.guide import Guide
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.equilibrium.economy import Economy
+from jaxpea.numerics.arrays import or_one
 from jaxpea.solver.collocation import knots_of
 from jaxpea.solver.coordinates import input_chart
 from jaxpea.solver.placement import Box, moved, surprises_at

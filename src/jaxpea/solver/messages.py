@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from jaxpea.arrays import is_traced
 from jaxpea.dynamics.accuracy import Accuracy
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.dynamics.responses import Trouble
@@ -10,6 +9,7 @@ from jaxpea.equilibrium import diagnosis
 from jaxpea.equilibrium.linearization import compiled_economy
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.errors import Status, listing, warn
+from jaxpea.runtime import is_traced
 from jaxpea.solver.fixed_point import Outcome
 from jaxpea.solver.method import Method, Route
 from jaxpea.solver.plan import INACCURATE, WORST_AT_A_KINK

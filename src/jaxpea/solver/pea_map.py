@@ -11,12 +11,12 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxpea.approximation.integration import Integration, MirroredDraw, RealisedDraw, TurnedAxes
 from jaxpea.approximation.regression import LeastSquares, Projection
-from jaxpea.arrays import by_precision, largest, map_in_chunks, or_one, over_regimes
 from jaxpea.dynamics.expectation import Expectation, Nodes, chunk_size, integrate
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.equilibrium.names import Namespace
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.equilibrium.tracing import call_users
+from jaxpea.numerics.arrays import by_precision, largest, map_in_chunks, or_one, over_regimes
 from jaxpea.solver.points import Points, Sample, Spread, Stage
 
 Coefficients = Float[Array, "regimes terms m"]

@@ -10,9 +10,9 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxpea.approximation.coordinates import Frame
 from jaxpea.approximation.integration import Integration
 from jaxpea.approximation.piecewise import Piecewise
-from jaxpea.arrays import or_one
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.equilibrium.process import ShockProcess
+from jaxpea.numerics.arrays import or_one
 from jaxpea.solver.collocation import by_cell, knots_of, parts_of
 
 # Lengths are in half widths of the box.

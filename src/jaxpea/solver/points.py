@@ -13,14 +13,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxpea.approximation.coordinates import Frame
-from jaxpea.arrays import in_any_lane, largest, or_one, select, take
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.dynamics.period import recomputed
 from jaxpea.dynamics.simulation import states_from, step
 from jaxpea.equilibrium.queries import read_states
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.errors import InputError, require_count
-from jaxpea.kernels.lanewise import lanewise
+from jaxpea.numerics.arrays import in_any_lane, largest, or_one, select, take
+from jaxpea.runtime import lanewise
 
 # In standard deviations.
 _FARTHEST = 5

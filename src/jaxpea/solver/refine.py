@@ -17,19 +17,18 @@ from jaxpea.approximation.polynomials import (
 )
 from jaxpea.approximation.psi import Psi
 from jaxpea.approximation.spline import Spline
-from jaxpea.arrays import is_traced
 from jaxpea.dynamics.ergodic import CHAINS, PERIODS, ergodic_sample, thinned
 from jaxpea.dynamics.expectation import true_expectations
 from jaxpea.equilibrium.linearization import raise_failure
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.errors import InputError, require_count, warn
+from jaxpea.runtime import is_traced, tiered
 from jaxpea.solver.comparison import errors_on_shared_states, measured_accuracy
 from jaxpea.solver.defaults import complete, finer_rule, rule_of
 from jaxpea.solver.finer_grid import finer_grid
 from jaxpea.solver.method import Choices
 from jaxpea.solver.run import Task, attempted
 from jaxpea.solver.solution import Solution
-from jaxpea.tiers import tiered
 
 # A term is kept if it explains this share of what the present ψ leaves unexplained.
 _LEAST_POWER = 0.002

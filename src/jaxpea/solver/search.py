@@ -11,7 +11,6 @@ from jaxtyping import Array, Bool, Float
 from jaxpea.approximation.coordinates import Chart
 from jaxpea.approximation.piecewise import Piecewise
 from jaxpea.approximation.psi import Psi
-from jaxpea.arrays import constant
 from jaxpea.dynamics.draws import Shapes
 from jaxpea.dynamics.law import LawOfMotion, period_cost
 from jaxpea.equilibrium.economy import Economy
@@ -19,6 +18,7 @@ from jaxpea.equilibrium.linearization import compiled_economy
 from jaxpea.equilibrium.model import Settings
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.errors import Status
+from jaxpea.runtime import constant, tiered
 from jaxpea.solver.collocation import Collocation
 from jaxpea.solver.coordinates import blank_law
 from jaxpea.solver.defaults import placing_chains
@@ -40,7 +40,6 @@ from jaxpea.solver.start import (
     first_order_values,
 )
 from jaxpea.solver.training import with_training
-from jaxpea.tiers import tiered
 
 _NONE = np.int32(0)
 _CLOUD_PER_TERM = 3

@@ -4,9 +4,9 @@ import os
 
 import jax
 
-from jaxpea.arrays import real
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.errors import InputError, listing
+from jaxpea.numerics.arrays import real
 from jaxpea.solver.method import Method, Route
 from jaxpea.solver.pea_map import is_dense
 

@@ -12,7 +12,6 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxpea.approximation.integration import Integration
 from jaxpea.approximation.psi import Psi
-from jaxpea.arrays import is_traced
 from jaxpea.dynamics import responses
 from jaxpea.dynamics.accuracy import Accuracy, accuracy_of, equations_in, state_count
 from jaxpea.dynamics.diagnostics import (
@@ -34,13 +33,13 @@ from jaxpea.equilibrium.economy import Economy
 from jaxpea.equilibrium.linearization import AtParameters
 from jaxpea.equilibrium.names import Values
 from jaxpea.errors import InputError, Status, listing, require_count
+from jaxpea.runtime import is_traced, tiered
 from jaxpea.solver import messages, storage
 from jaxpea.solver.defaults import finer_rule, rule_of
 from jaxpea.solver.method import Choices
 from jaxpea.solver.search import Found
 from jaxpea.tables.display import Display, Shown, brief_status, status_of
 from jaxpea.tables.labels import Labels
-from jaxpea.tiers import tiered
 
 Named = Mapping[str, Any]
 

@@ -8,11 +8,11 @@ from typing import Any
 from jaxpea.approximation.integration import Integration
 from jaxpea.approximation.psi import Psi
 from jaxpea.approximation.regression import LeastSquares
-from jaxpea.arrays import is_traced
 from jaxpea.equilibrium.linearization import check_model, raise_failure
 from jaxpea.equilibrium.model import Model
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.errors import InputError, Status
+from jaxpea.runtime import is_traced
 from jaxpea.solver import storage
 from jaxpea.solver.comparison import measured_accuracy, vouched_for
 from jaxpea.solver.iteration import Iteration

@@ -8,12 +8,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxpea.approximation.coordinates import Chart
-from jaxpea.arrays import select
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.equilibrium.structure import Structure
+from jaxpea.numerics.arrays import select
+from jaxpea.runtime import tiered
 from jaxpea.solver.coordinates import spread_of
 from jaxpea.solver.points import Spread
-from jaxpea.tiers import tiered
 
 
 class Beliefs(NamedTuple):

@@ -32,7 +32,6 @@ from jaxpea.approximation.polynomials import (
 from jaxpea.approximation.psi import Psi
 from jaxpea.approximation.regression import LeastSquares
 from jaxpea.approximation.spline import Spline
-from jaxpea.arrays import is_traced, real
 from jaxpea.dynamics.guide import Guide
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.equilibrium.identity import agree, fingerprint, identity_of, is_same_model, wiggle
@@ -41,12 +40,13 @@ from jaxpea.equilibrium.model import Model, Settings
 from jaxpea.equilibrium.structure import BRANCH, Structure
 from jaxpea.errors import InputError, Status, listing
 from jaxpea.files import atomically
+from jaxpea.numerics.arrays import real
+from jaxpea.runtime import is_traced, tiered
 from jaxpea.solver.fixed_point import Outcome
 from jaxpea.solver.iteration import Anderson, Damped, Newton
 from jaxpea.solver.method import Choices, Route
 from jaxpea.solver.points import Grid, ShortRuns, Simulation
 from jaxpea.solver.search import Found
-from jaxpea.tiers import tiered
 
 FORMAT, VERSION = "jaxpea solution", 2
 

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxpea.arrays import is_traced, select
-from jaxpea.compilation import compiled, is_staged
 from jaxpea.errors import Status
+from jaxpea.numerics.arrays import select
+from jaxpea.runtime import compiled, is_staged, is_traced
 from jaxpea.solver.fixed_point import Course, find_fixed_point
 from jaxpea.solver.start import (
     first_laws,

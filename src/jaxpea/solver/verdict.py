@@ -8,15 +8,15 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxpea.approximation.coordinates import Chart
-from jaxpea.arrays import by_precision, in_any_lane, is_traced, largest, select
 from jaxpea.dynamics.draws import Use, normal_draws
 from jaxpea.dynamics.ergodic import chain_starts, draw_shapes
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.dynamics.simulation import Path, simulate
 from jaxpea.errors import Status
+from jaxpea.numerics.arrays import by_precision, in_any_lane, largest, select
+from jaxpea.runtime import is_traced, tiered
 from jaxpea.solver.fixed_point import Outcome
 from jaxpea.solver.search import NEARLY_ALL, Found, has_sign
-from jaxpea.tiers import tiered
 
 # A fit this close, with every period solved, vouches for a solution without a simulation.
 CLOSE_FIT = 1e-4

@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from jaxpea.arrays import is_traced
 from jaxpea.errors import InputError, Status, listing
+from jaxpea.runtime import is_traced
 from jaxpea.tables.entries import by_entry
 from jaxpea.tables.labels import Labels
 

@@ -16,13 +16,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxpea.arrays import by_precision, or_one, select
 from jaxpea.dynamics.period import recomputed
 from jaxpea.equilibrium.branches import branches
 from jaxpea.estimation.filtering.cubature import Fit, fitted
 from jaxpea.estimation.filtering.gaussian import Gaussian, merged, observed, truncated
 from jaxpea.estimation.filtering.start import Start, burn_in, start_of
 from jaxpea.estimation.filtering.state_space import StateSpace
+from jaxpea.numerics.arrays import by_precision, or_one, select
 
 _FITS = 3
 # A log weight that counts as none, and leaves gradients finite.

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxpea.arrays import by_precision
+from jaxpea.numerics.arrays import by_precision
 
 _LOG_2PI = math.log(2 * math.pi)
 

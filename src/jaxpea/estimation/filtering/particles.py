@@ -15,8 +15,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxpea.arrays import largest, select
-from jaxpea.compilation import compiled
 from jaxpea.estimation.filtering.cubature import Fit
 from jaxpea.estimation.filtering.filter import (
     Case,
@@ -30,8 +28,10 @@ from jaxpea.estimation.filtering.filter import (
 )
 from jaxpea.estimation.filtering.start import burn_in, start_of
 from jaxpea.estimation.filtering.state_space import StateSpace
-from jaxpea.matrices import cholesky, product, solve_once
-from jaxpea.roots import with_jacobian
+from jaxpea.numerics.arrays import largest, select
+from jaxpea.numerics.matrices import cholesky, product, solve_once
+from jaxpea.numerics.roots import with_jacobian
+from jaxpea.runtime import compiled
 
 RUNS = 10
 _NEWTON_STEPS = 3

@@ -8,14 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxpea.compilation import compiled
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.dynamics.simulation import simulate
 from jaxpea.estimation.filtering.filter import Belief
 from jaxpea.estimation.filtering.start import start_of
 from jaxpea.estimation.filtering.state_space import StateSpace
-from jaxpea.matrices import cholesky
-from jaxpea.tiers import tiered
+from jaxpea.numerics.matrices import cholesky
+from jaxpea.runtime import compiled, tiered
 
 
 @tiered()

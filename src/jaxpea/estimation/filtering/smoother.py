@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 from jaxpea.estimation.filtering.filter import Belief, Filtered, filtered, work_of
 from jaxpea.estimation.filtering.start import burn_in
 from jaxpea.estimation.filtering.state_space import StateSpace
-from jaxpea.tiers import tiered
+from jaxpea.runtime import tiered
 
 
 class Means(NamedTuple):

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxpea.arrays import by_precision, largest, safe_sqrt, take
 from jaxpea.dynamics.ergodic import ergodic_sample
 from jaxpea.equilibrium.first_order import accumulated_covariance
 from jaxpea.estimation.filtering.gaussian import Gaussian
 from jaxpea.estimation.filtering.state_space import StateSpace
+from jaxpea.numerics.arrays import by_precision, largest, safe_sqrt, take
 
 # A nonlinear model runs so many periods without data, which adds its risk to the first order.
 _BURN_IN = 16

@@ -9,13 +9,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxpea.approximation.coordinates import Chart
-from jaxpea.arrays import or_one, take
 from jaxpea.dynamics.formulas import Formula, evaluate, find, is_affine
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.dynamics.simulation import step
 from jaxpea.equilibrium.branches import HeldEconomy, constraints, held_constraints, pressures
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.estimation.history import History
+from jaxpea.numerics.arrays import or_one, take
 
 
 class Outcome(NamedTuple):

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxpea.arrays import real, select
-from jaxpea.compilation import compiled
 from jaxpea.estimation.sampling.coordinates import Coordinates, Matrix, Vector
+from jaxpea.numerics.arrays import real, select
+from jaxpea.runtime import compiled
 
 LogDensity = Callable[[Any, Array], Array]
 

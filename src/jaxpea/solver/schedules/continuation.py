@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxpea.arrays import largest, select
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.errors import Status
+from jaxpea.numerics.arrays import largest, select
 from jaxpea.solver.fixed_point import (
     RUNNING,
     Guess,

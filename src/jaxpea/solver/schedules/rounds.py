@@ -11,9 +11,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxpea.approximation.coordinates import Frame
 from jaxpea.approximation.polynomials import PrincipalPolynomial
-from jaxpea.arrays import largest, select
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.errors import Status
+from jaxpea.numerics.arrays import largest, select
 from jaxpea.solver.fixed_point import Guess, Outcome, Position, Schedule, Search, Trial, Turn
 from jaxpea.solver.pea_map import MOST_UNSOLVED, Coefficients, PeaMap, Refit
 from jaxpea.solver.points import Sample, Stage

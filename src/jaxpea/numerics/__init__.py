@@ -1,0 +1,1 @@
+"""Arrays, small matrices, roots and complementarity problems. Nothing here knows of a model."""

@@ -1,0 +1,148 @@
+"""`jax.jit`, with the settings that every jaxpea program wants."""
+
+import dataclasses
+import functools
+import inspect
+import os
+import uuid
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, Generic, ParamSpec, TypeVar
+
+import jax
+
+from jaxpea.runtime.tracers import is_staged, is_traced
+from jaxpea.runtime.xla_options import Options, options_for
+
+if TYPE_CHECKING:
+    from jaxpea.runtime.program_cache import ProgramCache
+
+P = ParamSpec("P")
+R = TypeVar("R")
+Work = Callable[..., float]
+Static = tuple[tuple[str, Any], ...]
+Others = dict[str, Any]
+
+
+@dataclasses.dataclass
+class Process:
+    """The command line keeps its programs on disk."""
+
+    cache: "ProgramCache | None" = None
+
+
+process = Process()
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+# A batched LAPACK call of jaxlib 0.10 blocks its thread while others of the same pool work for it.
+# With one thread a core, as many such calls as cores wait for each other for ever.
+if "NPROC" not in os.environ:
+    os.environ.setdefault("PJRT_NPROC", str(2 * cores() + 4))
+
+
+def full_precision(function: Callable[P, R]) -> Callable[P, R]:
+    """Float32 products would otherwise use TF32 on a GPU and bfloat16 on a TPU."""
+
+    @functools.wraps(function)
+    def precise(*args: P.args, **kwargs: P.kwargs) -> R:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
+
+    return precise
+
+
+class Compiled(Generic[P, R]):
+    """A function that XLA compiles, once for each value of its `static` arguments."""
+
+    def __init__(
+        self, function: Callable[P, R], static: tuple[str, ...], work: Work | None
+    ) -> None:
+        functools.update_wrapper(self, function)
+        self._signature, self._static, self._work = inspect.signature(function), static, work
+
+        # However a call is spelt, it then finds the same trace.
+        def by_name(static: Static, others: Others) -> R:
+            return full_precision(function)(**dict(static), **others)  # pyright: ignore[reportCallIssue]
+
+        by_name.__name__, self._function = function.__name__, function
+        self._jitted = functools.cache(
+            lambda options: jax.jit(
+                by_name, static_argnums=0, compiler_options=dict(options) or None
+            )
+        )
+
+    def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R:
+        static, others = self._split(*args, **kwargs)
+        if is_traced(leaves := jax.tree.leaves(others)):
+            return self._on_tracers(static, others)
+        return self._on_values(static, others, leaves)
+
+    def prepare(self, *args: P.args, **kwargs: P.kwargs) -> R | None:
+        """In a command, compile on another core for a later call with arguments of these shapes.
+
+        Returns the shapes of the result, or None if there is nothing to compile, or no other core.
+        """
+        static, others = self._split(*args, **kwargs)
+        name = self._name(static, others)
+        if process.cache is None or cores() == 1 or not process.cache.lacks_executable(name):
+            return None
+        options = self._options(static, others, jax.tree.leaves(others))
+        process.cache.begin(name, self._compiler(static, others, options))
+        return self._jitted(()).eval_shape(static, others)
+
+    def _split(self, *args: Any, **kwargs: Any) -> tuple[Static, Others]:
+        given = self._signature.bind(*args, **kwargs)
+        given.apply_defaults()
+        others = dict(given.arguments)
+        return tuple((name, others.pop(name)) for name in self._static), others
+
+    def _options(self, static: Static, others: Others, leaves: list[Any]) -> Options:
+        if self._work:
+            return options_for(self._work(**dict(static), **others))
+        return options_for(10 * sum(getattr(leaf, "size", 1) for leaf in leaves))
+
+    def _on_tracers(self, static: Static, others: Others) -> R:
+        return self._jitted(())(static, others)
+
+    def _on_values(self, static: Static, others: Others, leaves: list[Any]) -> R:
+        options = self._options(static, others, leaves)
+        try:
+            if program := self._stored(static, others, options):
+                return program(others)
+            return self._jitted(options)(static, others)
+        except (ValueError, jax.errors.JaxRuntimeError) as error:
+            # Options are refused inside another jit, and by a backend that lacks them.
+            if not any(word in str(error) for word in ("compiler_options", *dict(options))):
+                raise
+        return self._jitted(())(static, others)
+
+    def _name(self, static: Static, others: Others) -> tuple[Any, ...]:
+        """What identifies the program on disk."""
+        leaves, tree = jax.tree.flatten(others)
+        types = ((x.shape, str(x.dtype)) for x in map(jax.typeof, leaves))
+        return self._function.__module__, self._function.__qualname__, static, tree, *types
+
+    def _stored(self, static: Static, others: Others, options: Options) -> Any:
+        if process.cache is None or is_staged():
+            return None
+        name = self._name(static, others)
+        return process.cache.executable(name, lambda: self._compiler(static, others, options)())
+
+    def _compiler(self, static: Static, others: Others, options: Options) -> Callable[[], Any]:
+        """Traces now, and leaves to the returned function the part that needs no Python."""
+
+        def renamed(others: Others) -> R:
+            return self._jitted(())(static, others)
+
+        # A new name evades JAX's cache, whose programs lose their code if stored again.
+        renamed.__name__ = f"{self._function.__name__}_{uuid.uuid4().hex}"
+        return functools.partial(jax.jit(renamed).lower(others).compile, dict(options) or None)
+
+
+def compiled(*static: str, work: Work | None = None) -> Callable[[Callable[P, R]], Compiled[P, R]]:
+    """`work` estimates from the arguments, by name, how many numbers a run computes. By default
+    that is ten for each number in them."""
+    return lambda function: Compiled(function, static, work)
