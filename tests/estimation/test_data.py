@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxpea as pea
+from jaxpea.data.numerals import readings
 from jaxpea.estimation.observables import named_series
-from jaxpea.tables.numerals import readings
 
 C, Y = 1000.25 + np.arange(24) ** 2, np.arange(24) / 8 - 1
 DAYS = [datetime.date(1997 + i // 4, 1 + 3 * (i % 4), 1) for i in range(24)]

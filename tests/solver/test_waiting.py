@@ -11,7 +11,7 @@ import pytest
 from economies import present_value
 
 import jaxpea as pea
-from jaxpea import watching
+from jaxpea.reporting import watching
 from jaxpea.solver import fixed_point
 
 
@@ -60,7 +60,7 @@ def test_a_time_limit_is_refused_where_it_could_not_be_kept():
 
 
 def test_a_long_command_shows_its_progress_and_stops_on_an_interrupt():
-    code = "import jaxpea.watching as w, jaxpea.cli as c; w._IN_LOG = 0.05; c.main()"
+    code = "import jaxpea.reporting.watching as w, jaxpea.cli as c; w._IN_LOG = 0.05; c.main()"
     command = [sys.executable, "-c", code, "solve", "optimal_taxation"]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
         try:

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jaxpea.data.table import read_table
 from jaxpea.equilibrium.names import Layout
 from jaxpea.equilibrium.selection import Selection, selectable
 from jaxpea.errors import InputError, listing, require_count, unknown
-from jaxpea.tables.table import read_table
 
 MOST_POINTS = 10_000_000
 

@@ -17,7 +17,7 @@ from jaxpea.equilibrium.model import Settings
 from jaxpea.equilibrium.names import Layout
 from jaxpea.equilibrium.risk import risk_can_help
 from jaxpea.errors import InputError, Status, warn
-from jaxpea.progress import progress_bar
+from jaxpea.reporting.progress import progress_bar
 from jaxpea.solver.comparison import measured_error
 from jaxpea.solver.method import Choices, Route
 from jaxpea.solver.plan import INACCURATE

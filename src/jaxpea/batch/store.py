@@ -18,12 +18,12 @@ from jaxpea.equilibrium.identity import agree, fingerprint, identity_of, is_same
 from jaxpea.equilibrium.model import Settings
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.errors import InputError, warn
-from jaxpea.files import atomically
 from jaxpea.numerics.arrays import real
+from jaxpea.reporting.spreadsheets import write_csv
 from jaxpea.runtime import compiled
 from jaxpea.solver.method import Choices
 from jaxpea.solver.storage import described
-from jaxpea.tables.writing import write_csv
+from jaxpea.storage.files import atomically
 
 FORMAT, VERSION = "jaxpea sweep", 2
 

@@ -11,10 +11,10 @@ from jaxpea.cli.output import print_json, print_table
 from jaxpea.cli.summary import write_responses
 from jaxpea.equilibrium.linearization import raise_failure
 from jaxpea.equilibrium.risk import risk_can_help
+from jaxpea.reporting.entries import by_entry
+from jaxpea.reporting.spreadsheets import write_csv
 from jaxpea.solver.method import Route
 from jaxpea.solver.run import Task
-from jaxpea.tables.entries import by_entry
-from jaxpea.tables.writing import write_csv
 
 
 @options.on_a_model

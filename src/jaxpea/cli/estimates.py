@@ -9,7 +9,7 @@ import jaxpea as pea
 from jaxpea.cli import figures, searching, smooth
 from jaxpea.cli.output import print_json, print_table, rows_of
 from jaxpea.errors import SolveError, Status
-from jaxpea.tables.writing import write_csv
+from jaxpea.reporting.spreadsheets import write_csv
 
 
 class Output(NamedTuple):

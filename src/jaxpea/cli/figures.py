@@ -13,8 +13,8 @@ import typer
 import jaxpea as pea
 from jaxpea.cli import runtime
 from jaxpea.errors import warn
-from jaxpea.files import atomically
-from jaxpea.tables.request import Request
+from jaxpea.reporting.request import Request
+from jaxpea.storage.files import atomically
 
 _MOST_SHOCKS, _DOTS_PER_INCH = 20, 200
 

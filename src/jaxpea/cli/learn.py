@@ -11,8 +11,8 @@ import jaxpea as pea
 from jaxpea.cli import figures, options, runtime
 from jaxpea.cli.output import print_json, print_table
 from jaxpea.errors import InputError
-from jaxpea.tables.entries import by_entry
-from jaxpea.tables.writing import write_csv
+from jaxpea.reporting.entries import by_entry
+from jaxpea.reporting.spreadsheets import write_csv
 
 if TYPE_CHECKING:
     from jaxpea.learning import Learning

@@ -12,8 +12,8 @@ from jaxpea.dynamics.decomposition import first_order_variances, global_variance
 from jaxpea.dynamics.ergodic import CHAINS
 from jaxpea.dynamics.moments import Moments
 from jaxpea.errors import listing
-from jaxpea.tables.entries import by_entry
-from jaxpea.tables.writing import write_csv
+from jaxpea.reporting.entries import by_entry
+from jaxpea.reporting.spreadsheets import write_csv
 
 # A wider table is left to --out and --json.
 _MOST_COLUMNS = 12

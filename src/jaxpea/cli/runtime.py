@@ -12,8 +12,8 @@ from pathlib import Path
 import jax
 import typer
 
-from jaxpea import watching
 from jaxpea.errors import InputError, SolveError
+from jaxpea.reporting import watching
 from jaxpea.runtime.compilation import process
 from jaxpea.runtime.program_cache import ProgramCache, prune
 

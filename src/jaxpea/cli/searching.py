@@ -9,7 +9,7 @@ import typer
 from jaxpea.cli import figures
 from jaxpea.cli.options import interval
 from jaxpea.errors import SolveError, Status
-from jaxpea.tables.writing import write_csv
+from jaxpea.reporting.spreadsheets import write_csv
 
 Frees = Annotated[
     list[str] | None,

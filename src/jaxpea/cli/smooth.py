@@ -9,8 +9,8 @@ import typer
 import jaxpea as pea
 from jaxpea.cli import figures, observing, options, runtime
 from jaxpea.cli.output import print_json, print_table, rows_of
-from jaxpea.tables.entries import by_entry
-from jaxpea.tables.writing import write_csv
+from jaxpea.reporting.entries import by_entry
+from jaxpea.reporting.spreadsheets import write_csv
 
 HORIZON = 20
 

@@ -13,9 +13,9 @@ from jaxpea.cli.transition import print_transition
 from jaxpea.dynamics.accuracy import Accuracy
 from jaxpea.dynamics.moments import Moments, binding_notes, noise_note
 from jaxpea.errors import listing
-from jaxpea.tables.entries import by_entry
-from jaxpea.tables.request import Request
-from jaxpea.tables.writing import write_csv
+from jaxpea.reporting.entries import by_entry
+from jaxpea.reporting.request import Request
+from jaxpea.reporting.spreadsheets import write_csv
 
 _COLUMNS = "steady_state", "mean", "std", "autocorrelation", "mean_se", "std_se"
 

@@ -14,8 +14,8 @@ from jaxpea.dynamics.simulation import Path
 from jaxpea.equilibrium.names import Values
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.numerics.arrays import by_precision, epsilon, largest, or_one
+from jaxpea.reporting.display import Display, Frame, Shown
 from jaxpea.runtime import tiered
-from jaxpea.tables.display import Display, Frame, Shown
 
 
 class Accuracy(Shown, eqx.Module):

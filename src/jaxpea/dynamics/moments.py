@@ -21,9 +21,9 @@ from jaxpea.equilibrium.names import Layout, Values
 from jaxpea.equilibrium.process import ShockProcess
 from jaxpea.errors import warn
 from jaxpea.numerics.arrays import by_precision, largest, or_one, safe_sqrt
+from jaxpea.reporting.display import Display, Frame, Shown
+from jaxpea.reporting.entries import by_entry
 from jaxpea.runtime import is_traced, tiered
-from jaxpea.tables.display import Display, Frame, Shown
-from jaxpea.tables.entries import by_entry
 
 _MOST_UNSOLVED = 0.01
 # A variable's noise is the standard error of its mean, or of a state's standard deviation, over its

@@ -6,11 +6,11 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+from jaxpea.data.text import read_text
 from jaxpea.dynare import limits
 from jaxpea.dynare.macro_values import Evaluator, Function, parse_macro, shown
 from jaxpea.dynare.source import Place, Source, Span
 from jaxpea.errors import InputError, unknown
-from jaxpea.files import read_text
 
 _DIRECTIVE = re.compile(r"[ \t]*@#[ \t]*(\w*)")
 _SUBSTITUTION = re.compile(r'@\{((?:"[^"]*"|[^"}])*+)(\}?)')

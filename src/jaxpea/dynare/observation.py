@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
+from jaxpea.data.observation import Observation
 from jaxpea.dynare.expressions import Node, fold, leaves
 from jaxpea.dynare.formulas import Unknowable, numeric, or_nan
 from jaxpea.dynare.matlab.values import Unknown, Value
@@ -17,7 +18,6 @@ from jaxpea.dynare.scanner import Statement
 from jaxpea.dynare.script import Script
 from jaxpea.dynare.source import Span
 from jaxpea.errors import InputError, listing, unknown
-from jaxpea.tables.observation import Observation
 
 _SET_IN_MATLAB = re.compile(rf"\s*options_\.({'|'.join(DATA_OPTIONS)})\s*=(?!=)")
 

@@ -9,7 +9,7 @@ from jaxpea.dynare.parsing import command_of
 from jaxpea.dynare.source import Span
 from jaxpea.dynare.workspace import Workspace
 from jaxpea.errors import unknown
-from jaxpea.tables.request import Request
+from jaxpea.reporting.request import Request
 
 _FOLLOWED = dict(irf=40.0, periods=0.0, hp_filter=0.0, loglinear=0.0)
 _READ_ELSEWHERE = "irf_shocks instruments planner_discount diffuse_filter steadystate"

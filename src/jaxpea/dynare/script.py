@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxpea.data.text import read_text
 from jaxpea.dynare import keywords
 from jaxpea.dynare.estimated import Row, read_rows
 from jaxpea.dynare.expressions import ONE, ZERO, Node, number
@@ -25,8 +26,7 @@ from jaxpea.dynare.source import Place, Span
 from jaxpea.dynare.steady.sequence import SteadyStates
 from jaxpea.dynare.workspace import Overrides, Workspace
 from jaxpea.errors import InputError, listing, unknown
-from jaxpea.files import read_text
-from jaxpea.tables.request import Request
+from jaxpea.reporting.request import Request
 
 _STATEMENT = "dynare_statement__"
 _SOLVING_FUNCTIONS = "stoch_simul resol dynare_estimation perfect_foresight_setup extended_path"

@@ -19,9 +19,9 @@ from jaxpea.equilibrium.queries import impulse, read_point
 from jaxpea.equilibrium.structure import is_internal
 from jaxpea.errors import InputError, SolveError, Status, require_count, warn
 from jaxpea.numerics.arrays import real, safe_sqrt
+from jaxpea.reporting.display import Display, Frame, Shown, assigned, brief_status, status_of
+from jaxpea.reporting.labels import Labels
 from jaxpea.runtime import is_traced, tiered
-from jaxpea.tables.display import Display, Frame, Shown, assigned, brief_status, status_of
-from jaxpea.tables.labels import Labels
 
 
 class AtParameters(eqx.Module):

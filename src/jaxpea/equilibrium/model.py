@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxpea.data.arguments import read_array, read_dict
+from jaxpea.data.observation import Observation
 from jaxpea.equilibrium.bounds import first_is_bound
 from jaxpea.equilibrium.names import Layout
 from jaxpea.equilibrium.shocks import Setting, Shock
@@ -15,13 +17,11 @@ from jaxpea.equilibrium.structure import Structure, is_internal
 from jaxpea.equilibrium.tracing import Definition, Function, Hints, trace
 from jaxpea.errors import InputError
 from jaxpea.numerics.arrays import real
-from jaxpea.reading import read_array, read_dict
+from jaxpea.reporting.display import Display, Frame, Shown
+from jaxpea.reporting.entries import by_entry
+from jaxpea.reporting.labels import Labels
+from jaxpea.reporting.request import Request
 from jaxpea.runtime import is_traced
-from jaxpea.tables.display import Display, Frame, Shown
-from jaxpea.tables.entries import by_entry
-from jaxpea.tables.labels import Labels
-from jaxpea.tables.observation import Observation
-from jaxpea.tables.request import Request
 
 
 def complementary(a: ArrayLike, b: ArrayLike) -> Array:

@@ -12,9 +12,9 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxpea.errors import InputError, unknown
+from jaxpea.reporting.display import Display, Frame, Shown
+from jaxpea.reporting.entries import by_entry, entry_names
 from jaxpea.runtime import is_staged
-from jaxpea.tables.display import Display, Frame, Shown
-from jaxpea.tables.entries import by_entry, entry_names
 
 
 class Namespace:

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxpea.data.arguments import read_array
 from jaxpea.equilibrium import discretization
 from jaxpea.equilibrium.names import Namespace
 from jaxpea.errors import InputError, require_count
 from jaxpea.numerics.arrays import epsilon, or_one, safe_sqrt
-from jaxpea.reading import read_array
 from jaxpea.runtime import is_traced
 
 Setting = ArrayLike | list[Any] | tuple[Any, ...] | Callable[[Any], Any]

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxpea import watching
+from jaxpea.data.arguments import read_dict
 from jaxpea.equilibrium.model import Model
 from jaxpea.equilibrium.names import Values
 from jaxpea.errors import InputError, SolveError, Status, warn
@@ -23,8 +23,8 @@ from jaxpea.estimation.priors import Prior, prior_of_row
 from jaxpea.estimation.sampling.marginal import laplace
 from jaxpea.estimation.sampling.run import check_options
 from jaxpea.estimation.stored_mode import identity, keep_mode, kept_mode
-from jaxpea.reading import read_dict
-from jaxpea.tables.display import Display, Frame, Shown
+from jaxpea.reporting import watching
+from jaxpea.reporting.display import Display, Frame, Shown
 
 if TYPE_CHECKING:
     import pandas as pd

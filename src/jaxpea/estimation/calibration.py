@@ -20,10 +20,10 @@ from jaxpea.estimation.outcome import Searched, by_name
 from jaxpea.estimation.search import Fit, lowest, minimise, typical
 from jaxpea.estimation.solving import Solver, SolvingProblem, search_by_plan
 from jaxpea.numerics.arrays import by_precision, largest, or_one
+from jaxpea.reporting.display import Display, Frame, assigned, status_of
 from jaxpea.runtime import is_traced
 from jaxpea.solver.measures import Measure, Measures
 from jaxpea.solver.method import Choices
-from jaxpea.tables.display import Display, Frame, assigned, status_of
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxpea.data.observation import Observation
 from jaxpea.dynamics.draws import check_seed
 from jaxpea.dynamics.formula_text import read_statistic
 from jaxpea.dynamics.formulas import Formula, find
@@ -30,7 +31,6 @@ from jaxpea.runtime import is_traced, tiered
 from jaxpea.solver.defaults import complete, finer_rule, periods_per_knot, rule_of
 from jaxpea.solver.method import Choices, Route
 from jaxpea.solver.refine import richer
-from jaxpea.tables.observation import Observation
 
 # The most terms of a richer ψ, or for a local one, the most periods in an application of G.
 _MOST_TERMS, _MOST_PERIODS = 1000, 2_000_000

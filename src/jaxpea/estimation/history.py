@@ -14,6 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxpea.data.observation import Observation
+from jaxpea.data.periods import NO_ROW, chosen, read_periods, values_of
+from jaxpea.data.sources import open_data
+from jaxpea.data.table import Table
 from jaxpea.dynamics.formulas import Formula, evaluate, find
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.errors import InputError, listing, require_count
@@ -25,12 +29,8 @@ from jaxpea.estimation.observables import (
     on_the_options,
     read_transforms,
 )
-from jaxpea.estimation.periods import NO_ROW, chosen, read_periods, values_of
-from jaxpea.estimation.sources import open_data
 from jaxpea.estimation.trends import trend_of
 from jaxpea.runtime import is_traced
-from jaxpea.tables.observation import Observation
-from jaxpea.tables.table import Table
 
 
 class History(eqx.Module):

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxpea.data.observation import Observation
 from jaxpea.dynamics.draws import check_seed
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.errors import InputError, listing, require_count, warn
@@ -20,7 +21,6 @@ from jaxpea.estimation.measurement import covariance_of, read_errors, require_en
 from jaxpea.estimation.observables import Transform
 from jaxpea.runtime import constant, is_traced, tiered
 from jaxpea.solver.solution import Solution
-from jaxpea.tables.observation import Observation
 
 
 def log_likelihood(

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxpea import watching
 from jaxpea.equilibrium.model import Model
 from jaxpea.equilibrium.names import Values
 from jaxpea.errors import InputError, listing, require_count, warn
@@ -21,7 +20,8 @@ from jaxpea.estimation.observables import Transform
 from jaxpea.estimation.outcome import Searched, by_name
 from jaxpea.estimation.search import Box
 from jaxpea.estimation.smoothing import Smoothed, smoothed
-from jaxpea.tables.display import Display, Frame, status_of
+from jaxpea.reporting import watching
+from jaxpea.reporting.display import Display, Frame, status_of
 
 if TYPE_CHECKING:
     import pandas as pd

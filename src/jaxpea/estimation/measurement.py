@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxpea.data.arguments import read_array, read_dict
+from jaxpea.data.observation import Observation
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.errors import InputError, listing, unknown
 from jaxpea.estimation.history import History
-from jaxpea.reading import read_array, read_dict
 from jaxpea.runtime import is_traced
-from jaxpea.tables.observation import Observation
 
 # A free error of no given size starts at this share of its series' standard deviation.
 _FIRST_SHARE = 0.3

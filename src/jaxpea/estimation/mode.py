@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxpea import watching
 from jaxpea.errors import Status, warn
 from jaxpea.estimation.filtering.particles import ParticleEstimate, particle_estimate
 from jaxpea.estimation.filtering.state_space import StateSpace
@@ -19,6 +18,7 @@ from jaxpea.estimation.peak import Curvature, Peak, Point
 from jaxpea.estimation.ripples import find_broad_peak
 from jaxpea.estimation.search import Box
 from jaxpea.numerics.arrays import real
+from jaxpea.reporting import watching
 from jaxpea.solver.plan import Attempt
 from jaxpea.solver.run import run
 from jaxpea.solver.solution import Solution

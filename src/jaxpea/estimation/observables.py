@@ -10,16 +10,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpea.data.observation import Observation
+from jaxpea.data.samples import Sample, read_sample
+from jaxpea.data.sources import open_data
+from jaxpea.data.table import Table
 from jaxpea.dynamics.formula_text import read_series, read_statistic
 from jaxpea.dynamics.formulas import Formula, evaluate, find
 from jaxpea.equilibrium.model import Model
 from jaxpea.equilibrium.names import Values
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.errors import InputError, listing, unknown
-from jaxpea.estimation.data import Sample, read_sample
-from jaxpea.estimation.sources import open_data
-from jaxpea.tables.observation import Observation
-from jaxpea.tables.table import Table
 
 Transform = str | Mapping[str, str] | None
 

@@ -8,10 +8,10 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxpea.equilibrium.names import Values
 from jaxpea.errors import InputError, SolveError, Status, listing, warn
 from jaxpea.estimation.search import Box
+from jaxpea.reporting.display import Shown, brief_status
 from jaxpea.runtime import is_traced
 from jaxpea.solver.solution import Solution
 from jaxpea.solver.solve import warn_if_inaccurate
-from jaxpea.tables.display import Shown, brief_status
 
 
 def by_name(names: tuple[str, ...], values: Array) -> Values:

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxpea import watching
 from jaxpea.errors import Status
 from jaxpea.numerics.arrays import by_precision
+from jaxpea.reporting import watching
 
 Vector = Float[np.ndarray, " p"]
 Matrix = Float[np.ndarray, "p p"]

@@ -12,8 +12,8 @@ from jaxpea.errors import listing, warn
 from jaxpea.estimation.gmm import Inference
 from jaxpea.estimation.outcome import Searched, by_name
 from jaxpea.estimation.search import Box, Fit
+from jaxpea.reporting.display import Display, Frame, status_of
 from jaxpea.runtime import is_traced
-from jaxpea.tables.display import Display, Frame, status_of
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpea import watching
 from jaxpea.errors import Status
 from jaxpea.estimation.peak import (
     Curvature,
@@ -22,6 +21,7 @@ from jaxpea.estimation.peak import (
     Vector,
     find_peak,
 )
+from jaxpea.reporting import watching
 
 # In standard errors: how far out a Hessian is tested, and how far out a quadratic is fitted.
 _TESTED, _FITTED = 4, 3

@@ -19,11 +19,11 @@ from jaxpea.estimation.filtering.smoother import Means, smoothed_means
 from jaxpea.estimation.filtering.state_space import StateSpace
 from jaxpea.estimation.likelihood import state_space, why_impossible
 from jaxpea.estimation.observables import Transform
+from jaxpea.reporting.display import Display, Frame, Shown
+from jaxpea.reporting.entries import by_entry
+from jaxpea.reporting.labels import Labels
 from jaxpea.runtime import constant, is_traced
 from jaxpea.solver.solution import Solution
-from jaxpea.tables.display import Display, Frame, Shown
-from jaxpea.tables.entries import by_entry
-from jaxpea.tables.labels import Labels
 
 INITIAL, INTERACTION = "initial state", "interaction"
 # A forecast warns if more than this share of its paths meet a period with no solution.

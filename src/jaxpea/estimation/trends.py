@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxpea.data.observation import Observation
 from jaxpea.dynamics.formulas import Formula, columns, find, number
 from jaxpea.errors import InputError
-from jaxpea.tables.observation import Observation
 
 
 class Trend(NamedTuple):

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxpea.approximation.recursive_least_squares import RecursiveFit
+from jaxpea.data.arguments import read_array, read_dict, read_matrices, read_positive
 from jaxpea.equilibrium.names import Layout, Values
 from jaxpea.errors import InputError
 from jaxpea.feedback.law import Law
@@ -18,7 +19,6 @@ from jaxpea.feedback.linear_predictor import companion, completed, polished, sma
 from jaxpea.feedback.rules import Observation, Rule
 from jaxpea.feedback.state_space import Sizes, StateSpace, augmented
 from jaxpea.numerics.arrays import or_one, safe_sqrt, select
-from jaxpea.reading import read_array, read_dict, read_matrices, read_positive
 
 _ESTIMATED = "lags", "forecasts", "inputs", "moving_average", "constant"
 

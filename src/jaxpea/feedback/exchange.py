@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxpea.approximation.integration import GaussHermite
+from jaxpea.data.arguments import read_positive, read_range
 from jaxpea.equilibrium.names import Values
 from jaxpea.equilibrium.shocks import MarkovChain, Normal, Shock, Uniform
 from jaxpea.equilibrium.tracing import call_users
@@ -20,7 +21,6 @@ from jaxpea.feedback.robbins_monro import RobbinsMonro
 from jaxpea.feedback.rules import Observation, Rule
 from jaxpea.feedback.sieve import scaled
 from jaxpea.numerics.arrays import by_precision
-from jaxpea.reading import read_positive, read_range
 from jaxpea.runtime import compiled, is_traced
 
 _GRID = 33

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxpea.approximation.integration import Integration
+from jaxpea.data.arguments import read_array, read_dict
 from jaxpea.equilibrium.names import Layout, Values
 from jaxpea.equilibrium.process import ShockProcess
 from jaxpea.equilibrium.queries import gather
@@ -19,7 +20,6 @@ from jaxpea.errors import InputError
 from jaxpea.feedback.form import Form
 from jaxpea.feedback.noise import Noise
 from jaxpea.numerics.arrays import map_in_chunks
-from jaxpea.reading import read_array, read_dict
 from jaxpea.runtime import compiled, is_traced
 
 

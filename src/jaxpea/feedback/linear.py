@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxpea.data.arguments import read_array, read_matrices
 from jaxpea.equilibrium.shocks import Normal, Uniform
 from jaxpea.errors import InputError, SolveError, Status, listing
 from jaxpea.feedback.factorization import real_solutions
@@ -15,7 +16,6 @@ from jaxpea.feedback.linear_predictor import LinearPredictor, predictor_near
 from jaxpea.feedback.state_space import Sizes
 from jaxpea.feedback.white_noise import read_white_noise, white_noise
 from jaxpea.numerics.arrays import real
-from jaxpea.reading import read_array, read_matrices
 from jaxpea.runtime import is_traced
 
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
+from jaxpea.data.arguments import read_array, read_matrices, read_positive, read_range
 from jaxpea.dynamics.draws import Use, normal_draws
 from jaxpea.equilibrium.process import ShockProcess
 from jaxpea.equilibrium.shocks import Normal, Shock, Uniform
@@ -22,7 +23,6 @@ from jaxpea.feedback.trading import MarketPath, trade
 from jaxpea.feedback.white_noise import read_covariance, read_white_noise, white_noise
 from jaxpea.numerics.arrays import real
 from jaxpea.numerics.spectrum import eigenvalues
-from jaxpea.reading import read_array, read_matrices, read_positive, read_range
 from jaxpea.runtime import compiled, is_traced
 
 

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxpea.approximation.recursive_least_squares import RecursiveFit
+from jaxpea.data.arguments import read_positive, read_range
 from jaxpea.equilibrium.names import Values
 from jaxpea.feedback.mean_variance import Fundamentals, Matrix, Vector
-from jaxpea.reading import read_positive, read_range
 
 
 class Knowledge(NamedTuple):

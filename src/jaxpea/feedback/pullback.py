@@ -10,6 +10,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxpea.data.arguments import read_dict, read_range
 from jaxpea.dynamics.draws import Use, normal_draws
 from jaxpea.equilibrium.first_order import accumulated_covariance
 from jaxpea.equilibrium.names import Layout, Values
@@ -21,7 +22,6 @@ from jaxpea.feedback.rules import Observation, Rule, first_observation, read_rul
 from jaxpea.feedback.simulation import fault
 from jaxpea.numerics.arrays import by_precision, largest, or_one, select
 from jaxpea.numerics.matrices import cholesky
-from jaxpea.reading import read_dict, read_range
 from jaxpea.runtime import compiled
 
 _STARTS, _DEPTHS, _SAMPLES = 16, 12, 128

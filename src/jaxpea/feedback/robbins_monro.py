@@ -19,6 +19,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxpea.approximation.polynomials import Polynomial
 from jaxpea.approximation.psi import Psi
 from jaxpea.approximation.recursive_least_squares import RecursiveFit
+from jaxpea.data.arguments import read_dict, read_positive, read_range
 from jaxpea.equilibrium.names import Layout, Values
 from jaxpea.equilibrium.tracing import call_users
 from jaxpea.errors import InputError, listing
@@ -26,7 +27,6 @@ from jaxpea.feedback.law import Law, checked_process
 from jaxpea.feedback.rules import Observation, Rule
 from jaxpea.feedback.sieve import Sieve, basis_of, scaled
 from jaxpea.numerics.arrays import by_precision, select
-from jaxpea.reading import read_dict, read_positive, read_range
 
 Schedule = Callable[[Array], Any]
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxpea.data.arguments import read_positive
 from jaxpea.equilibrium.names import Namespace, Values
 from jaxpea.equilibrium.tracing import call_users
 from jaxpea.errors import InputError, warn
@@ -17,7 +18,6 @@ from jaxpea.feedback.form import Form
 from jaxpea.feedback.law import Law, Points, check_law
 from jaxpea.feedback.views import Forecasts
 from jaxpea.numerics.arrays import real
-from jaxpea.reading import read_positive
 from jaxpea.runtime import compiled, is_traced
 
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxpea.data.arguments import read_dict
 from jaxpea.dynamics.draws import Use, normal_draws
 from jaxpea.equilibrium.names import Values
 from jaxpea.equilibrium.queries import gather
@@ -17,7 +18,6 @@ from jaxpea.feedback.law import Law, Points, checked_process
 from jaxpea.feedback.orbit import Orbit, OrbitStatus, raise_failure
 from jaxpea.feedback.rules import Observation, Rule, first_observation, read_rule
 from jaxpea.numerics.arrays import by_precision, largest, real, select
-from jaxpea.reading import read_dict
 from jaxpea.runtime import compiled, is_traced
 
 

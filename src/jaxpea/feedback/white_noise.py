@@ -7,9 +7,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpea.data.arguments import read_array, read_positive
 from jaxpea.equilibrium.shocks import Normal, Uniform
 from jaxpea.errors import InputError
-from jaxpea.reading import read_array, read_positive
 from jaxpea.runtime import is_traced
 
 

@@ -14,9 +14,9 @@ from jaxpea.learning.environment import Environment
 from jaxpea.learning.runs import Record, Run
 from jaxpea.learning.stability import Stability
 from jaxpea.numerics.arrays import map_in_chunks
+from jaxpea.reporting.display import Display, Frame, Shown, lanes
+from jaxpea.reporting.entries import by_entry
 from jaxpea.runtime import is_traced
-from jaxpea.tables.display import Display, Frame, Shown, lanes
-from jaxpea.tables.entries import by_entry
 
 
 class Outcome(enum.IntEnum):

@@ -10,9 +10,9 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+from jaxpea.data.text import read_text
 from jaxpea.equilibrium.model import Model
 from jaxpea.errors import InputError, in_users_code
-from jaxpea.files import read_text
 
 
 def load(path: str | os.PathLike[str], *, defines: Mapping[str, Any] | None = None) -> Model:

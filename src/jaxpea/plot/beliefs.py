@@ -10,7 +10,7 @@ from jaxpea.learning.result import Learning
 from jaxpea.plot import evaluation
 from jaxpea.plot.panels import DARK, Names, Panels, chosen, count_along, legend_text
 from jaxpea.plot.text import Renamed, Titles
-from jaxpea.tables.entries import by_entry
+from jaxpea.reporting.entries import by_entry
 
 
 def learning(

@@ -8,8 +8,8 @@ from jaxpea.errors import InputError, unknown
 from jaxpea.plot import evaluation
 from jaxpea.plot.panels import DARK, Names, Panels, chosen, count_along, legend_text
 from jaxpea.plot.text import Renamed, Titles
+from jaxpea.reporting.entries import by_entry
 from jaxpea.solver.solution import Solution
-from jaxpea.tables.entries import by_entry
 
 
 def accuracy(

@@ -16,9 +16,9 @@ from jaxpea.equilibrium.economy import Economy
 from jaxpea.equilibrium.linearization import compiled_economy, linear_rule
 from jaxpea.errors import InputError, Status
 from jaxpea.numerics.arrays import largest
+from jaxpea.reporting.entries import by_entry
 from jaxpea.runtime import is_traced, tiered
 from jaxpea.solver.solution import Solution
-from jaxpea.tables.entries import by_entry
 
 
 def require(result: Any, *kinds: type, solved: bool = True) -> None:

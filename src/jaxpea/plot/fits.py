@@ -9,7 +9,7 @@ from jaxpea.estimation.result import Estimate
 from jaxpea.plot import evaluation
 from jaxpea.plot.panels import DARK, LIGHT, Names, Panels, chosen
 from jaxpea.plot.text import Renamed, Titles, literal
-from jaxpea.tables.entries import by_entry
+from jaxpea.reporting.entries import by_entry
 
 _NORMAL_95 = 1.96
 

@@ -22,7 +22,7 @@ from jaxpea.plot.panels import (
     shade,
 )
 from jaxpea.plot.text import Renamed, Titles, drawable, literal
-from jaxpea.tables.entries import by_entry
+from jaxpea.reporting.entries import by_entry
 
 # Dates are wide, so few of them fit under a panel.
 _TICKS = 4

@@ -13,7 +13,7 @@ from matplotlib.ticker import MaxNLocator
 
 from jaxpea.errors import InputError, unknown
 from jaxpea.plot.text import drawable
-from jaxpea.tables.entries import entry_names
+from jaxpea.reporting.entries import entry_names
 
 Names = str | Iterable[str] | None
 

@@ -11,8 +11,8 @@ from jaxpea.errors import InputError, require_count
 from jaxpea.plot import evaluation
 from jaxpea.plot.panels import LIGHT, Names, Panels, chosen, count_along, draw_lines, shade
 from jaxpea.plot.text import Renamed, Titles
+from jaxpea.reporting.entries import by_entry
 from jaxpea.solver.solution import Solution
-from jaxpea.tables.entries import by_entry
 
 
 def irf(

@@ -10,7 +10,7 @@ from matplotlib.mathtext import MathTextParser
 
 from jaxpea.equilibrium.model import Model
 from jaxpea.errors import InputError
-from jaxpea.tables.labels import Labels
+from jaxpea.reporting.labels import Labels
 
 Renamed = Mapping[str, str] | Model | None
 

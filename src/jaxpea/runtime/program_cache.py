@@ -23,7 +23,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental import serialize_executable
 
-from jaxpea.files import atomically
+from jaxpea.storage.files import atomically
 
 # Code from anywhere else may change between runs, and keep its name.
 _VERSIONED = "jaxpea", "jax", "jaxlib", "equinox", "numpy", "builtins", "copyreg"

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxpea import watching
+from jaxpea.reporting import watching
 from jaxpea.runtime.compilation import Compiled, Others, P, R, Static, Work, process
 from jaxpea.runtime.interpreter.graph import OverBudget, Routine, metered
 from jaxpea.runtime.interpreter.translation import translated

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxpea import watching
 from jaxpea.dynamics.accuracy import Accuracy
 from jaxpea.dynamics.ergodic import CHAINS, PERIODS, ergodic_sample
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.dynamics.simulation import Path, step
+from jaxpea.reporting import watching
 from jaxpea.runtime import tiered
 from jaxpea.solver.method import Route
 from jaxpea.solver.solution import Solution

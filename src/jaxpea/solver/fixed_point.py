@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxpea import watching
 from jaxpea.approximation.coordinates import Frame
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.equilibrium.economy import Economy
 from jaxpea.errors import Status
 from jaxpea.numerics.arrays import largest, select
+from jaxpea.reporting import watching
 from jaxpea.runtime import is_staged, tiered
 from jaxpea.solver.iteration import Image, Iteration
 from jaxpea.solver.pea_map import Coefficients

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from jaxpea import watching
 from jaxpea.equilibrium.economy import resolve_parameters
 from jaxpea.equilibrium.model import Settings
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.errors import Status
 from jaxpea.numerics.arrays import select
+from jaxpea.reporting import watching
 from jaxpea.runtime import compiled, constant, is_staged, tiered
 from jaxpea.solver.local_start import law_from
 from jaxpea.solver.method import Method

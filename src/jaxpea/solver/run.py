@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpea import watching
 from jaxpea.dynamics.accuracy import accuracy_of, state_count
 from jaxpea.dynamics.draws import Use, normal_draws
 from jaxpea.dynamics.ergodic import prepare_sample
@@ -16,6 +15,8 @@ from jaxpea.equilibrium.risk import risk_can_help
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.errors import InputError, Status, warn
 from jaxpea.numerics.arrays import real
+from jaxpea.reporting import watching
+from jaxpea.reporting.labels import Labels
 from jaxpea.runtime import constant, is_staged, is_traced
 from jaxpea.runtime.xla_options import SMALL_WORK
 from jaxpea.solver import plan as plans
@@ -36,7 +37,6 @@ from jaxpea.solver.schedules.continuation import LEAST_REACHED
 from jaxpea.solver.search import Start, law_to_come, start_from, work
 from jaxpea.solver.solution import Solution
 from jaxpea.solver.verdict import fits_closely, judged
-from jaxpea.tables.labels import Labels
 
 _CUT_SHORT = (
     "Time ran out before every method had been tried, and this is the best result so far. "

@@ -33,13 +33,13 @@ from jaxpea.equilibrium.economy import Economy
 from jaxpea.equilibrium.linearization import AtParameters
 from jaxpea.equilibrium.names import Values
 from jaxpea.errors import InputError, Status, listing, require_count
+from jaxpea.reporting.display import Display, Shown, brief_status, status_of
+from jaxpea.reporting.labels import Labels
 from jaxpea.runtime import is_traced, tiered
 from jaxpea.solver import messages, storage
 from jaxpea.solver.defaults import finer_rule, rule_of
 from jaxpea.solver.method import Choices
 from jaxpea.solver.search import Found
-from jaxpea.tables.display import Display, Shown, brief_status, status_of
-from jaxpea.tables.labels import Labels
 
 Named = Mapping[str, Any]
 

@@ -12,6 +12,7 @@ from jaxpea.equilibrium.linearization import check_model, raise_failure
 from jaxpea.equilibrium.model import Model
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.errors import InputError, Status
+from jaxpea.reporting.watching import watched
 from jaxpea.runtime import is_traced
 from jaxpea.solver import storage
 from jaxpea.solver.comparison import measured_accuracy, vouched_for
@@ -21,7 +22,6 @@ from jaxpea.solver.method import Choices
 from jaxpea.solver.points import Points
 from jaxpea.solver.run import Task, run
 from jaxpea.solver.solution import Solution
-from jaxpea.watching import watched
 
 
 def solve(

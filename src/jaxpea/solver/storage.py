@@ -39,7 +39,6 @@ from jaxpea.equilibrium.linearization import compiled_economy
 from jaxpea.equilibrium.model import Model, Settings
 from jaxpea.equilibrium.structure import BRANCH, Structure
 from jaxpea.errors import InputError, Status, listing
-from jaxpea.files import atomically
 from jaxpea.numerics.arrays import real
 from jaxpea.runtime import is_traced, tiered
 from jaxpea.solver.fixed_point import Outcome
@@ -47,6 +46,7 @@ from jaxpea.solver.iteration import Anderson, Damped, Newton
 from jaxpea.solver.method import Choices, Route
 from jaxpea.solver.points import Grid, ShortRuns, Simulation
 from jaxpea.solver.search import Found
+from jaxpea.storage.files import atomically
 
 FORMAT, VERSION = "jaxpea solution", 2
 

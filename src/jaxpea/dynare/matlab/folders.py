@@ -4,11 +4,11 @@ import contextlib
 import os
 from pathlib import Path
 
+from jaxpea.data.text import read_text
 from jaxpea.dynare.matlab.cleaning import lines_of
 from jaxpea.dynare.matlab.syntax import Code, parse
 from jaxpea.dynare.matlab.values import Value
 from jaxpea.dynare.source import Place
-from jaxpea.files import read_text
 
 _MOST_FOLDERS = 500
 

@@ -11,7 +11,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpea import watching
 from jaxpea.errors import InputError, require_count
 from jaxpea.estimation.sampling import marginal
 from jaxpea.estimation.sampling.coordinates import Coordinates, Matrix, Vector
@@ -30,6 +29,7 @@ from jaxpea.estimation.sampling.store import Store
 from jaxpea.estimation.sampling.warmup import ROUND, first_tuning, tuned, usual_length
 from jaxpea.estimation.sampling.workers import Workers
 from jaxpea.numerics.arrays import by_precision, real
+from jaxpea.reporting import watching
 from jaxpea.runtime import cores
 
 # Of each chain, if no number is given. Four chains that lack an ESS of 400 by then are in trouble.

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from jaxpea.errors import InputError, listing
-from jaxpea.files import atomically
+from jaxpea.storage.files import atomically
 
 FORMAT, VERSION = "jaxpea posterior", 1
 _MANIFEST = "posterior.json"

@@ -3,8 +3,8 @@
 from collections.abc import Callable, Iterator
 from concurrent import futures
 
-from jaxpea import watching
 from jaxpea.estimation.sampling.kernel import Kernel, Move, Request
+from jaxpea.reporting import watching
 
 # In seconds. Windows delivers Ctrl-C only between waits.
 _LONGEST_WAIT = 0.5

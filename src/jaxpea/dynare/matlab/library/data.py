@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxpea.data.text import read_text
 from jaxpea.dynare.formulas import Unknowable
 from jaxpea.dynare.matlab.expressions import FAILURES
 from jaxpea.dynare.matlab.machine import Machine
@@ -23,7 +24,6 @@ from jaxpea.dynare.matlab.values import (
     solid,
     text_of,
 )
-from jaxpea.files import read_text
 
 _LARGEST_MAT = 2**28
 _COMPRESSED, _HEADER = 15, 128

@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from jaxpea.errors import InputError, Status, listing
+from jaxpea.reporting.entries import by_entry
+from jaxpea.reporting.labels import Labels
 from jaxpea.runtime import is_traced
-from jaxpea.tables.entries import by_entry
-from jaxpea.tables.labels import Labels
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -1,12 +1,7 @@
-"""Read text as editors save it, and write a file whole or not at all."""
+"""Read text as editors save it."""
 
 import codecs
-import contextlib
-import os
-import uuid
-from collections.abc import Iterator
 from pathlib import Path
-from typing import BinaryIO
 
 from jaxpea.errors import InputError
 
@@ -40,21 +35,3 @@ def _encoding(data: bytes) -> str:
     if data[1::2].count(0) > len(data) / 4:
         return "utf-16-le"
     return "utf-16-be" if data[::2].count(0) > len(data) / 4 else "utf-8"
-
-
-@contextlib.contextmanager
-def atomically(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
-    """A file that replaces `path` only once it is complete and on disk."""
-    target = Path(path).resolve()
-    partial = target.with_name(f".{uuid.uuid4().hex}.partial")
-    try:
-        with partial.open("xb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(target)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, os.fspath(path)) from None
-    finally:
-        with contextlib.suppress(OSError):
-            partial.unlink()

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxpea.tables.numerals import readings
+from jaxpea.data.numerals import readings
 
 Date = tuple[int, int, int]
 """A year, which may have two digits, a month and a day."""

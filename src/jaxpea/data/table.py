@@ -10,8 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxpea.errors import InputError, listing
-from jaxpea.tables.cells import (
+from jaxpea.data.cells import (
     Rows,
     Unevaluated,
     filled_rows,
@@ -20,7 +19,8 @@ from jaxpea.tables.cells import (
     trimmed,
     workbook_rows,
 )
-from jaxpea.tables.numerals import readings
+from jaxpea.data.numerals import readings
+from jaxpea.errors import InputError, listing
 
 _YEARS = range(1500, 2300)
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpea.errors import InputError, listing
-from jaxpea.estimation.periods import (
+from jaxpea.data.observation import Observation
+from jaxpea.data.periods import (
     LEAST_STEP,
     NO_ROW,
     chosen,
@@ -15,8 +15,8 @@ from jaxpea.estimation.periods import (
     sorted_by,
     values_of,
 )
-from jaxpea.tables.observation import Observation
-from jaxpea.tables.table import Table
+from jaxpea.data.table import Table
+from jaxpea.errors import InputError, listing
 
 
 class Sample(NamedTuple):

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxpea.data.observation import Observation
+from jaxpea.data.table import Table, read_table
 from jaxpea.errors import InputError, listing
+from jaxpea.reporting.entries import entry_names
 from jaxpea.runtime import is_traced
-from jaxpea.tables.entries import entry_names
-from jaxpea.tables.observation import Observation
-from jaxpea.tables.table import Table, read_table
 
 _EXTENSIONS = ".m", ".mat", ".csv", ".xls", ".xlsx"
 

@@ -11,8 +11,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from jaxpea.data.text import LARGEST_TEXT, read_text
 from jaxpea.errors import InputError, listing, unknown
-from jaxpea.files import LARGEST_TEXT, read_text
 
 Rows = list[tuple[int, list[Any]]]
 """Rows, each with its number in the file. An empty cell is '', and a blank line has no cells."""

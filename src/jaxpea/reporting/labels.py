@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from jaxpea.tables.observation import Observation
+from jaxpea.data.observation import Observation
 
 
 class Labels(NamedTuple):

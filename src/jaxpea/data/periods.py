@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxpea.data.dates import timelines
+from jaxpea.data.observation import Observation
+from jaxpea.data.table import Table
 from jaxpea.errors import InputError, listing
-from jaxpea.estimation.dates import timelines
-from jaxpea.tables.observation import Observation
-from jaxpea.tables.table import Table
 
 MOST_PERIODS = 200_000
 

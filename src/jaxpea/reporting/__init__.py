@@ -1,0 +1,1 @@
+"""How results and progress are shown: displays, labels, spreadsheets and the status line."""

@@ -1,1 +1,0 @@
-"""Tables: as people save them, as spreadsheets open them, and as results show themselves."""
