@@ -15,7 +15,7 @@ from octave import run_dynare
 from scipy.io import savemat
 
 import jaxpea as pea
-from jaxpea.estimation.sampling.diagnostics import diagnose
+from jaxpea.estimation.likelihood.sampling.diagnostics import diagnose
 
 jax.config.update("jax_enable_x64", True)
 GROWTH = (Path(__file__).parents[2] / "examples" / "growth.mod").read_text()

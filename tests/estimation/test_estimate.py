@@ -16,7 +16,7 @@ import jaxpea as pea
 from jaxpea.cli.commands import app
 from jaxpea.dynamics.formula_text import read_statistic
 from jaxpea.dynamics.stationary import stationary_histories
-from jaxpea.estimation.sample_moments import data_moments
+from jaxpea.estimation.moments.averages import data_moments
 
 GROWTH, LINEAR = pea.models.growth(), pea.Polynomial(1)
 NEWEY_WEST = jax.jit(pea.estimation.newey_west)

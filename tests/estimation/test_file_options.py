@@ -11,7 +11,7 @@ import scipy.io
 import scipy.signal
 
 import jaxpea as pea
-from jaxpea.estimation.history import read_history
+from jaxpea.estimation.likelihood.history import read_history
 from jaxpea.estimation.observables import observe
 
 MODEL = """var y c; varexo e; parameters rho g; rho = 0.5; g = 0.1;
@@ -200,7 +200,7 @@ def test_moments_are_those_of_the_files_sample_and_follow_its_trend(load, tmp_pa
         problems.append(problem)
         raise InterruptedError
 
-    module = sys.modules["jaxpea.estimation.estimate"]
+    module = sys.modules["jaxpea.estimation.moments.estimate"]
     monkeypatch.setattr(module, "search_by_plan", stop)
     with pytest.raises(InterruptedError):
         pea.estimate(model, psi=pea.Polynomial(1))

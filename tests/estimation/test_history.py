@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxpea as pea
-from jaxpea.estimation.history import read_history
+from jaxpea.estimation.likelihood.history import read_history
 from jaxpea.estimation.observables import named_series
 
 NAN = np.nan

@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 from scipy import optimize
 
 from jaxpea import Status
-from jaxpea.estimation.peak import find_peak
-from jaxpea.estimation.ripples import find_broad_peak
+from jaxpea.estimation.optimise.peak import find_peak
+from jaxpea.estimation.optimise.ripples import find_broad_peak
 
 WIDE = np.full(3, np.inf)
 

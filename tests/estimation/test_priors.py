@@ -12,7 +12,7 @@ from scipy import integrate, stats
 
 from jaxpea.dynare.translation import Estimated
 from jaxpea.errors import InputError
-from jaxpea.estimation.priors import Prior, prior_of_row
+from jaxpea.estimation.likelihood.priors import Prior, prior_of_row
 from jaxpea.plot.posteriors import posterior_figure
 
 # What priordens of Dynare 5.3 returns under Octave: the prior, a point, and its log density.

@@ -21,8 +21,8 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 from jaxpea.errors import InputError, SolveError
-from jaxpea.estimation.sampling import Store, marginal, run, sample
-from jaxpea.estimation.sampling.coordinates import Coordinates
+from jaxpea.estimation.likelihood.sampling import Store, marginal, run, sample
+from jaxpea.estimation.likelihood.sampling.coordinates import Coordinates
 
 INF = np.full(3, np.inf)
 COVARIANCE = np.array([[1.0, 0.09, -3], [0.09, 0.01, -0.2], [-3, -0.2, 25]])

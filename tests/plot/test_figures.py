@@ -6,7 +6,7 @@ import pytest
 from economies import ROOT, approx
 
 import jaxpea as pea
-from jaxpea.estimation.result import Estimate
+from jaxpea.estimation.moments.result import Estimate
 
 STEADY_CAPITAL = (0.36 / (1 / 0.99 - 1 + 0.025)) ** (1 / 0.64)
 FLOOR = 0.975 * 0.025 * STEADY_CAPITAL

@@ -39,8 +39,8 @@ def smooth(
     Example: jaxpea smooth growth --data us.csv --column y=GDP --transform log,diff
     """
     with runtime.command() as warned:
-        from jaxpea.estimation.likelihood import read_evidence
-        from jaxpea.estimation.smoothing import smoothed
+        from jaxpea.estimation.likelihood.smoothing import smoothed
+        from jaxpea.estimation.likelihood.value import read_evidence
 
         model, values = chosen.open()
         reading = observing.reading(data, observables, columns, sheet, transform, errors)

@@ -14,11 +14,11 @@ from jaxpea.equilibrium.linearization import check_model
 from jaxpea.equilibrium.model import Model
 from jaxpea.equilibrium.names import Layout, Values
 from jaxpea.errors import InputError, Status, listing, require_count, warn
-from jaxpea.estimation.free import Free, Starts, read_free
-from jaxpea.estimation.identification import identify
-from jaxpea.estimation.outcome import Searched, by_name
-from jaxpea.estimation.search import Fit, lowest, minimise, typical
-from jaxpea.estimation.solving import Solver, SolvingProblem, search_by_plan
+from jaxpea.estimation.optimise.free import Free, Starts, read_free
+from jaxpea.estimation.optimise.identification import identify
+from jaxpea.estimation.optimise.least_squares import Fit, lowest, minimise, typical
+from jaxpea.estimation.optimise.searched import Searched, by_name
+from jaxpea.estimation.optimise.solving import Solver, SolvingProblem, search_by_plan
 from jaxpea.numerics.arrays import by_precision, largest, or_one
 from jaxpea.reporting.display import Display, Frame, assigned, status_of
 from jaxpea.runtime import is_traced

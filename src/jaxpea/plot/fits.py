@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxpea.estimation.calibration import Calibration
-from jaxpea.estimation.result import Estimate
+from jaxpea.estimation.moments.result import Estimate
 from jaxpea.plot import evaluation
 from jaxpea.plot.panels import DARK, LIGHT, Names, Panels, chosen
 from jaxpea.plot.text import Renamed, Titles, literal

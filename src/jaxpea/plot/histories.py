@@ -8,7 +8,13 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxpea.errors import InputError
-from jaxpea.estimation.smoothing import INITIAL, INTERACTION, Decomposition, Forecast, Smoothed
+from jaxpea.estimation.likelihood.smoothing import (
+    INITIAL,
+    INTERACTION,
+    Decomposition,
+    Forecast,
+    Smoothed,
+)
 from jaxpea.plot import evaluation
 from jaxpea.plot.panels import (
     DARK,

@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxpea.errors import require_count
-from jaxpea.estimation.bayes import Posterior
-from jaxpea.estimation.priors import Prior
+from jaxpea.estimation.likelihood.bayes import Posterior
+from jaxpea.estimation.likelihood.priors import Prior
 from jaxpea.plot import evaluation
 from jaxpea.plot.panels import DARK, LIGHT, Names, Panels, chosen, legend_text
 from jaxpea.plot.text import Renamed, Titles

@@ -1,0 +1,1 @@
+"""Burnside's (1993) asset prices by quadrature, and his estimator."""

@@ -1,0 +1,1 @@
+"""The likelihood: filters, smoothing, its maximum and the posterior."""

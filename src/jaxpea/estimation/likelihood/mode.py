@@ -1,0 +1,139 @@
+"""The search for an objective's mode, and the checks of what it finds."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxpea.errors import Status, warn
+from jaxpea.estimation.likelihood.filtering.particles import ParticleEstimate, particle_estimate
+from jaxpea.estimation.likelihood.filtering.state_space import StateSpace
+from jaxpea.estimation.likelihood.objective import Objective, with_gradient
+from jaxpea.estimation.likelihood.value import likelihood_of, why_impossible
+from jaxpea.estimation.optimise.free import Freedom
+from jaxpea.estimation.optimise.least_squares import Box
+from jaxpea.estimation.optimise.peak import Curvature, Peak, Point
+from jaxpea.estimation.optimise.ripples import find_broad_peak
+from jaxpea.numerics.arrays import real
+from jaxpea.reporting import watching
+from jaxpea.solver.plan import Attempt
+from jaxpea.solver.run import run
+from jaxpea.solver.solution import Solution
+
+PARTICLES = 4000
+"""They give a standard error near 0.2 in 120 periods of a small model."""
+# The default filter is in doubt if it lies so many log points, and standard errors, from them.
+_LARGE_GAP, _STANDARD_ERRORS = 1.0, 3
+_MOST_RESTARTS = 2
+# In log points: of two peaks that are this close, one that the search could confirm is taken.
+_PREFERRED = 1e-3
+
+Evaluate = Callable[[Objective, Any], tuple[Any, Any]]
+
+
+class Mode(NamedTuple):
+    """`solution` is that at the peak. `cause` is why the search could not begin."""
+
+    objective: Objective
+    peak: Peak
+    solution: Solution
+    cause: str = ""
+
+    @property
+    def is_found(self) -> bool:
+        return self.peak.status == Status.CONVERGED
+
+    @property
+    def space(self) -> StateSpace:
+        return self.objective.space(self.solution, self.peak.point.values)
+
+
+def find_mode(
+    objective: Objective, freedom: Freedom, max_steps: int, evaluate: Evaluate = with_gradient
+) -> Mode:
+    """The best from all starts. Within a search, every solve begins from one solution.
+
+    So it searches again from where it stalled, or where `solve` takes another method.
+    """
+    search = functools.partial(_searched, objective, freedom.box, max_steps, evaluate)
+    modes = [search(start, _solution_at(objective, start)) for start in np.array(freedom.starts)]
+    best = max(modes, key=lambda x: x.peak.point.height + _PREFERRED * x.is_found)
+    for _ in range(_MOST_RESTARTS):
+        is_same = best.solution._choices == best.objective.solver.choices
+        if best.cause or (is_same and best.peak.status != Status.STALLED):
+            break
+        modes.append(again := search(best.peak.point.values, best.solution))
+        if again.cause:
+            break
+        best = again
+    return best._replace(
+        peak=best.peak._replace(evaluations=sum(x.peak.evaluations for x in modes))
+    )
+
+
+def _searched(
+    given: Objective, box: Box, max_steps: int, evaluate: Evaluate, start: Any, solution: Solution
+) -> Mode:
+    if not solution._surely_converged:
+        return _unbegun(given, start, solution, solution.message)
+    objective = given.following(solution)
+
+    def at(values: np.ndarray) -> tuple[Any, Any]:
+        # Tracing a solve would put its own stages on the line.
+        with watching.watched(None, show=False):
+            return evaluate(objective, values.astype(real()))
+
+    watching.tell("compiling the likelihood and its gradient")
+    peak = find_broad_peak(at, *(np.asarray(x, float) for x in (start, *box)), max_steps=max_steps)
+    if not peak.point.is_defined:
+        space = objective.space(solution, start)
+        cause = "The likelihood or its gradient is undefined there. Start from other values."
+        cause = why_impossible(space) if np.isneginf(likelihood_of(space)) else cause
+        return _unbegun(given, start, solution, cause)
+    if not (afresh := _solution_at(given, peak.point.values))._surely_converged:
+        # Some solutions are found only from one nearby.
+        afresh = _solution_at(objective, peak.point.values)
+    return Mode(objective, peak, afresh)
+
+
+def _solution_at(objective: Objective, values: np.ndarray) -> Solution:
+    solver = objective.solver
+    task = solver.task(values.astype(real()))._replace(start=solver.start)  # pyright: ignore[reportArgumentType]
+    # The solve's patience must count from now.
+    with watching.doing("solving"), watching.watched(None, show=False):
+        return run(task, (Attempt(solver.choices),) if solver.start is not None else None)
+
+
+def _unbegun(objective: Objective, start: np.ndarray, solution: Solution, cause: str) -> Mode:
+    point = Point(start, -math.inf, np.zeros(len(start)))
+    peak = Peak(point, Curvature(np.eye(len(start)), np.ones(len(start))), Status.STALLED, 1)
+    return Mode(objective, peak, solution, cause)
+
+
+def checked_by_particles(
+    space: StateSpace, value: float, particles: int, seed: int
+) -> ParticleEstimate:
+    """Warns if the default filter's `value` is far off. In a linear model that is exact."""
+    if space.is_linear or not particles:
+        exact = space.is_linear
+        return ParticleEstimate(*jax.device_put((value, 0.0) if exact else (math.nan,) * 2))
+    watching.tell(f"checking the filter with {particles} particles")
+    estimate = particle_estimate(space, seed, particles=particles)
+    other, error = map(float, estimate)
+    if math.isnan(other):
+        warn(
+            "The filter's error is not known: in some period no particle met the data. Raise "
+            "`particles` (--particles), or add measurement errors."
+        )
+    elif abs(other - value) > max(_LARGE_GAP, _STANDARD_ERRORS * error):
+        advice = "Too few particles also fall short: raise `particles` to see. " * (other < value)
+        warn(
+            f"The default filter gives a log likelihood of {value:.2f}, and a particle filter "
+            f"{other:.2f} ± {error:.2f}, so the estimates may be biased. {advice}The "
+            "default often errs in the first periods, which `presample` leaves out, and errs less "
+            "with more observables."
+        )
+    return estimate

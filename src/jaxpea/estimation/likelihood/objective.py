@@ -1,0 +1,151 @@
+"""The log likelihood, or the log posterior, as a function of the free parameters."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxpea.dynamics.draws import check_seed
+from jaxpea.equilibrium.linearization import check_model
+from jaxpea.equilibrium.model import Model
+from jaxpea.equilibrium.names import Values
+from jaxpea.errors import InputError, listing, unknown
+from jaxpea.estimation.likelihood.filtering.state_space import StateSpace
+from jaxpea.estimation.likelihood.history import History, read_history
+from jaxpea.estimation.likelihood.measurement import (
+    covariance_of,
+    read_errors,
+    require_enough_shocks,
+)
+from jaxpea.estimation.likelihood.priors import Prior
+from jaxpea.estimation.likelihood.value import likelihood_of, tell_notes
+from jaxpea.estimation.optimise.free import Free, Freedom, Starts, read_free
+from jaxpea.estimation.optimise.least_squares import Box
+from jaxpea.estimation.optimise.solving import Solver
+from jaxpea.runtime import compiled, is_traced
+from jaxpea.solver.method import Choices
+from jaxpea.solver.run import attempted
+from jaxpea.solver.search import Start
+from jaxpea.solver.solution import Solution
+
+
+class Objective(eqx.Module):
+    """`names` are those of the solver's selection, and then the free ones of the `errors`."""
+
+    solver: Solver
+    history: History
+    errors: Values
+    names: tuple[str, ...] = eqx.field(static=True)
+    priors: tuple[Prior, ...] = eqx.field(static=True)
+
+    def following(self, solution: Solution) -> "Objective":
+        """With each solve by the method of this solution, and starting from it."""
+        return dataclasses.replace(self, solver=self.solver.following(solution, solution._choices))
+
+    def starting_at(self, start: Start) -> "Objective":
+        return dataclasses.replace(self, solver=dataclasses.replace(self.solver, start=start))
+
+    def space(self, solution: Solution, values: Any) -> StateSpace:
+        free = {name: values[i] for i, name in enumerate(self.names) if name in self.errors}
+        noise = covariance_of(self.errors | free, self.history.names)
+        return StateSpace(solution._found.law, self.history, noise)
+
+    def log_prior(self, values: Any) -> Float[Array, ""]:
+        return sum((x.log_density(values[i]) for i, x in enumerate(self.priors)), jnp.zeros(()))
+
+
+def log_density(objective: Objective, values: Float[Array, " p"]) -> Float[Array, ""]:
+    """Minus infinity where the model has no solution."""
+    solver = objective.solver
+    solution = attempted(solver.task(values)._replace(start=solver.start), solver.choices)
+    total = likelihood_of(objective.space(solution, values)) + objective.log_prior(values)
+    return jnp.where(solution.converged, total, -jnp.inf)
+
+
+# Most of the time goes to the filter's small steps, for which one thread is fastest.
+@compiled(work=lambda **_: 0)
+def with_gradient(objective: Objective, values: Any) -> tuple[Any, Any]:
+    return jax.value_and_grad(log_density, argnums=1)(objective, values)
+
+
+def read_objective(
+    model: Model,
+    parameters: Mapping[str, Any] | None,
+    data: Any,
+    *,
+    free: Free | None,
+    priors: Mapping[str, Prior],
+    starts: Starts,
+    errors: Mapping[str, Any] | None,
+    seed: int,
+    reading: Mapping[str, Any],
+    options: dict[str, Any],
+) -> tuple[Objective, Freedom]:
+    """With `priors`, each free parameter needs one, and stays within its support."""
+    check_model(model)
+    structure, file = model._structure, model._observation
+    history = read_history(structure, file, data, **reading)
+    if is_traced((history, dict(parameters or {}))):
+        raise InputError(
+            "This search runs outside jit, vmap and grad. `log_likelihood` passes them."
+        )
+    bounds = _bounds(model, free, priors)
+    rows = getattr(model, "estimated_params", {})
+    initial = {n: row.initial for n, row in rows.items() if n in bounds and row.initial is not None}
+    values = {**initial, **(parameters or {})}
+    sizes = read_errors(file, history, errors, bounds, values)
+    sizes = {
+        name: x
+        for name, x in sizes.items()
+        if name not in structure.parameters.names or name not in bounds
+    }
+    own = {name: x for name, x in values.items() if name not in sizes}
+    settings = model._settings(own)
+    freedom = read_free(model, settings, bounds, starts, sizes)
+    require_enough_shocks(structure, history, sizes)
+    tell_notes(history)
+    objective = Objective(
+        solver=Solver(
+            structure, freedom.selection, check_seed(seed), settings, Choices.named(options)
+        ),
+        history=history,
+        errors=Values({name: np.asarray(x, float) for name, x in sizes.items()}),
+        names=freedom.names,
+        priors=tuple(priors[name] for name in freedom.names if priors),
+    )
+    return objective, _within_supports(freedom, objective.priors)
+
+
+def _bounds(model: Model, free: Free | None, priors: Mapping[str, Prior]) -> dict[str, Any]:
+    if free is None:
+        free = list(priors or getattr(model, "estimated_params", {}))
+        if not free:
+            raise InputError("Name the parameters to estimate, in `free` or with --free.")
+    free = [free] if isinstance(free, str) else free
+    bounds = dict(free) if isinstance(free, Mapping) else dict.fromkeys(free)
+    for name in bounds if priors else ():
+        if name not in priors:
+            raise InputError(f"Each free parameter needs a prior: {unknown('prior', name, priors)}")
+    return bounds
+
+
+def _within_supports(freedom: Freedom, priors: tuple[Prior, ...]) -> Freedom:
+    """A start that its prior rules out moves to the prior's mean."""
+    if not priors:
+        return freedom
+    lows, highs = np.transpose([prior.support for prior in priors])
+    low, high = np.maximum(freedom.box.low, lows), np.minimum(freedom.box.high, highs)
+    if apart := [
+        name for name, is_apart in zip(freedom.names, low >= high, strict=True) if is_apart
+    ]:
+        raise InputError(f"The bounds of {listing(apart)} leave out all that the prior allows.")
+    starts, means = np.asarray(freedom.starts), np.clip([x.mean for x in priors], low, high)
+    starts = np.where((lows < starts) & (starts < highs), starts, means)
+    return freedom._replace(
+        box=Box(jnp.asarray(low), jnp.asarray(high)), starts=jnp.asarray(starts)
+    )

@@ -1,0 +1,155 @@
+"""The one compiled program: a transition of BlackJAX's NUTS, which can also evaluate a point."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxpea.estimation.likelihood.sampling.coordinates import Coordinates, Matrix, Vector
+from jaxpea.numerics.arrays import real, select
+from jaxpea.runtime import compiled
+
+LogDensity = Callable[[Any, Array], Array]
+
+# At most 63 gradients a draw. With a fitting covariance, a trajectory turns after 3 to 15.
+_MOST_DOUBLINGS = 6
+
+
+class Request(NamedTuple):
+    """Where a transition starts. `log_target` is the log density of the position."""
+
+    position: Any
+    log_target: Any
+    gradient: Any
+    key: Any
+    step_size: Any
+    covariance: Any
+
+
+class Move(NamedTuple):
+    """Where a transition ended, and how. `log_density` is that of the values.
+
+    `unsolved` is whether the trajectory ended at a point with no density or no gradient, and
+    `divergent` whether the integrator broke down elsewhere. `acceptance` leaves such a point out.
+    """
+
+    position: Any
+    log_target: Any
+    gradient: Any
+    values: Any
+    log_density: Any
+    acceptance: Any
+    steps: Any
+    divergent: Any
+    unsolved: Any
+
+
+def evaluation_at(position: Vector) -> Request:
+    """From an energy of NaN, NUTS stops after one step. If that has no length, it evaluates the
+    point, and no second copy of the density is compiled."""
+    return Request(
+        position=position,
+        log_target=np.nan,
+        gradient=np.zeros_like(position),
+        key=np.zeros(2, np.uint32),
+        step_size=0.0,
+        covariance=np.eye(len(position)),
+    )
+
+
+def transition_from(last: Move, key: np.ndarray, step_size: float, covariance: Matrix) -> Request:
+    return Request(last.position, last.log_target, last.gradient, key, step_size, covariance)
+
+
+class Kernel:
+    """Answers up to `lanes` requests at once, from any thread. None is one, without `vmap`."""
+
+    def __init__(
+        self, log_density: LogDensity, arguments: Any, coordinates: Coordinates, lanes: int | None
+    ) -> None:
+        self._lanes, self._real = lanes, real()
+        given = jax.device_put((arguments, coordinates))
+        self._program = functools.partial(_transitions, log_density, *given)
+
+    def __call__(self, requests: Sequence[Request]) -> list[Move]:
+        padded = [*requests, *[requests[0]] * ((self._lanes or 1) - len(requests))]
+        columns = (np.array(column) for column in zip(*padded, strict=True))
+        batch = Request(*(x if x.dtype == np.uint32 else x.astype(self._real) for x in columns))
+        # A precision that was chosen by a context manager does not reach other threads.
+        with jax.enable_x64(self._real == np.float64):
+            moves = jax.device_get(self._program(batch, self._lanes is not None))
+        return [Move(*(field[i] for field in moves)) for i in range(len(requests))]
+
+
+# The chains already fill the cores, so XLA gets the options of a small program, with one thread.
+@compiled("log_density", "batched", work=lambda **_: 0)
+def _transitions(
+    log_density: LogDensity,
+    arguments: Any,
+    coordinates: Coordinates,
+    requests: Request,
+    batched: bool,
+) -> Move:
+    # Loops trace their bodies more than once, and `jit` remembers the first trace.
+    @jax.jit
+    def log_target(position: Array) -> Array:
+        values, log_jacobian = coordinates.values(position)
+        total = log_density(arguments, values) + log_jacobian
+        return jnp.where(coordinates.encloses(values) & jnp.isfinite(total), total, -jnp.inf)
+
+    transition = functools.partial(_transition, log_target, coordinates)
+    if batched:
+        return jax.vmap(transition)(requests)
+    return jax.tree.map(lambda x: x[None], transition(Request(*(x[0] for x in requests))))
+
+
+def _transition(
+    log_target: Callable[[Array], Array], coordinates: Coordinates, request: Request
+) -> Move:
+    from blackjax.mcmc import hmc, nuts
+
+    drawn, info = nuts.build_kernel()(
+        jax.random.wrap_key_data(request.key, impl="threefry2x32"),
+        hmc.HMCState(request.position, request.log_target, request.gradient),
+        log_target,
+        request.step_size,
+        request.covariance,
+        _MOST_DOUBLINGS,
+    )
+    left, right = (
+        hmc.HMCState(end.position, end.logdensity, end.logdensity_grad)
+        for end in (info.trajectory_leftmost_state, info.trajectory_rightmost_state)
+    )
+    evaluated = select(jnp.isnan(left.logdensity), right, left)
+    state = select(jnp.isnan(request.log_target), evaluated, drawn)
+    values, log_jacobian = coordinates.values(state.position)
+
+    def is_defined(point: Any) -> Array:
+        return jnp.isfinite(point.logdensity) & jnp.isfinite(point.logdensity_grad).all()
+
+    def is_unsolved(end: Any) -> Array:
+        # A position so wild that it rounds onto a bound is the integrator's fault.
+        return ~is_defined(end) & coordinates.encloses(coordinates.values(end.position)[0])
+
+    # A trajectory stops at the first point that has no solution, which is then one of its ends.
+    unsolved, steps = is_unsolved(left) | is_unsolved(right), info.num_integration_steps
+    total = jnp.where(is_defined(state), state.logdensity, -jnp.inf)
+    return Move(
+        position=state.position,
+        log_target=total,
+        gradient=state.logdensity_grad,
+        values=values,
+        log_density=total - log_jacobian,
+        acceptance=info.acceptance_rate * steps / jnp.maximum(steps - unsolved, 1),
+        steps=steps,
+        divergent=info.is_divergent & ~unsolved,
+        unsolved=unsolved,
+    )
+
+
+def stacked(moves: Sequence[Move]) -> Move:
+    return Move(*map(np.array, zip(*moves, strict=True)))

@@ -1,0 +1,74 @@
+"""What a stored posterior holds beside its chains: the problem's identity, and the mode."""
+
+import hashlib
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpea.equilibrium.model import Model
+from jaxpea.errors import InputError, Status
+from jaxpea.estimation.likelihood.mode import Mode
+from jaxpea.estimation.likelihood.objective import Objective
+from jaxpea.estimation.likelihood.sampling import Store
+from jaxpea.estimation.optimise.peak import Curvature, Peak, Point
+from jaxpea.solver.solve import load_solution
+
+_SOLUTION = "solution.npz"
+
+
+def identity(objective: Objective) -> dict[str, Any]:
+    """The equations are not in it: the stored solution knows its own."""
+    history, solver = objective.history, objective.solver
+    values, given = (solver.structure.parameters.split(np.asarray(x)) for x in solver.settings)
+    fixed = {name: x for name, x in values.items() if given[name].any()} | objective.errors
+    # A transform's rounding differs between machines.
+    data = np.nan_to_num(np.asarray(history.values, np.float32), nan=np.inf)
+    return dict(
+        data=hashlib.sha256(data.astype("<f4").tobytes()).hexdigest(),
+        observables=list(history.names),
+        presample=history.presample,
+        priors={name: repr(x) for name, x in zip(objective.names, objective.priors, strict=True)},
+        values={
+            name: " ".join(f"{entry:.10g}" for entry in np.ravel(x))
+            for name, x in fixed.items()
+            if name not in objective.names
+        },
+        options={name: repr(x) for name, x in solver.choices._asdict().items() if x is not None},
+    )
+
+
+def keep_mode(store: Store, mode: Mode) -> None:
+    """With the very start of the sampler's solves, on whose last digits its path depends."""
+    mode.solution.save(store.folder / _SOLUTION)
+    point, curvature, status, evaluations, is_rough = mode.peak
+    arrays = dict(values=point.values, height=point.height, gradient=point.gradient)
+    arrays |= dict(curvature=curvature.matrix, scales=curvature.scales)
+    arrays |= dict(status=int(status), evaluations=evaluations, is_rough=is_rough)
+    start = jax.tree.leaves(mode.objective.solver.start)
+    store.keep("mode", arrays | {f"start_{i}": x for i, x in enumerate(start)})
+
+
+def kept_mode(store: Store, model: Model, given: Objective) -> Mode | None:
+    if (arrays := store.kept("mode")) is None:
+        return None
+    try:
+        solution = load_solution(store.folder / _SOLUTION, model, psi=given.solver.choices.psi)
+    except InputError as error:
+        raise store.refusal(f"its solution cannot be used ({str(error).rstrip('.')})") from None
+    objective = given.following(solution)
+    leaves, tree = jax.tree.flatten(objective.solver.start)
+    kept = [arrays.get(f"start_{i}") for i in range(len(leaves))]
+    # A later solver may start from other arrays, which the solution then supplies.
+    if all(
+        x is not None and x.shape == np.shape(leaf) for x, leaf in zip(kept, leaves, strict=True)
+    ):
+        objective = objective.starting_at(tree.unflatten(kept))
+    try:
+        point = Point(arrays["values"], float(arrays["height"]), arrays["gradient"])
+        curvature = Curvature(arrays["curvature"], arrays["scales"])
+        peak = Peak(point, curvature, Status(int(arrays["status"])), int(arrays["evaluations"]))
+        peak = peak._replace(is_rough=bool(arrays.get("is_rough", False)))
+    except (KeyError, TypeError, ValueError):
+        raise store.damaged("mode") from None
+    return Mode(objective, peak, solution)

@@ -1,0 +1,1 @@
+"""The searches over parameters that calibration and the estimators share."""

@@ -1,0 +1,98 @@
+"""A problem whose every trial is a solve, started from the best one so far."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxpea.equilibrium.model import Settings
+from jaxpea.equilibrium.selection import Selection
+from jaxpea.equilibrium.structure import Structure
+from jaxpea.estimation.optimise.least_squares import Fit, Problem
+from jaxpea.runtime import is_traced
+from jaxpea.solver.comparison import measured_error
+from jaxpea.solver.defaults import complete
+from jaxpea.solver.method import Choices, Route
+from jaxpea.solver.run import Task, attempted, run
+from jaxpea.solver.search import Start, cold_start, start_from
+from jaxpea.solver.solution import Solution
+
+
+class Solver(eqx.Module):
+    """Each trial is one attempt with these `choices`, and the first begins at `start`."""
+
+    structure: Structure = eqx.field(static=True)
+    selection: Selection = eqx.field(static=True)
+    seed: int = eqx.field(static=True)
+    settings: Settings
+    choices: Choices
+    start: Start | None = None
+
+    def task(self, values: Float[Array, " p"]) -> Task:
+        settings = self.selection.into(self.settings, values)
+        return Task(self.structure, settings, self.choices, seed=self.seed)
+
+    def following(self, solution: Solution, choices: Choices) -> "Solver":
+        start = start_from(solution._found, complete(self.structure, choices))
+        return dataclasses.replace(self, choices=choices, start=start)
+
+    def planned_at(self, starts: Float[Array, "starts p"]) -> "Solver":
+        """With the method by which `solve` solves the first of these values that it can."""
+        choices = None
+        for values in starts:
+            task = self.task(values)
+            if len(plan := task.plan()) == 1:
+                return self
+            solution = jax.lax.stop_gradient(run(task, plan))
+            if solution._surely_converged:
+                is_first = solution._choices == self.choices._replace(route=Route.QUICK)
+                return self if is_first else self.following(solution, solution._choices)
+            choices = choices or solution._choices
+        # The search will then fail as `solve` does, and for the same reason.
+        return dataclasses.replace(self, choices=choices) if choices else self
+
+
+class SolvingProblem(Problem):
+    solver: Solver
+
+    def first_memory(self) -> Start:
+        solver = self.solver
+        method = complete(solver.structure, solver.choices)
+        return solver.start or cold_start(solver.structure, solver.settings, method)
+
+    def solve(self, values: Array, start: Start | None) -> tuple[Solution, Start]:
+        solver = self.solver
+        solution = attempted(solver.task(values)._replace(start=start), solver.choices)
+        found = jax.lax.stop_gradient(solution._found)
+        return solution, start_from(found, complete(solver.structure, solver.choices))
+
+
+P = TypeVar("P", bound=SolvingProblem)
+
+
+def search_by_plan(
+    problem: P, starts: Float[Array, "starts p"], search: Callable[[P, Array], tuple[Fit, Any]]
+) -> tuple[P, Fit, Any]:
+    """Search by the method of `solve` at the start, and again if it takes another at the end.
+
+    `search` returns its best fit, whose details begin with the solution, and anything else.
+    """
+    given = problem.solver
+    problem = dataclasses.replace(problem, solver=given.planned_at(starts))
+    fit, rest = search(problem, starts)
+    if is_traced(fit) or np.isinf(fit.cost):
+        return problem, fit, rest
+    values, solution = fit.best.values, fit.best.details[0]
+    aim = min(attempt.needless_at for attempt in given.task(values).plan())
+    if aim == np.inf or measured_error(solution) <= aim:
+        return problem, fit, rest
+    solver = given.planned_at(values[None])
+    if solver.start is None or solver.choices == problem.solver.choices:
+        return problem, fit, rest
+    problem = dataclasses.replace(problem, solver=solver)
+    again, rest = search(problem, starts.at[0].set(values))
+    return problem, again._replace(evaluations=again.evaluations + fit.evaluations), rest

@@ -1,7 +1,0 @@
-"""Draws from a density that is dear to evaluate. Nothing here knows of economic models."""
-
-from jaxpea.estimation.sampling.draws import Draws
-from jaxpea.estimation.sampling.run import sample, with_gradient
-from jaxpea.estimation.sampling.store import Store
-
-__all__ = ["Draws", "Store", "sample", "with_gradient"]
