@@ -13,9 +13,9 @@ from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.errors import Status
 from jaxpea.numerics.arrays import by_precision, largest, moving_parts
 from jaxpea.runtime import full_precision
-from jaxpea.solver.collocation import Collocation
 from jaxpea.solver.fixed_point import Guess, Outcome
 from jaxpea.solver.pea_map import PeaMap
+from jaxpea.solver.routes.local.collocation import Collocation
 
 _STEPS = 200
 

@@ -14,8 +14,8 @@ from jaxpea.errors import Status
 from jaxpea.numerics.arrays import select
 from jaxpea.reporting import watching
 from jaxpea.runtime import compiled, constant, is_staged, tiered
-from jaxpea.solver.local_start import law_from
 from jaxpea.solver.method import Method
+from jaxpea.solver.routes.local.start import law_from
 from jaxpea.solver.search import Found, Known, Start, cold_start, search, start_from, work
 from jaxpea.solver.start import (
     Beliefs,

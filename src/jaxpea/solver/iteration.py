@@ -12,9 +12,9 @@ from jaxpea.approximation.polynomials import BOUNDED
 from jaxpea.errors import InputError, require_count
 from jaxpea.numerics.arrays import by_precision, or_one
 from jaxpea.numerics.matrices import solve_small
-from jaxpea.solver.collocation import AtKnots
 from jaxpea.solver.first_order_step import first_order_step
 from jaxpea.solver.pea_map import Coefficients, Refit
+from jaxpea.solver.routes.local.collocation import AtKnots
 
 Image = Refit | AtKnots
 """What one application of G returns."""

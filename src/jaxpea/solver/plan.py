@@ -23,7 +23,7 @@ from jaxpea.solver.defaults import (
     principal_ladder,
 )
 from jaxpea.solver.method import Choices, Method, Route
-from jaxpea.solver.schedules.rounds import HOPELESS_MISFIT
+from jaxpea.solver.routes.cautious import HOPELESS_MISFIT
 from jaxpea.solver.search import Found, draw_shapes, work
 
 # Errors are log10 of the mean Euler error.

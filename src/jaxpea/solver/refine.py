@@ -25,8 +25,8 @@ from jaxpea.errors import InputError, require_count, warn
 from jaxpea.runtime import is_traced, tiered
 from jaxpea.solver.comparison import errors_on_shared_states, measured_accuracy
 from jaxpea.solver.defaults import complete, finer_rule, rule_of
-from jaxpea.solver.finer_grid import finer_grid
 from jaxpea.solver.method import Choices
+from jaxpea.solver.routes.local.finer_grid import finer_grid
 from jaxpea.solver.run import Task, attempted
 from jaxpea.solver.solution import Solution
 

@@ -28,12 +28,12 @@ from jaxpea.solver.comparison import (
     vouched_for,
 )
 from jaxpea.solver.defaults import check_choices, finer_rule
-from jaxpea.solver.finer_grid import finer_grid
 from jaxpea.solver.homotopy import search_from, whole_search
 from jaxpea.solver.messages import described
 from jaxpea.solver.method import Choices, Route
 from jaxpea.solver.plan import Attempt, Plan
-from jaxpea.solver.schedules.continuation import LEAST_REACHED
+from jaxpea.solver.routes.local.finer_grid import finer_grid
+from jaxpea.solver.routes.quick import LEAST_REACHED
 from jaxpea.solver.search import Start, law_to_come, start_from, work
 from jaxpea.solver.solution import Solution
 from jaxpea.solver.verdict import fits_closely, judged

@@ -19,19 +19,19 @@ from jaxpea.equilibrium.model import Settings
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.errors import Status
 from jaxpea.runtime import constant, tiered
-from jaxpea.solver.collocation import Collocation
 from jaxpea.solver.coordinates import blank_law
 from jaxpea.solver.defaults import placing_chains
 from jaxpea.solver.derivative import differentiable
 from jaxpea.solver.fixed_point import Course, Guess, Outcome, Schedule, Search, find_fixed_point
-from jaxpea.solver.local_start import constant_law, law_from
 from jaxpea.solver.method import Method, Route
 from jaxpea.solver.pea_map import PeaMap
-from jaxpea.solver.placement import Box, shock_paths
 from jaxpea.solver.points import Held
-from jaxpea.solver.schedules.continuation import Continuation
-from jaxpea.solver.schedules.moving_box import KEPT_POINTS, MovingBox
-from jaxpea.solver.schedules.rounds import Rounds
+from jaxpea.solver.routes.cautious import Rounds
+from jaxpea.solver.routes.local.collocation import Collocation
+from jaxpea.solver.routes.local.moving_box import KEPT_POINTS, MovingBox
+from jaxpea.solver.routes.local.placement import Box, shock_paths
+from jaxpea.solver.routes.local.start import constant_law, law_from
+from jaxpea.solver.routes.quick import Continuation
 from jaxpea.solver.start import (
     Beliefs,
     beliefs_of,

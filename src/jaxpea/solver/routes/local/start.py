@@ -11,9 +11,9 @@ from jaxpea.dynamics.guide import Guide
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.equilibrium.economy import Economy
 from jaxpea.numerics.arrays import or_one
-from jaxpea.solver.collocation import knots_of
 from jaxpea.solver.coordinates import input_chart
-from jaxpea.solver.placement import Box, moved, surprises_at
+from jaxpea.solver.routes.local.collocation import knots_of
+from jaxpea.solver.routes.local.placement import Box, moved, surprises_at
 
 # In the coordinates of ψ's arguments.
 _FIRST_HALF_WIDTH = 0.02

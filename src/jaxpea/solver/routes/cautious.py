@@ -17,7 +17,7 @@ from jaxpea.numerics.arrays import largest, select
 from jaxpea.solver.fixed_point import Guess, Outcome, Position, Schedule, Search, Trial, Turn
 from jaxpea.solver.pea_map import MOST_UNSOLVED, Coefficients, PeaMap, Refit
 from jaxpea.solver.points import Sample, Stage
-from jaxpea.solver.schedules.continuation import cause
+from jaxpea.solver.routes.quick import cause
 
 HOPELESS_MISFIT = 0.05
 _STRIDE = 0.25

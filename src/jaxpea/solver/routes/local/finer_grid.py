@@ -6,9 +6,9 @@ from jaxpea.approximation.integration import Integration, Trapezoid
 from jaxpea.approximation.piecewise import FEWEST_KNOTS, Piecewise
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.runtime import tiered
-from jaxpea.solver.collocation import errors_by_axis
 from jaxpea.solver.defaults import finer_rule, periods_per_knot, rule_of
 from jaxpea.solver.method import Choices
+from jaxpea.solver.routes.local.collocation import errors_by_axis
 from jaxpea.solver.search import Found
 
 # The periods that one application of G solves on the finest grid.

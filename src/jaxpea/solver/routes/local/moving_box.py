@@ -14,10 +14,10 @@ from jaxpea.dynamics.guide import Guide
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.errors import Status
 from jaxpea.numerics.arrays import by_precision, in_any_lane, largest, select
-from jaxpea.solver.collocation import AtKnots, Collocation, parts_of
 from jaxpea.solver.fixed_point import Guess, Outcome, Position, Schedule, Search, Trial, Turn
 from jaxpea.solver.pea_map import Coefficients
-from jaxpea.solver.placement import (
+from jaxpea.solver.routes.local.collocation import AtKnots, Collocation, parts_of
+from jaxpea.solver.routes.local.placement import (
     Box,
     Visits,
     mass_of,

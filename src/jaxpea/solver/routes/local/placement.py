@@ -13,7 +13,7 @@ from jaxpea.approximation.piecewise import Piecewise
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.equilibrium.process import ShockProcess
 from jaxpea.numerics.arrays import or_one
-from jaxpea.solver.collocation import by_cell, knots_of, parts_of
+from jaxpea.solver.routes.local.collocation import by_cell, knots_of, parts_of
 
 # Lengths are in half widths of the box.
 _MARGIN = 0.2

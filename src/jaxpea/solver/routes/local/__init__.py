@@ -1,0 +1,1 @@
+"""The route on knots, from a constant ψ and in a box that moves."""

@@ -1,1 +1,0 @@
-"""What changes between the steps of the fixed-point loop: the points, the shocks or the box."""
