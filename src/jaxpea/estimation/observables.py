@@ -12,7 +12,6 @@ import numpy as np
 
 from jaxpea.data.observation import Observation
 from jaxpea.data.samples import Sample, read_sample
-from jaxpea.data.sources import open_data
 from jaxpea.data.table import Table
 from jaxpea.dynamics.formula_text import read_series, read_statistic
 from jaxpea.dynamics.formulas import Formula, evaluate, find
@@ -20,6 +19,7 @@ from jaxpea.equilibrium.model import Model
 from jaxpea.equilibrium.names import Values
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.errors import InputError, listing, unknown
+from jaxpea.estimation.sources import open_data
 
 Transform = str | Mapping[str, str] | None
 

@@ -16,7 +16,6 @@ from jaxtyping import Array, Float
 
 from jaxpea.data.observation import Observation
 from jaxpea.data.periods import NO_ROW, chosen, read_periods, values_of
-from jaxpea.data.sources import open_data
 from jaxpea.data.table import Table
 from jaxpea.dynamics.formulas import Formula, evaluate, find
 from jaxpea.equilibrium.structure import Structure
@@ -30,6 +29,7 @@ from jaxpea.estimation.observables import (
     on_the_options,
     read_transforms,
 )
+from jaxpea.estimation.sources import open_data
 from jaxpea.runtime import is_traced
 
 
