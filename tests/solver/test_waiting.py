@@ -11,7 +11,7 @@ import pytest
 from economies import present_value
 
 import jaxpea as pea
-from jaxpea.reporting import watching
+from jaxpea.runtime import deadline
 from jaxpea.solver import fixed_point
 
 
@@ -26,7 +26,7 @@ def clock(monkeypatch):
         return course
 
     monkeypatch.setattr(fixed_point, "_one_pass", ticking)
-    monkeypatch.setattr(watching, "_now", lambda: now[0])
+    monkeypatch.setattr(deadline, "_now", lambda: now[0])
     return now
 
 

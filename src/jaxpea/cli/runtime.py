@@ -14,6 +14,7 @@ import typer
 
 from jaxpea.errors import InputError, SolveError
 from jaxpea.reporting import watching
+from jaxpea.runtime import deadline
 from jaxpea.runtime.compilation import process
 from jaxpea.runtime.program_cache import ProgramCache, prune
 
@@ -55,7 +56,7 @@ def stage(description: str, time_limit: float | None = None) -> Iterator[None]:
     """Show on standard error what is being done. In a log, the first line comes at once."""
     if not sys.stderr.isatty():
         tell(f"{description}...")
-    with watching.watched(time_limit, show=True, title=description):
+    with deadline.within(time_limit), watching.watched(show=True, title=description):
         watching.tell("")
         yield
 

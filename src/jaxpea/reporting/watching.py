@@ -1,9 +1,8 @@
-"""A long job's time limit, and the line on standard error that says what it is doing."""
+"""The line on standard error that says what a long job is doing."""
 
 import contextlib
 import contextvars
 import dataclasses
-import math
 import shutil
 import sys
 import threading
@@ -15,22 +14,16 @@ _QUIET, _ON_SCREEN, _IN_LOG = 2.0, 0.5, 5.0
 _now = time.monotonic
 
 
-class TimeUp(Exception):
-    """The time limit has passed."""
-
-
 @dataclasses.dataclass
 class _Watch:
     """The line has the `title`, the `stage`, how far that has got, and any slow step."""
 
     began: float
-    limit: float | None
     show: bool | None
     title: str
     stage: Callable[[], str] = str
     detail: str = ""
     step: str = ""
-    patience: float = math.inf
     done: threading.Event | None = None
     writer: threading.Thread | None = None
 
@@ -41,13 +34,12 @@ class _Watch:
 
 
 _current: contextvars.ContextVar[_Watch | None] = contextvars.ContextVar("watch", default=None)
-_deadline = contextvars.ContextVar("deadline", default=math.inf)
 
 
 @contextlib.contextmanager
-def watched(time_limit: float | None, show: bool | None, title: str = "Solving") -> Iterator[None]:
+def watched(show: bool | None, title: str = "Solving") -> Iterator[None]:
     """None shows the line in a terminal or a notebook, and True also in a log."""
-    watch = _Watch(_now(), time_limit, show, title)
+    watch = _Watch(_now(), show, title)
     token = _current.set(watch)
     try:
         yield
@@ -56,34 +48,6 @@ def watched(time_limit: float | None, show: bool | None, title: str = "Solving")
         if watch.done and watch.writer:
             watch.done.set()
             watch.writer.join()
-
-
-def seconds_left() -> float:
-    if (watch := _current.get()) is None:
-        return math.inf
-    return watch.began + (watch.limit or watch.patience) - _now()
-
-
-@contextlib.contextmanager
-def interruptible() -> Iterator[None]:
-    """Within it, `check` raises TimeUp once the limit has passed."""
-    token = _deadline.set(_now() + seconds_left())
-    try:
-        check()
-        yield
-    finally:
-        _deadline.reset(token)
-
-
-def check() -> None:
-    if _now() >= _deadline.get():
-        raise TimeUp
-
-
-def be_patient_for(seconds: float) -> None:
-    """From now on, this is the limit unless the user gave one."""
-    if watch := _current.get():
-        watch.patience = seconds
 
 
 def begin(stage: Callable[[], str]) -> None:

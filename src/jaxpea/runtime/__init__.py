@@ -3,6 +3,7 @@
 The rest of jaxpea uses the names below. All of JAX's unstable interfaces are behind them.
 """
 
+from jaxpea.runtime import deadline
 from jaxpea.runtime.compilation import compiled, cores, full_precision
 from jaxpea.runtime.kernels.joining import in_one_kernel
 from jaxpea.runtime.kernels.lanewise import lanewise
@@ -13,6 +14,7 @@ __all__ = [
     "compiled",
     "constant",
     "cores",
+    "deadline",
     "full_precision",
     "in_one_kernel",
     "is_staged",

@@ -16,6 +16,7 @@ import jax
 import numpy as np
 
 from jaxpea.reporting import watching
+from jaxpea.runtime import deadline
 from jaxpea.runtime.compilation import Compiled, Others, P, R, Static, Work, process
 from jaxpea.runtime.interpreter.graph import OverBudget, Routine, metered
 from jaxpea.runtime.interpreter.translation import translated
@@ -115,12 +116,12 @@ def _run(program: Interpreted, account: _Account, leaves: list[Any]) -> Any:
     """Raises OverBudget if it is better to compile."""
     cost, least = program.seconds_to_compile, program.routine.least_seconds
     # Compiling cannot be cut short, so it is not begun where it would pass a time limit.
-    spent = account.spent if _OVERSHOOT * cost < watching.seconds_left() else 0
+    spent = account.spent if _OVERSHOOT * cost < deadline.seconds_left() else 0
     if spent + least > cost:
         raise OverBudget
     arrays = (np.asarray(*pair, order="F") for pair in zip(leaves, program.types, strict=True))
     budget, overshoot = cost - spent, (_OVERSHOOT - 1) * cost
-    with metered(budget, overshoot, watching.check) as meter, np.errstate(all="ignore"):
+    with metered(budget, overshoot, deadline.check) as meter, np.errstate(all="ignore"):
         results = program.routine(*arrays)
     account.spent += meter.spent
     return jax.tree.structure(program.example).unflatten(jax.device_put(list(results)))

@@ -16,7 +16,7 @@ from jaxpea.equilibrium.economy import Economy
 from jaxpea.errors import Status
 from jaxpea.numerics.arrays import largest, select
 from jaxpea.reporting import watching
-from jaxpea.runtime import is_staged, tiered
+from jaxpea.runtime import deadline, is_staged, tiered
 from jaxpea.solver.iteration import Image, Iteration
 from jaxpea.solver.pea_map import Coefficients
 
@@ -204,10 +204,10 @@ def find_fixed_point(schedule: Schedule, course: Course) -> Course:
     watching.tell("iteration 1")
     while int(course.position.outcome.status) == RUNNING:
         try:
-            with watching.interruptible():
+            with deadline.interruptible():
                 # Ctrl-C ends this wait, and not that of reading a number.
                 course = jax.block_until_ready(_one_pass(schedule, course))
-        except watching.TimeUp:
+        except deadline.TimeUp:
             outcome = course.position.outcome._replace(status=np.int32(Status.TIME_LIMIT))
             return course._replace(position=course.position._replace(outcome=outcome))
         watching.tell(_progress(course.position))

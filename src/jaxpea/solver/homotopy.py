@@ -13,7 +13,7 @@ from jaxpea.equilibrium.structure import Structure
 from jaxpea.errors import Status
 from jaxpea.numerics.arrays import select
 from jaxpea.reporting import watching
-from jaxpea.runtime import compiled, constant, is_staged, tiered
+from jaxpea.runtime import compiled, constant, deadline, is_staged, tiered
 from jaxpea.solver.method import Method
 from jaxpea.solver.routes.local.start import law_from
 from jaxpea.solver.search import Found, Known, Start, cold_start, search, start_from, work
@@ -71,7 +71,7 @@ def _follow(
     if is_staged((origin, goal, method, draws, walk)):
         walk = jax.lax.while_loop(lambda walk: walk.goes_on, advance, walk)
     else:
-        while walk.goes_on and watching.seconds_left() > 0:
+        while walk.goes_on and not deadline.has_passed():
             with watching.doing(f"{float(walk.reached):.0%} of the homotopy"):
                 walk = advance(walk)
     return walk.start, walk.iterations

@@ -17,7 +17,7 @@ from jaxpea.errors import InputError, Status, warn
 from jaxpea.numerics.arrays import real
 from jaxpea.reporting import watching
 from jaxpea.reporting.labels import Labels
-from jaxpea.runtime import constant, is_staged, is_traced
+from jaxpea.runtime import constant, deadline, is_staged, is_traced
 from jaxpea.runtime.xla_options import SMALL_WORK
 from jaxpea.solver import plan as plans
 from jaxpea.solver.comparison import (
@@ -73,15 +73,12 @@ class Task(NamedTuple):
 def run(task: Task, plan: Plan | None = None) -> Solution:
     """The most accurate solution that the plan leads to, or else its most telling failure."""
     first, *later = plan or task.plan()
-    watching.be_patient_for(first.patience)
     best = _refined(task, first)
     if not is_traced(best._found.outcome) and best._surely_converged and vouched_for(best):
         return best
     for attempt in later:
         if not _is_called_for(task, attempt, constant(best)):
             continue
-        is_promising = task.structure.kinked and constant(best)._surely_converged
-        watching.be_patient_for(math.inf if is_promising else plans.PATIENCE)
         if _is_late():
             break
         try:
@@ -135,11 +132,11 @@ def _suits_one_program(structure: Structure, *problem: Any) -> bool:
     if kind not in _made:
         _made.append(kind)
         return False
-    return work(structure, method, draws) <= SMALL_WORK and watching.seconds_left() == math.inf
+    return work(structure, method, draws) <= SMALL_WORK and deadline.seconds_left() == math.inf
 
 
 def _is_late() -> bool:
-    if is_late := watching.seconds_left() <= 0:
+    if is_late := deadline.has_passed():
         warn(_CUT_SHORT)
     return is_late
 
@@ -158,10 +155,6 @@ def _refined(task: Task, attempt: Attempt) -> Solution:
             break
         if (choices := _richer(task, attempt, last)) is None:
             break
-        # Only a solution that is accurate already may have to stay as it is.
-        is_polish = not task.structure.kinked and plans.is_heavy(task.structure, task.given)
-        is_polish = is_polish and not _is_rough(last) and measured_error(last) <= plans.INACCURATE
-        watching.be_patient_for(plans.PATIENCE if is_polish else math.inf)
         if _is_late():
             break
         try:

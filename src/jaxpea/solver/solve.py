@@ -1,6 +1,5 @@
 """The entry points: solve a model, or load a solution of it."""
 
-import numbers
 import os
 from collections.abc import Mapping
 from typing import Any
@@ -13,7 +12,7 @@ from jaxpea.equilibrium.model import Model
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.errors import InputError, Status
 from jaxpea.reporting.watching import watched
-from jaxpea.runtime import is_traced
+from jaxpea.runtime import deadline, is_traced
 from jaxpea.solver import storage
 from jaxpea.solver.comparison import measured_accuracy, vouched_for
 from jaxpea.solver.iteration import Iteration
@@ -71,7 +70,7 @@ def solve(
     task = Task(model._structure, settings, choices, start, origin, seed, model._labels)
     if time_limit is not None:
         check_time_limit(time_limit, task)
-    with watched(time_limit, progress):
+    with deadline.within(time_limit), watched(progress):
         solution = run(task)
         if throw:
             raise_failure(solution)
@@ -80,8 +79,7 @@ def solve(
 
 
 def check_time_limit(seconds: object, task: Task) -> None:
-    if isinstance(seconds, bool) or not isinstance(seconds, numbers.Real) or not float(seconds) > 0:
-        raise InputError(f"The time limit must be a positive number of seconds, not {seconds!r}.")
+    deadline.check_limit(seconds)
     if task.known_settings() is None:
         raise InputError(
             "No clock can be read under jit or vmap. Leave `time_limit` out, and bound the work "

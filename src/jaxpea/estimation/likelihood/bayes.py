@@ -211,7 +211,7 @@ def posterior(
         options=options,
     )
     folder = None if store is None else sampling.Store(store, identity(objective))
-    with watching.watched(None, progress, "Finding the mode"):
+    with watching.watched(progress, "Finding the mode"):
         if not (mode := folder and kept_mode(folder, model, objective)):
             evaluate = functools.partial(sampling.with_gradient, log_density, chains=chains)
             mode = find_mode(objective, freedom, max_steps, evaluate)

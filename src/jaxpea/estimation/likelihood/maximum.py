@@ -127,7 +127,7 @@ def maximum_likelihood(
         reading=reading | dict(presample=presample),
         options=options,
     )
-    with watching.watched(None, progress, "Estimating"):
+    with watching.watched(progress, "Estimating"):
         result = concluded(model, find_mode(objective, freedom, max_steps), freedom.box, particles)
     result._finish(throw, "data", False)
     if result.converged and result.at_bounds:

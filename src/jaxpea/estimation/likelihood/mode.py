@@ -83,7 +83,7 @@ def _searched(
 
     def at(values: np.ndarray) -> tuple[Any, Any]:
         # Tracing a solve would put its own stages on the line.
-        with watching.watched(None, show=False):
+        with watching.watched(show=False):
             return evaluate(objective, values.astype(real()))
 
     watching.tell("compiling the likelihood and its gradient")
@@ -102,8 +102,7 @@ def _searched(
 def _solution_at(objective: Objective, values: np.ndarray) -> Solution:
     solver = objective.solver
     task = solver.task(values.astype(real()))._replace(start=solver.start)  # pyright: ignore[reportArgumentType]
-    # The solve's patience must count from now.
-    with watching.doing("solving"), watching.watched(None, show=False):
+    with watching.doing("solving"), watching.watched(show=False):
         return run(task, (Attempt(solver.choices),) if solver.start is not None else None)
 
 

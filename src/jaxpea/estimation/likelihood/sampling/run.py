@@ -104,7 +104,7 @@ def sample(
     else:
         workers = Workers(Kernel(log_density, arguments, coordinates, None), 1, threads=cores())
 
-    with watching.watched(None, progress, "Sampling:"), contextlib.closing(workers):
+    with watching.watched(progress, "Sampling:"), contextlib.closing(workers):
         watching.begin(lambda: "starting")
         is_resumed = record is not None
         record = record or _begin(workers, coordinates, mode, covariance, chains, seed)
