@@ -10,7 +10,7 @@ from hypothesis import settings
 
 import jaxpea as pea
 from jaxpea.runtime import xla_options
-from jaxpea.runtime.tiers import Tiered
+from jaxpea.runtime.tiers import Staged, Tiered
 
 _MOST_MEMORY = 1.8e9
 _SKIPPED = ",".join([*xla_options.SKIPPED_PASSES, "simplify-while-loops"])
@@ -51,8 +51,8 @@ def _bounded_memory():
     yield
     if psutil.Process().memory_info().rss > _MOST_MEMORY:
         for program in gc.get_objects():
-            if type(program) is Tiered:
-                program._account.cache_clear()
+            if type(program) in (Tiered, Staged):
+                program._facts.cache_clear()
         jax.clear_caches()
         gc.collect()
         with contextlib.suppress(AttributeError, OSError, TypeError):  # Only glibc has it.

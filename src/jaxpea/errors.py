@@ -32,6 +32,7 @@ class Status(enum.IntEnum):
     SPURIOUS = 11
     RUNS_AWAY = 12
     TIME_LIMIT = 13
+    WORK_LIMIT = 14
 
 
 class InputError(ValueError):

@@ -55,7 +55,7 @@ def test_a_solve_that_is_compiled_half_way_finds_the_same(growth, monkeypatch):
         seen.extend([1] * isinstance(program.example, Course))
         return run_in_numpy(program, account, leaves)
 
-    _one_pass._account.cache_clear()
+    _one_pass._facts.cache_clear()
     monkeypatch.setattr(tiers, "_run", two_passes_only)
     report = strict(run("solve", "growth", "--json", "--time-limit", "600").stdout)
     assert report["iterations"] == growth.iterations > len(seen) == 2

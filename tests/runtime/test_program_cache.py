@@ -25,7 +25,7 @@ def new_process(tmp_path, monkeypatch):
         value = cache.value
         cache.value = lambda name, build: value(name, lambda: built.append(name) or build())
         monkeypatch.setattr(compilation.process, "cache", cache)
-        compiled_economy._account.cache_clear()
+        compiled_economy._facts.cache_clear()
         return built
 
     return begin
@@ -80,7 +80,7 @@ def test_a_solve_and_its_moments_are_built_once_for_all_later_commands(new_proce
     built = new_process()
     for program in gc.get_objects():
         if type(program) is Tiered:
-            program._account.cache_clear()
+            program._facts.cache_clear()
     assert spread() == pytest.approx(3 / np.sqrt(1 - 0.5**2)) and not built
 
 

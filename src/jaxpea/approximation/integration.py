@@ -3,6 +3,7 @@
 import abc
 import itertools
 import math
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -19,6 +20,9 @@ _GOLDEN_ANGLE = math.atan((5**0.5 - 1) / 2)
 
 
 class Integration(eqx.Module):
+    varies_by_point: ClassVar[bool] = False
+    """Whether each point has nodes of its own, whose errors the regression averages."""
+
     @abc.abstractmethod
     def count(self, normal: int, uniform: int) -> int:
         """The number of nodes, at most, without building them."""
@@ -35,6 +39,8 @@ class Integration(eqx.Module):
 class RealisedDraw(Integration):
     """No integration: regress on the φ that the next draw brings, as Marcet does."""
 
+    varies_by_point: ClassVar[bool] = True
+
     def count(self, normal: int, uniform: int) -> int:
         return 1
 
@@ -47,6 +53,8 @@ class MirroredDraw(Integration):
 
     Odd moments cancel at each point, and the regression averages the even ones over the points.
     """
+
+    varies_by_point: ClassVar[bool] = True
 
     def count(self, normal: int, uniform: int) -> int:
         return 2
@@ -68,10 +76,34 @@ class GaussHermite(Integration):
         return self.nodes ** (normal + uniform)
 
     def rule(self, normal: int, uniform: int) -> Nodes:
-        from scipy.special import roots_hermitenorm
+        return _product([_hermite(self.nodes)] * normal + [_legendre(self.nodes)] * uniform)
 
-        hermite = _normalised(*roots_hermitenorm(self.nodes))
-        return _product([hermite] * normal + [_legendre(self.nodes)] * uniform)
+
+class SparseGrid(Integration):
+    """Smolyak's combination of Gaussian rules, exact up to a total degree of 2 · `level` - 1."""
+
+    level: int = eqx.field(static=True)
+
+    def count(self, normal: int, uniform: int) -> int:
+        n = normal + uniform
+        return sum(math.comb(2 * n + extra - 1, extra) for extra in self._extras(n))
+
+    def _extras(self, n: int) -> range:
+        """By how much the sizes of a tensor rule may exceed 1, in all."""
+        return range(max(0, self.level - n), self.level)
+
+    def rule(self, normal: int, uniform: int) -> Nodes:
+        n, parts = normal + uniform, []
+        lines = [[line(k + 1) for k in range(self.level)] for line in (_hermite, _legendre)]
+        for extra in self._extras(n):
+            factor = (-1) ** (short := self.level - 1 - extra) * math.comb(n - 1, short)
+            for axes in itertools.combinations_with_replacement(range(n), extra):
+                x, weights = _product([lines[i >= normal][axes.count(i)] for i in range(n)])
+                parts.append((x, factor * weights))
+        x, weights = map(np.concatenate, zip(*parts, strict=True))
+        # The tensor rules share many nodes, which are merged.
+        _, first, place = np.unique(x.round(9) + 0.0, True, True, axis=0)
+        return x[first], np.bincount(place.ravel(), weights)
 
 
 class Trapezoid(Integration):
@@ -146,6 +178,8 @@ class TurnedAxes(Integration):
     takes.
     """
 
+    varies_by_point: ClassVar[bool] = True
+
     def count(self, normal: int, uniform: int) -> int:
         return 2 * normal + 1
 
@@ -189,6 +223,12 @@ class Sobol(Integration):
 
 def _normalised(x: np.ndarray, weights: np.ndarray) -> Nodes:
     return x[:, None], weights / weights.sum()
+
+
+def _hermite(count: int) -> Nodes:
+    from scipy.special import roots_hermitenorm
+
+    return _normalised(*roots_hermitenorm(count))
 
 
 def _legendre(count: int) -> Nodes:

@@ -15,9 +15,9 @@ from jaxpea.dynamics.ergodic import BURN_IN, CHAINS, PERIODS
 from jaxpea.equilibrium.model import Settings
 from jaxpea.equilibrium.names import Layout
 from jaxpea.numerics.arrays import real
-from jaxpea.runtime import cores
+from jaxpea.runtime import cores, memory
 from jaxpea.solver.defaults import complete
-from jaxpea.solver.size import bytes_needed, memory
+from jaxpea.solver.size import bytes_needed
 
 
 class Workers:

@@ -18,7 +18,6 @@ from jaxpea.errors import warn
 from jaxpea.solver.comparison import measured_accuracy
 from jaxpea.solver.messages import warn_of_errors
 from jaxpea.solver.method import Choices, Route
-from jaxpea.solver.plan import PATIENCE
 from jaxpea.solver.run import Task, prepare_results, run
 from jaxpea.solver.solve import check_time_limit
 
@@ -57,7 +56,7 @@ def solve(
         if time_limit is not None:
             check_time_limit(time_limit, task)
         with runtime.stage("Solving", time_limit):
-            plan = (task.plan()[0]._replace(patience=PATIENCE),) if in_percent else task.plan()
+            plan = (task.plan()[0]._replace(is_limited=True),) if in_percent else task.plan()
             prepare_results(task, plan[0])
             solution = run(task, plan)
             if choices.points is not None and not solution.converged:
@@ -70,7 +69,7 @@ def solve(
             raise_failure(solution)
         with runtime.stage("Measuring the error and the moments"):
             accuracy = solution.accuracy(seed=seed) if seed else measured_accuracy(solution)
-            warn_of_errors(solution._law, accuracy)
+            warn_of_errors(solution._found, accuracy)
             moments = solution.moments(seed=seed, lags=1)
             summary = summarise(model, solution, moments, accuracy)
             summary["requested"] = requested(model, solution, linear, moments, seed)

@@ -16,7 +16,7 @@ from jaxtyping import Array
 
 from jaxpea.errors import InputError
 from jaxpea.numerics.arrays import real
-from jaxpea.runtime import compiled, is_traced
+from jaxpea.runtime import compiled, is_traced, kept_on_host
 
 Shapes = tuple[tuple[int, ...], ...]
 
@@ -62,7 +62,7 @@ def normal_draws(seed: Any, use: Use, shapes: Shapes) -> list[Array]:
             return [x.reshape(s) for x, s in zip(jnp.split(flat, ends), shapes, strict=False)]
         flat = np.concatenate([first, *(_block(seed, int(use), block) for block in blocks[1:])])
         parts = zip(np.split(flat, ends), shapes, strict=False)
-        draws = jax.device_put([x.reshape(shape) for x, shape in parts])
+        draws = kept_on_host([x.reshape(shape) for x, shape in parts])
     if len(_kept) >= _MOST_KEPT:
         _kept.clear()
     _kept[seed, use, shapes, real()] = draws

@@ -19,7 +19,7 @@ from jaxpea.equilibrium.structure import Structure
 from jaxpea.errors import Status, require_count
 from jaxpea.numerics.arrays import select, take
 from jaxpea.numerics.matrices import product
-from jaxpea.runtime import is_traced, tiered
+from jaxpea.runtime import is_traced, kept_on_host, tiered
 
 PERIODS, CHAINS, BURN_IN = 750, 64, 250
 
@@ -77,7 +77,7 @@ def sample_with_shocks(
     """From the steady state, with each chain's draws multiplied by its row."""
     shapes = draw_shapes(law.structure, CHAINS, BURN_IN + PERIODS)
     first, later = map(np.asarray, normal_draws(seed, Use.ERGODIC, shapes))
-    first, later = jax.device_put((0 * first, later * kept[:, None].astype(later.dtype)))
+    first, later = kept_on_host((0 * first, later * kept[:, None].astype(later.dtype)))
     return _sample(law, first, later, _no_handover(law, CHAINS), burn_in=BURN_IN)
 
 
@@ -87,7 +87,7 @@ def later_samples(law: LawOfMotion, sample: Ergodic, seed: Any) -> Iterator[Ergo
     shapes, real = draw_shapes(law.structure, chains, BURN_IN + periods), sample.linear.dtype
     for number in itertools.count(1):
         generator = np.random.default_rng([check_seed(seed), number])
-        first, later = jax.device_put([generator.standard_normal(x).astype(real) for x in shapes])
+        first, later = kept_on_host([generator.standard_normal(x).astype(real) for x in shapes])
         sample = _sample(law, first, later, _handover(law, sample), burn_in=BURN_IN)
         yield sample
 

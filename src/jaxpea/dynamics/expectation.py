@@ -12,10 +12,9 @@ from jaxpea.approximation.integration import Integration
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.dynamics.period import Given, solve_period, variables_at
 from jaxpea.numerics.arrays import first_undefined, map_in_chunks, or_one, over_regimes, take
-from jaxpea.runtime import lanewise
+from jaxpea.runtime import lanewise, numbers_at_once
 
 _MOST_LOST = 0.002
-_CACHED_NUMBERS = 2**19
 # A period that has to be solved takes many operations, each with a cost of its own to start.
 _FEWEST_PERIODS = 768
 
@@ -114,8 +113,8 @@ def true_expectations(
 
 
 def chunk_size(law: LawOfMotion, nodes: int) -> int:
-    """How many points to integrate at once, so that the periods' Jacobians stay in cache."""
+    """How many points to integrate at once, for the periods' Jacobians to suit the device."""
     periods = max(
-        _CACHED_NUMBERS // law.period_cost(), _FEWEST_PERIODS * (law.structure.period is None)
+        numbers_at_once() // law.period_cost(), _FEWEST_PERIODS * (law.structure.period is None)
     )
     return max(1, periods // (nodes * law.structure.regimes))

@@ -13,7 +13,6 @@ from jaxpea.runtime import tiered
 
 # Precaution offsets a drift of a few per cent a period. A faster one comes from a wrong date.
 _MILD_ROOT = 1.05
-_seen: set[str] = set()
 
 
 def risk_can_help(economy: Economy) -> bool:
@@ -40,10 +39,7 @@ def needs_risk(structure: Structure, settings: Settings) -> bool:
 
     It is none if a variable in logs can reach zero, where the equations have an infinite slope.
     """
-    # A model that comes again is likely to come often, and this is then part of each warm solve.
-    look = _first_look.compiled if structure.digest in _seen else _first_look
-    _seen.add(structure.digest)
-    economy, misleads = look(structure, settings)
+    economy, misleads = _first_look(structure, settings)
     if int(economy.status) == Status.CONVERGED:
         return bool(misleads or structure.vanishing.any())
     return risk_can_help(economy)

@@ -4,21 +4,30 @@ The rest of jaxpea uses the names below. All of JAX's unstable interfaces are be
 """
 
 from jaxpea.runtime import deadline
-from jaxpea.runtime.compilation import compiled, cores, full_precision
+from jaxpea.runtime.compilation import compiled, full_precision
+from jaxpea.runtime.control import branch, repeat
+from jaxpea.runtime.devices import cores, fetched, kept_on_host, memory, numbers_at_once
 from jaxpea.runtime.kernels.joining import in_one_kernel
 from jaxpea.runtime.kernels.lanewise import lanewise
-from jaxpea.runtime.tiers import tiered
+from jaxpea.runtime.tiers import staged, tiered
 from jaxpea.runtime.tracers import constant, is_staged, is_traced
 
 __all__ = [
+    "branch",
     "compiled",
     "constant",
     "cores",
     "deadline",
+    "fetched",
     "full_precision",
     "in_one_kernel",
     "is_staged",
     "is_traced",
+    "kept_on_host",
     "lanewise",
+    "memory",
+    "numbers_at_once",
+    "repeat",
+    "staged",
     "tiered",
 ]

@@ -3,14 +3,15 @@
 import dataclasses
 import functools
 import inspect
-import os
 import uuid
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Generic, ParamSpec, TypeVar
 
 import jax
 
+from jaxpea.runtime import devices
 from jaxpea.runtime.tracers import is_staged, is_traced
+from jaxpea.runtime.width import size_of
 from jaxpea.runtime.xla_options import Options, options_for
 
 if TYPE_CHECKING:
@@ -21,6 +22,7 @@ R = TypeVar("R")
 Work = Callable[..., float]
 Static = tuple[tuple[str, Any], ...]
 Others = dict[str, Any]
+MOST_KEPT = 64
 
 
 @dataclasses.dataclass
@@ -31,16 +33,6 @@ class Process:
 
 
 process = Process()
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-# A batched LAPACK call of jaxlib 0.10 blocks its thread while others of the same pool work for it.
-# With one thread a core, as many such calls as cores wait for each other for ever.
-if "NPROC" not in os.environ:
-    os.environ.setdefault("PJRT_NPROC", str(2 * cores() + 4))
 
 
 def full_precision(function: Callable[P, R]) -> Callable[P, R]:
@@ -54,8 +46,16 @@ def full_precision(function: Callable[P, R]) -> Callable[P, R]:
     return precise
 
 
+def is_placed(leaves: list[Any]) -> bool:
+    """Whether its owner has put an array on a device, where its program must then run."""
+    return any(getattr(x, "committed", False) for x in leaves)
+
+
 class Compiled(Generic[P, R]):
-    """A function that XLA compiles, once for each value of its `static` arguments."""
+    """A function that XLA compiles, once for each value of its `static` arguments.
+
+    Beside an accelerator it is compiled for the host, unless it is wide.
+    """
 
     def __init__(
         self, function: Callable[P, R], static: tuple[str, ...], work: Work | None
@@ -73,6 +73,7 @@ class Compiled(Generic[P, R]):
                 by_name, static_argnums=0, compiler_options=dict(options) or None
             )
         )
+        self._facts = functools.lru_cache(MOST_KEPT)(lambda *_: {})
 
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R:
         static, others = self._split(*args, **kwargs)
@@ -86,11 +87,11 @@ class Compiled(Generic[P, R]):
         Returns the shapes of the result, or None if there is nothing to compile, or no other core.
         """
         static, others = self._split(*args, **kwargs)
-        name = self._name(static, others)
-        if process.cache is None or cores() == 1 or not process.cache.lacks_executable(name):
+        name, cache = self._name(static, others), process.cache
+        if cache is None or devices.cores() == 1 or not cache.lacks_executable(name):
             return None
-        options = self._options(static, others, jax.tree.leaves(others))
-        process.cache.begin(name, self._compiler(static, others, options))
+        _, placed, options = self._target(static, others, jax.tree.leaves(others))
+        cache.begin(name, self._compiler(static, placed, options))
         return self._jitted(()).eval_shape(static, others)
 
     def _split(self, *args: Any, **kwargs: Any) -> tuple[Static, Others]:
@@ -99,22 +100,51 @@ class Compiled(Generic[P, R]):
         others = dict(given.arguments)
         return tuple((name, others.pop(name)) for name in self._static), others
 
-    def _options(self, static: Static, others: Others, leaves: list[Any]) -> Options:
+    def _facts_of(self, static: Static, others: Others, leaves: list[Any]) -> dict[str, Any]:
+        """What is known of the program for arguments of these shapes."""
+        return self._facts(static, jax.tree.structure(others), *map(jax.typeof, leaves))
+
+    def _is_wide(self, static: Static, others: Others, leaves: list[Any]) -> bool:
+        def measure() -> bool:
+            return size_of(self._jitted(()).trace(static, others).jaxpr).is_wide
+
+        if "is_wide" not in (facts := self._facts_of(static, others, leaves)):
+            name, cache = ("is_wide", self._name(static, others)), process.cache
+            facts["is_wide"] = cache.value(name, measure) if cache else measure()
+        return facts["is_wide"]
+
+    def _target(
+        self, static: Static, others: Others, leaves: list[Any]
+    ) -> tuple[Any, Others, Options]:
+        """The host if the program is to move there, the arguments in place, and XLA's options."""
+        host = devices.host()
+        if devices.has_accelerator():
+            if host is None or is_placed(leaves) or self._is_wide(static, others, leaves):
+                return None, others, ()
+            # `jax.default_device` would trace the program again.
+            others = jax.device_put(others, host)
         if self._work:
-            return options_for(self._work(**dict(static), **others))
-        return options_for(10 * sum(getattr(leaf, "size", 1) for leaf in leaves))
+            return host, others, options_for(self._work(**dict(static), **others))
+        return host, others, options_for(10 * sum(getattr(leaf, "size", 1) for leaf in leaves))
 
     def _on_tracers(self, static: Static, others: Others) -> R:
         return self._jitted(())(static, others)
 
     def _on_values(self, static: Static, others: Others, leaves: list[Any]) -> R:
-        options = self._options(static, others, leaves)
+        if is_staged():
+            return self._jitted(())(static, others)
+        host, others, options = self._target(static, others, leaves)
+        results = self._by_xla(static, others, options, host)
+        # Results that were bound to the host would draw every later program there.
+        return results if host is None else devices.kept_on_host(devices.fetched(results))
+
+    def _by_xla(self, static: Static, others: Others, options: Options, host: Any) -> R:
         try:
-            if program := self._stored(static, others, options):
+            if program := self._stored(static, others, options, host):
                 return program(others)
             return self._jitted(options)(static, others)
         except (ValueError, jax.errors.JaxRuntimeError) as error:
-            # Options are refused inside another jit, and by a backend that lacks them.
+            # A version of XLA may refuse an option.
             if not any(word in str(error) for word in ("compiler_options", *dict(options))):
                 raise
         return self._jitted(())(static, others)
@@ -125,11 +155,13 @@ class Compiled(Generic[P, R]):
         types = ((x.shape, str(x.dtype)) for x in map(jax.typeof, leaves))
         return self._function.__module__, self._function.__qualname__, static, tree, *types
 
-    def _stored(self, static: Static, others: Others, options: Options) -> Any:
-        if process.cache is None or is_staged():
+    def _stored(self, static: Static, others: Others, options: Options, host: Any) -> Any:
+        if process.cache is None:
             return None
-        name = self._name(static, others)
-        return process.cache.executable(name, lambda: self._compiler(static, others, options)())
+        name, device = self._name(static, others), host or devices.default_device()
+        return process.cache.executable(
+            name, device, lambda: self._compiler(static, others, options)()
+        )
 
     def _compiler(self, static: Static, others: Others, options: Options) -> Callable[[], Any]:
         """Traces now, and leaves to the returned function the part that needs no Python."""

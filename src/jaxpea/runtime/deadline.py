@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from jaxpea.errors import InputError
 
 _now = time.monotonic
-_end = contextvars.ContextVar("end", default=math.inf)
+_end: contextvars.ContextVar[float | None] = contextvars.ContextVar("end", default=None)
 _is_interruptible = contextvars.ContextVar("is_interruptible", default=False)
 
 
@@ -28,15 +28,20 @@ def within(seconds: float | None) -> Iterator[None]:
     """None sets no limit. A limit that is already in force holds too."""
     if seconds is not None:
         check_limit(seconds)
-    token = _end.set(_end.get() if seconds is None else min(_end.get(), _now() + seconds))
+    token = _end.set(_end.get() if seconds is None else _now() + min(seconds_left(), seconds))
     try:
         yield
     finally:
         _end.reset(token)
 
 
+def is_set() -> bool:
+    """Also if it is infinite."""
+    return _end.get() is not None
+
+
 def seconds_left() -> float:
-    return math.inf if (end := _end.get()) == math.inf else end - _now()
+    return math.inf if (end := _end.get()) is None else end - _now()
 
 
 def has_passed() -> bool:

@@ -23,6 +23,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental import serialize_executable
 
+from jaxpea.runtime.devices import on_host
 from jaxpea.storage.files import atomically
 
 # Code from anywhere else may change between runs, and keep its name.
@@ -51,11 +52,13 @@ class ProgramCache:
         """False also if `name` cannot identify one."""
         return self._place("executable", name)[0] is not None and not self.has_executable(name)
 
-    def executable(self, name: Any, build: Callable[[], Any]) -> Callable[..., Any] | None:
-        """XLA's program, built if it is new. None if `name` cannot identify it."""
+    def executable(
+        self, name: Any, device: Any, build: Callable[[], Any]
+    ) -> Callable[..., Any] | None:
+        """XLA's program for this device, built if it is new. None if `name` cannot identify it."""
         path, known = self._place("executable", name)
         if path is not None and path not in self._executables:
-            program = _loaded(_read(path, known))
+            program = _loaded(_read(path, known), device)
             if program is None:
                 program = self._begun.pop(path).result() if path in self._begun else build()
                 _write(path, lambda: _serialised(program))
@@ -154,13 +157,13 @@ def _serialised(program: Any) -> tuple[Any, ...]:
     return code, *(tree.unflatten([0] * tree.num_leaves) for tree in trees)
 
 
-def _loaded(stored: Any) -> Callable[..., Any] | None:
+def _loaded(stored: Any, device: Any) -> Callable[..., Any] | None:
     with contextlib.suppress(Exception):
         code, *examples = stored
         inputs, outputs = map(jax.tree.structure, examples)
         _load_lapack()
         return serialize_executable.deserialize_and_load(
-            code, inputs, outputs, execution_devices=jax.local_devices()[:1]
+            code, inputs, outputs, execution_devices=[device]
         )
     return None
 
@@ -168,7 +171,8 @@ def _loaded(stored: Any) -> Callable[..., Any] | None:
 @functools.cache
 def _load_lapack() -> None:
     """JAX links LAPACK when it first lowers a call of it, which a stored program skips."""
-    jax.jit(jnp.linalg.cholesky).lower(np.eye(1))
+    with on_host():
+        jax.jit(jnp.linalg.cholesky).lower(np.eye(1))
 
 
 @functools.cache

@@ -2,13 +2,15 @@
 
 Most of a model's programs run once or a few times, and compiling them would be most of the wait.
 Both times are estimated from counts of operations, so a script takes the same path in every run,
-unless it comes near a time limit.
+unless it comes near a user's time limit. Beside an accelerator, a wide program goes there at once.
 """
 
 import contextlib
+import contextvars
 import dataclasses
 import functools
 import gc
+import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -16,16 +18,33 @@ import jax
 import numpy as np
 
 from jaxpea.reporting import watching
-from jaxpea.runtime import deadline
-from jaxpea.runtime.compilation import Compiled, Others, P, R, Static, Work, process
+from jaxpea.runtime import deadline, devices
+from jaxpea.runtime.compilation import (
+    MOST_KEPT,
+    Compiled,
+    Others,
+    P,
+    R,
+    Static,
+    Work,
+    is_placed,
+    process,
+)
 from jaxpea.runtime.interpreter.graph import OverBudget, Routine, metered
 from jaxpea.runtime.interpreter.translation import translated
 from jaxpea.runtime.opaque_calls import Runner, opaque_call
 from jaxpea.runtime.tracers import constant, is_staged, is_traced
+from jaxpea.runtime.xla_options import SMALL_WORK
 
-_MOST_KEPT = 64
 # A run that overshoots by less than this factor is worth finishing.
 _OVERSHOOT = 2
+# Rough seconds for the host to call a program, and for each array that it hands in or out.
+_PER_CALL, _PER_ARRAY = 3e-4, 1.5e-5
+# For a program that has no routine to estimate it by.
+_SECONDS_TO_COMPILE = 1.0
+# The share of the time to compile that a staged function must have taken. It is under 1, so that
+# the whole is compiled before its longest stage would be.
+_PAID = 0.5
 
 
 class Interpreted(NamedTuple):
@@ -41,13 +60,37 @@ class Interpreted(NamedTuple):
         return 0.1 + 2.5e-3 * self.routine.length * (1 + self.routine.length / 10_000)
 
 
-@dataclasses.dataclass
+@dataclasses.dataclass(eq=False)
 class _Account:
-    """One program's time in NumPy so far."""
+    """One program's time in NumPy so far, and its `cost` to compile."""
 
     is_compiled: bool = False
     program: Interpreted | None = None
     spent: float = 0.0
+    cost: float = _SECONDS_TO_COMPILE
+    calls: int = 0
+
+
+@dataclasses.dataclass
+class _Ledger:
+    """The time that a staged function has spent outside XLA, and the stages that it has called."""
+
+    spent: float = 0.0
+    calls: int = 0
+    stages: set[_Account] = dataclasses.field(default_factory=set)
+
+    @property
+    def has_paid(self) -> bool:
+        return self.calls > 1 and self.spent >= _PAID * sum(x.cost for x in self.stages)
+
+
+_ledger: contextvars.ContextVar[_Ledger | None] = contextvars.ContextVar("ledger", default=None)
+
+
+@functools.lru_cache(MOST_KEPT)
+def _calls_that_paid(static: Static) -> list[int]:
+    """After how many calls each staged function with these static arguments was compiled."""
+    return []
 
 
 class Tiered(Compiled[P, R]):
@@ -60,9 +103,6 @@ class Tiered(Compiled[P, R]):
     ) -> None:
         super().__init__(_strongly_typed(function), static, work)
         self._saving = saving or (lambda **_: 1.0)
-        self.compiled = Compiled(function, static, work)
-        """The same function, for a caller who knows that compiling will pay."""
-        self._account = functools.lru_cache(_MOST_KEPT)(lambda *_: _Account())
 
     def translate(self, *args: P.args, **kwargs: P.kwargs) -> None:
         """Get ready for a later call with arguments of these shapes."""
@@ -71,7 +111,7 @@ class Tiered(Compiled[P, R]):
         account.program = account.program or self._interpreted(static, others)
 
     def _account_of(self, static: Static, others: Others, leaves: list[Any]) -> _Account:
-        return self._account(static, jax.tree.structure(others), *map(jax.typeof, leaves))
+        return self._facts_of(static, others, leaves).setdefault("account", _Account())
 
     def _on_tracers(self, static: Static, others: Others) -> R:
         if is_staged() or is_traced(constant(others)):
@@ -79,13 +119,28 @@ class Tiered(Compiled[P, R]):
         return opaque_call(_RUNNER, _WithStatic(self._jitted(()), static), others)
 
     def _on_values(self, static: Static, others: Others, leaves: list[Any]) -> R:
-        # An array that its owner has put on a device stays there.
-        if is_staged() or any(getattr(x, "committed", False) for x in leaves):
+        if is_staged() or is_placed(leaves):
             return super()._on_values(static, others, leaves)
         account = self._account_of(static, others, leaves)
+        account.calls, before = account.calls + 1, account.spent
+        results = self._in_its_tier(account, static, others, leaves)
+        if ledger := _ledger.get():
+            arrays = len(leaves) + len(jax.tree.leaves(results))
+            ledger.spent += account.spent - before + _PER_CALL + _PER_ARRAY * arrays
+            ledger.stages.add(account)
+        return results
+
+    def _in_its_tier(
+        self, account: _Account, static: Static, others: Others, leaves: list[Any]
+    ) -> R:
         if account.is_compiled:
             return super()._on_values(static, others, leaves)
-        account.program = account.program or self._interpreted(static, others)
+        # A program that is called as often as a staged function was stands in the same loop.
+        is_hot = static and any(account.calls > n for n in _calls_that_paid(static))
+        if is_hot or (devices.has_accelerator() and self._is_wide(static, others, leaves)):
+            account.program = None
+        else:
+            account.program = account.program or self._interpreted(static, others)
         if account.program is not None:
             with contextlib.suppress(OverBudget):
                 return _run(account.program, account, leaves)
@@ -117,14 +172,20 @@ def _run(program: Interpreted, account: _Account, leaves: list[Any]) -> Any:
     cost, least = program.seconds_to_compile, program.routine.least_seconds
     # Compiling cannot be cut short, so it is not begun where it would pass a time limit.
     spent = account.spent if _OVERSHOOT * cost < deadline.seconds_left() else 0
+    account.cost = cost
     if spent + least > cost:
         raise OverBudget
+    leaves = devices.fetched(leaves) if devices.has_accelerator() else leaves
     arrays = (np.asarray(*pair, order="F") for pair in zip(leaves, program.types, strict=True))
     budget, overshoot = cost - spent, (_OVERSHOOT - 1) * cost
-    with metered(budget, overshoot, deadline.check) as meter, np.errstate(all="ignore"):
+    with (
+        metered(budget, overshoot, deadline.check) as meter,
+        np.errstate(all="ignore"),
+        devices.on_host(),
+    ):
         results = program.routine(*arrays)
     account.spent += meter.spent
-    return jax.tree.structure(program.example).unflatten(jax.device_put(list(results)))
+    return jax.tree.structure(program.example).unflatten(devices.kept_on_host(list(results)))
 
 
 @contextlib.contextmanager
@@ -161,6 +222,52 @@ def tiered(
     `saving` is the share of NumPy's time for arithmetic that compiling saves, if not nearly all.
     """
     return lambda function: Tiered(function, static, work, saving)
+
+
+class Staged(Compiled[P, R]):
+    """The host runs the function, and each of its stages is a program.
+
+    A small one spends most of its time between its stages, and so becomes a single program once
+    its calls have paid for that.
+    """
+
+    def __init__(self, function: Callable[P, R], static: tuple[str, ...], work: Work) -> None:
+        super().__init__(function, static, work)
+        self._size = work
+
+    def _by_stages(self, static: Static, others: Others) -> R:
+        return self._function(**dict(static), **others)  # pyright: ignore[reportCallIssue]
+
+    def _on_tracers(self, static: Static, others: Others) -> R:
+        if is_staged() or is_traced(constant(others)):
+            return super()._on_tracers(static, others)
+        return self._by_stages(static, others)
+
+    def _on_values(self, static: Static, others: Others, leaves: list[Any]) -> R:
+        if is_staged():
+            return super()._on_values(static, others, leaves)
+        # One program could not be stopped.
+        if deadline.seconds_left() < math.inf:
+            return self._by_stages(static, others)
+        facts = self._facts_of(static, others, leaves)
+        if "is_compiled" in facts:
+            return super()._on_values(static, others, leaves)
+        ledger = facts.setdefault("ledger", _Ledger())
+        if ledger.has_paid and self._size(**dict(static), **others) <= SMALL_WORK:
+            facts["is_compiled"] = True
+            _calls_that_paid(static).append(ledger.calls)
+            with watching.doing("compiling"):
+                return super()._on_values(static, others, leaves)
+        ledger.calls, token = ledger.calls + 1, _ledger.set(ledger)
+        try:
+            return self._by_stages(static, others)
+        finally:
+            _ledger.reset(token)
+
+
+def staged(*static: str, work: Work) -> Callable[[Callable[P, R]], Staged[P, R]]:
+    """As `compiled`, for a function that only calls `tiered` ones."""
+    return lambda function: Staged(function, static, work)
 
 
 class _WithStatic(NamedTuple):

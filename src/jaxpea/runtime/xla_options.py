@@ -5,6 +5,8 @@ from typing import Any
 
 import jax
 
+from jaxpea.runtime.devices import on_host
+
 Options = tuple[tuple[str, Any], ...]
 
 JOINS_KERNELS = jax.__version_info__ < (0, 12)
@@ -31,7 +33,7 @@ SKIPPED_PASSES = (
 
 
 def options_for(work: float) -> Options:
-    return _offered(_wanted(work)) if jax.default_backend() == "cpu" else ()
+    return _offered(_wanted(work))
 
 
 def _wanted(work: float) -> Options:
@@ -50,7 +52,8 @@ def _offered(options: Options) -> Options:
 @functools.cache
 def _is_known(option: tuple[str, Any]) -> bool:
     try:
-        jax.jit(lambda: None, compiler_options=dict([option])).lower().compile()
+        with on_host():
+            jax.jit(lambda: None, compiler_options=dict([option])).lower().compile()
     except jax.errors.JaxRuntimeError:
         return False
     return True

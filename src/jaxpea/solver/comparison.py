@@ -12,24 +12,28 @@ from jaxpea.dynamics.accuracy import Accuracy
 from jaxpea.dynamics.ergodic import CHAINS, PERIODS, ergodic_sample
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.dynamics.simulation import Path, step
+from jaxpea.numerics.arrays import epsilon
 from jaxpea.reporting import watching
-from jaxpea.runtime import tiered
+from jaxpea.runtime import fetched, tiered
 from jaxpea.solver.method import Route
 from jaxpea.solver.solution import Solution
-from jaxpea.solver.verdict import fits_closely
+from jaxpea.solver.verdict import CLOSE_FIT, NEGLIGIBLE_GAPS, fits_closely
 
 # By the identity of a law, for as long as it lives. A plan asks for an error more than once.
 _measured: dict[int, Accuracy] = {}
 
 
 def vouched_for(solution: Solution) -> bool:
-    """A close fit on the default points and nodes, out into the tails, vouches at no cost."""
-    choices, outcome = solution._choices, solution._found.outcome
-    standard = choices.points is None and choices.integration is None
-    # A local ψ fits its knots exactly, and its misfit leaves out the error of the nodes.
-    if choices.route is Route.LOCAL and any(solution._economy.structure.draws_by_kind):
+    """Whether the spot check makes a simulation needless: it finds no fault, on points that are
+    the default ones and reach into the tails."""
+    outcome, check = fetched((solution._found.outcome, solution._found.check))
+    # With continuous shocks, the errors of a local ψ gather in cells that a few points would miss.
+    if solution._choices.route is Route.LOCAL and any(solution._economy.structure.draws_by_kind):
         return False
-    return standard and bool(outcome.wide) and bool(fits_closely(outcome))
+    passes = check.error < CLOSE_FIT and check.unsolved <= NEGLIGIBLE_GAPS
+    return bool(
+        passes and solution._choices.points is None and outcome.wide and fits_closely(outcome)
+    )
 
 
 def measured_accuracy(solution: Solution) -> Accuracy:
@@ -42,9 +46,9 @@ def measured_accuracy(solution: Solution) -> Accuracy:
 
 
 def measured_error(solution: Solution) -> float:
-    """The log10 mean Euler error, or minus infinity if there is no need to measure it."""
+    """The log10 mean Euler error, or that of the spot check if it vouches for the solution."""
     if vouched_for(solution):
-        return -math.inf
+        return math.log10(max(float(solution._found.check.error), epsilon()))
     return float(np.nan_to_num(measured_accuracy(solution).log10_mean))
 
 

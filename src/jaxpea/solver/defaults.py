@@ -11,6 +11,7 @@ from jaxpea.approximation.integration import (
     Monomial,
     RealisedDraw,
     Sobol,
+    SparseGrid,
     Trapezoid,
     TurnedAxes,
     TurnedGrid,
@@ -255,11 +256,18 @@ def finer_rule(structure: Structure, used: Integration) -> Integration:
     shocks, nodes = sum(kinds), used.count(*kinds)
     if structure.linear and not structure.uniform:
         return Monomial(3)
-    if 1 <= shocks <= (2 if structure.kinked else 4):
-        least = (0, 100, 24)[shocks] if structure.kinked else (0, 16, 8, 6, 4)[shocks]
+    if isinstance(used, SparseGrid):
+        return SparseGrid(used.level + 1)
+    # A rule of even nodes was taken for a kink or a jump, which a Gaussian one would miss.
+    is_rough = structure.kinked or isinstance(used, Trapezoid | Sobol)
+    if 1 <= shocks <= (2 if is_rough else 4) and not (
+        is_rough and structure.uniform and nodes > 64
+    ):
+        least = (0, 100, 24)[shocks] if is_rough else (0, 16, 8, 6, 4)[shocks]
         per_shock = max(least, int((2 * nodes) ** (1 / shocks)) + 1)
         grid = type(used) if isinstance(used, Trapezoid) else Trapezoid
-        return grid(per_shock) if structure.kinked else GaussHermite(per_shock)
-    if not structure.kinked and nodes < Monomial(5).count(*kinds) <= 512:
-        return Monomial(5)
+        return grid(per_shock) if is_rough else GaussHermite(per_shock)
+    for rule in () if is_rough else (Monomial(5), SparseGrid(4)):
+        if nodes < rule.count(*kinds) <= 512:
+            return rule
     return Sobol(max(256, 2 ** (2 * nodes - 1).bit_length()))

@@ -1,11 +1,9 @@
 """The one loop that iterates G to its fixed point. It holds a single copy of G."""
 
 import abc
-import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -15,8 +13,7 @@ from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.equilibrium.economy import Economy
 from jaxpea.errors import Status
 from jaxpea.numerics.arrays import largest, select
-from jaxpea.reporting import watching
-from jaxpea.runtime import deadline, is_staged, tiered
+from jaxpea.runtime import repeat, tiered
 from jaxpea.solver.iteration import Image, Iteration
 from jaxpea.solver.pea_map import Coefficients
 
@@ -150,6 +147,13 @@ class Search(NamedTuple):
     history: Float[Array, " steps"]
 
 
+class Limits(NamedTuple):
+    """The `passes` that a search may make. If it `gives_up_early`, being stuck ends it."""
+
+    passes: Any = np.int32(np.iinfo(np.int32).max)
+    gives_up_early: Any = np.False_
+
+
 class Schedule(eqx.Module):
     """When the points are drawn again, how the shocks grow, how the box moves, and when to stop.
 
@@ -157,6 +161,7 @@ class Schedule(eqx.Module):
     """
 
     iteration: Iteration
+    limits: Limits = eqx.field(kw_only=True)
     work: float = eqx.field(static=True, kw_only=True)
 
     @abc.abstractmethod
@@ -194,32 +199,31 @@ class Course(NamedTuple):
 
 
 def find_fixed_point(schedule: Schedule, course: Course) -> Course:
-    """Outside transformations the host drives the passes, and can report or stop between them."""
-    if is_staged((schedule, course)):
-        return jax.lax.while_loop(
-            lambda course: course.position.outcome.status == RUNNING,
-            functools.partial(_one_pass, schedule),
-            course,
-        )
-    watching.tell("iteration 1")
-    while int(course.position.outcome.status) == RUNNING:
-        try:
-            with deadline.interruptible():
-                # Ctrl-C ends this wait, and not that of reading a number.
-                course = jax.block_until_ready(_one_pass(schedule, course))
-        except deadline.TimeUp:
-            outcome = course.position.outcome._replace(status=np.int32(Status.TIME_LIMIT))
-            return course._replace(position=course.position._replace(outcome=outcome))
-        watching.tell(_progress(course.position))
-    return course
+    """It is still `RUNNING` if a user's time limit has stopped it."""
+    return repeat(_one_pass, schedule, course, _Progress.of)
 
 
-def _progress(position: Position) -> str:
-    outcome, reached = position.outcome, float(position.outcome.reached)
-    text = f"iteration {int(outcome.iterations)}"
-    if np.isfinite(change := float(position.trial.merit)):
-        text += f", change {change:.0e}, error of the fit {float(outcome.misfit):.0e}"
-    return text + f", solved at {reached:.0%} of the shocks" * (0 < reached < 1)
+class _Progress(NamedTuple):
+    status: Array
+    iterations: Array
+    change: Array
+    misfit: Array
+    reached: Array
+
+    @classmethod
+    def of(cls, course: Course) -> "_Progress":
+        trial, _, outcome = course.position
+        return cls(outcome.status, outcome.iterations, trial.merit, outcome.misfit, outcome.reached)
+
+    @property
+    def goes_on(self) -> Array:
+        return self.status == RUNNING
+
+    def __str__(self) -> str:
+        text = f"iteration {max(int(self.iterations), 1)}"
+        if np.isfinite(self.change):
+            text += f", change {self.change:.0e}, error of the fit {self.misfit:.0e}"
+        return text + f", solved at {self.reached:.0%} of the shocks" * bool(0 < self.reached < 1)
 
 
 @tiered(
@@ -242,9 +246,12 @@ def _one_pass(schedule: Schedule, course: Course) -> Course:
     position = Position(select(accepted, proposed, halved), state, outcome.after(image))
     # 4. Ask the schedule what comes next.
     position = schedule.advance(Turn(image, old, proposed, accepted), position)
-    spent = position.outcome.iterations >= schedule.iteration.max_steps
-    ending = spent & (position.outcome.status == RUNNING), Status.ITERATION_LIMIT
+    passes, running = position.outcome.iterations, position.outcome.status == RUNNING
+    endings = (
+        (running & (passes >= schedule.iteration.max_steps), Status.ITERATION_LIMIT),
+        (running & (passes >= schedule.limits.passes), Status.WORK_LIMIT),
+    )
     return Course(
-        position._replace(outcome=position.outcome.ended(ending)),
+        position._replace(outcome=position.outcome.ended(*endings)),
         jnp.where(np.arange(len(history)) == outcome.iterations, merit, history),
     )

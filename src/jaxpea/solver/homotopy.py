@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
@@ -12,11 +11,12 @@ from jaxpea.equilibrium.model import Settings
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.errors import Status
 from jaxpea.numerics.arrays import select
-from jaxpea.reporting import watching
-from jaxpea.runtime import compiled, constant, deadline, is_staged, tiered
+from jaxpea.runtime import constant, repeat, staged, tiered
+from jaxpea.solver.fixed_point import Limits
 from jaxpea.solver.method import Method
 from jaxpea.solver.routes.local.start import law_from
 from jaxpea.solver.search import Found, Known, Start, cold_start, search, start_from, work
+from jaxpea.solver.spot_check import spot_check
 from jaxpea.solver.start import (
     Beliefs,
 )
@@ -24,6 +24,7 @@ from jaxpea.solver.start import (
 _MOST_SOLVES, _FIRST_STRIDE, _LEAST_STRIDE = 100, 0.08, 1e-3
 
 
+@staged("structure", work=work)
 def search_from(
     structure: Structure,
     settings: Settings,
@@ -31,17 +32,15 @@ def search_from(
     draws: list[Array],
     start: Start | None,
     origin: Settings | None,
-    gives_up_early: Any,
+    limits: Limits,
 ) -> tuple[Found, Bool[Array, " m"]]:
-    """`search`, by way of the `origin` if there is one."""
+    """`search`, by way of the `origin` if there is one, and the spot check of its result."""
     spent = np.int32(0)
     if origin is not None:
         start, spent = _follow(structure, *constant((origin, settings, method, draws, start)))
-    return search(structure, settings, method, draws, start, gives_up_early, spent)
-
-
-whole_search = compiled("structure", work=work)(search_from)
-"""All stages as one compiled program, which spares a small model most of a warm solve's time."""
+    found, reversed_ = search(structure, settings, method, draws, start, limits, spent)
+    law, points, misfit = constant((found.law, found.points, found.outcome.misfit))
+    return found._replace(check=spot_check(law, points, method.integration, misfit)), reversed_
 
 
 class _Walk(NamedTuple):
@@ -51,6 +50,14 @@ class _Walk(NamedTuple):
     solves: Array
     iterations: Array
     goes_on: Array
+
+
+class _Progress(NamedTuple):
+    goes_on: Array
+    reached: Array
+
+    def __str__(self) -> str:
+        return f"{self.reached:.0%} of the homotopy"
 
 
 def _follow(
@@ -63,17 +70,13 @@ def _follow(
 ) -> tuple[Start, Array]:
     """Walk the parameters from `origin` towards `goal` (Marcet and Marshall 1994, §5.2)."""
 
-    def advance(walk: _Walk) -> _Walk:
+    def advance(fixed: tuple[Any, ...], walk: _Walk) -> _Walk:
+        origin, goal, method, draws = fixed
         settings = _part_way(structure, origin, goal, walk)
         return _onward(walk, search(structure, settings, method, draws, walk.start)[0], method)
 
-    walk = _first_walk(structure, origin, method, start)
-    if is_staged((origin, goal, method, draws, walk)):
-        walk = jax.lax.while_loop(lambda walk: walk.goes_on, advance, walk)
-    else:
-        while walk.goes_on and not deadline.has_passed():
-            with watching.doing(f"{float(walk.reached):.0%} of the homotopy"):
-                walk = advance(walk)
+    first, fixed = _first_walk(structure, origin, method, start), (origin, goal, method, draws)
+    walk = repeat(advance, fixed, first, lambda x: _Progress(x.goes_on, x.reached))
     return walk.start, walk.iterations
 
 

@@ -10,10 +10,12 @@ from jaxpea.equilibrium.linearization import compiled_economy
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.errors import Status, listing, warn
 from jaxpea.runtime import is_traced
+from jaxpea.solver.better_rule import is_at_fault
 from jaxpea.solver.fixed_point import Outcome
 from jaxpea.solver.method import Method, Route
 from jaxpea.solver.plan import INACCURATE, WORST_AT_A_KINK
-from jaxpea.solver.verdict import fits_closely
+from jaxpea.solver.search import Found
+from jaxpea.solver.verdict import NEGLIGIBLE_GAPS, fits_closely
 
 FARTHEST = 1.75
 _NOT_STATIONARY = (
@@ -22,6 +24,11 @@ _NOT_STATIONARY = (
 )
 _POOR_FIT = " A ψ that fits poorly can do the same. If you chose it, try a higher degree."
 _KINKED = " If you chose ψ or its degree, leave that to `solve`, which may take a local one."
+_RULE_AT_FAULT = (
+    "The rule for integration is at fault. If you chose `integration`, leave it out or give it "
+    "more nodes. A comparison inside an expectation is integrated best by its formula, such as a "
+    "normal distribution function."
+)
 _LEAVE_PSI = (
     "If you chose `points`, widen them. Otherwise leave the choice of ψ to `solve`, and under jit "
     "or vmap pass that solution as `start`."
@@ -49,6 +56,14 @@ def explain(law: LawOfMotion, outcome: Outcome) -> str:
     return cause + _percent_hint(law)
 
 
+def doubt(found: Found) -> str:
+    """What the spot check has against a solution. Under `jit` no warning could say so."""
+    if not (error := float(found.check.error)) > 10**INACCURATE:
+        return ""
+    advice = "" if not is_at_fault(found) else ", mostly from the rule for integration"
+    return f" On a few of its points the error is {error:.0e}{advice}: see `accuracy()`."
+
+
 def described(structure: Structure, method: Method) -> str:
     """An attempt, for the line of progress."""
     psi, terms = method.psi, method.psi.terms(structure.arguments.size)
@@ -68,12 +83,15 @@ def _cause(status: Status, law: LawOfMotion, outcome: Outcome) -> str:
             f"undefined, or has no root, at {where} of the simulated states. Check that it can "
             "hold after a large shock, or add the constraint that keeps its variables in range."
         )
-    if status == Status.TIME_LIMIT:
+    if status in (Status.TIME_LIMIT, Status.WORK_LIMIT):
         steps = int(outcome.iterations)
         fit = f", with an error of {float(outcome.misfit):.0e} in the fit" * (steps > 0)
+        what, limit = "Time", "A longer"
+        if status == Status.WORK_LIMIT:
+            what, limit = "The default allowance of work", "In its place, a"
         return (
-            f"Time ran out after {steps} iteration{'s' * (steps != 1)}{fit}. "
-            "A longer `time_limit` (--time-limit) lets the search go on."
+            f"{what} ran out after {steps} iteration{'s' * (steps != 1)}{fit}. "
+            f"{limit} `time_limit` (--time-limit) lets the search go on."
         )
     if status == Status.SPURIOUS:
         return (
@@ -146,15 +164,18 @@ def warn_of_trouble(law: LawOfMotion, trouble: Trouble, what: str) -> None:
         )
 
 
-def warn_of_errors(law: LawOfMotion, accuracy: Accuracy) -> None:
+def warn_of_errors(found: Found, accuracy: Accuracy) -> None:
+    law = found.law
     if is_traced(accuracy):
         return
     verdict = "is inaccurate" if float(accuracy.log10_mean) > INACCURATE else "has gaps"
-    if float(accuracy.unsolved) > 1e-6:
+    if float(accuracy.unsolved) > NEGLIGIBLE_GAPS:
         advice = (
             f"With a probability of {100 * float(accuracy.unsolved):.2g}% a period has no "
             "solution. The shocks may be too large for the model."
         )
+    elif float(accuracy.log10_mean) > INACCURATE and is_at_fault(found):
+        advice = _RULE_AT_FAULT
     elif float(accuracy.log10_mean) > INACCURATE:
         advice = "Try pea.refine" + (", or a higher --degree." if law.guide is None else ".")
     elif law.structure.kinked and law.guide is None and accuracy.log10_max > WORST_AT_A_KINK:

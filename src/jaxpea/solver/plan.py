@@ -48,23 +48,23 @@ _FAR_HEAVIER = 5
 _MOST_FOR_NEWTON = 8e8
 # A heavy model keeps its cheap first solution only if that is this accurate.
 _CHEAP_AIM = -4.0
-PATIENCE = 90.0
-"""Without a time limit, the seconds after which later attempts stop. Few models that are unsolved
-by then would be solved later. A kinked one that has a solution gets all the time that it needs."""
+MOST_WORK = 2e10
+"""The work of a solve, in `pass_work`, after which its limited attempts stop: a minute or two on
+two cores. Few models that are unsolved by then would be solved later."""
 
 
 class Attempt(NamedTuple):
     """It is made if no earlier attempt has brought the error down to `needless_at`.
 
     Unless the user chose ψ, its solution is refined until the error is down to `aim`.
-    A first attempt is given `patience` seconds.
+    A first attempt is held to `MOST_WORK` only if it `is_limited`.
     """
 
     choices: Choices
     needless_at: float = math.inf
     aim: float = math.inf
     gives_up_early: bool = False
-    patience: float = math.inf
+    is_limited: bool = False
 
 
 Plan = tuple[Attempt, ...]
@@ -153,14 +153,14 @@ def _in_order(structure: Structure, given: Choices, has_grid: bool, local_first:
     if not is_left_to_us or not structure.arguments.size:
         return first, *cautious, linear, *local, quick_after_all
     lowest = given._replace(psi=principal_ladder(structure)[0], route=Route.CAUTIOUS)
-    principal = Attempt(lowest, INACCURATE, target, patience=PATIENCE)
+    principal = Attempt(lowest, INACCURATE, target, is_limited=True)
     if _work_of(structure, given) > _FAR_HEAVIER * _HEAVY_WORK:
         first = first._replace(choices=cheap_choices(structure, quick.choices), aim=_CHEAP_AIM)
     newton = _work_of(structure, first.choices) * (1 + structure.tearing.unknowns.size)
     if newton > _MOST_FOR_NEWTON or default_psi(structure).degree < 2:
         return principal, linear
     second = principal if is_heavy(structure, cautious[0].choices) else cautious[0]
-    return first._replace(patience=PATIENCE), second, linear, *local, quick_after_all
+    return first._replace(is_limited=True), second, linear, *local, quick_after_all
 
 
 def _led_by(first: Attempt, others: Plan) -> Plan:

@@ -1,6 +1,5 @@
 """Make a plan's attempts in order, judge each, and keep the best."""
 
-import collections
 import math
 from typing import Any, NamedTuple
 
@@ -18,8 +17,8 @@ from jaxpea.numerics.arrays import real
 from jaxpea.reporting import watching
 from jaxpea.reporting.labels import Labels
 from jaxpea.runtime import constant, deadline, is_staged, is_traced
-from jaxpea.runtime.xla_options import SMALL_WORK
 from jaxpea.solver import plan as plans
+from jaxpea.solver.better_rule import better_rule, is_at_fault
 from jaxpea.solver.comparison import (
     errors_on_shared_states,
     measured_accuracy,
@@ -28,24 +27,32 @@ from jaxpea.solver.comparison import (
     vouched_for,
 )
 from jaxpea.solver.defaults import check_choices, finer_rule
-from jaxpea.solver.homotopy import search_from, whole_search
+from jaxpea.solver.fixed_point import Limits
+from jaxpea.solver.homotopy import search_from
 from jaxpea.solver.messages import described
 from jaxpea.solver.method import Choices, Route
 from jaxpea.solver.plan import Attempt, Plan
 from jaxpea.solver.routes.local.finer_grid import finer_grid
 from jaxpea.solver.routes.quick import LEAST_REACHED
-from jaxpea.solver.search import Start, law_to_come, start_from, work
+from jaxpea.solver.search import Start, law_to_come, start_from
+from jaxpea.solver.size import pass_work
 from jaxpea.solver.solution import Solution
 from jaxpea.solver.verdict import fits_closely, judged
 
-_CUT_SHORT = (
+_OUT_OF_TIME = (
     "Time ran out before every method had been tried, and this is the best result so far. "
     "A longer `time_limit` (--time-limit) tries the rest."
 )
+_OUT_OF_WORK = (
+    "The default allowance of work ran out before every method had been tried, and this is the "
+    "best result so far. In its place, a `time_limit` (--time-limit) lets the search try the rest."
+)
 # With a larger misfit, no simulation is needed to tell that ψ has too few terms.
 _ROUGH_FIT = 1e-2
-# The kinds of the last searches.
-_made: collections.deque[Any] = collections.deque(maxlen=64)
+_NO_LIMITS = Limits()
+_CUT_SHORT = Status.TIME_LIMIT, Status.WORK_LIMIT
+# A new rule moves the solution, under which that rule may fall short in its turn.
+_MOST_RULES = 2
 
 
 class Task(NamedTuple):
@@ -70,23 +77,56 @@ class Task(NamedTuple):
         return plans.plan_for(self.structure, self.known_settings(), self.given, start)
 
 
+class _Budget:
+    """The work that a solve's attempts have done. A user's time limit replaces the limit on it."""
+
+    def __init__(self) -> None:
+        self._spent, self.is_limited = 0.0, False
+
+    @property
+    def _left(self) -> float:
+        return (
+            plans.MOST_WORK - self._spent if self.is_limited and not deadline.is_set() else math.inf
+        )
+
+    def attempted(self, task: Task, choices: Choices, gives_up_early: bool) -> Solution:
+        cost = max(pass_work(task.structure, plans.prepared(task.structure, choices)[0]), 1)
+        passes = np.int32(np.ceil(min(self._left / cost, _NO_LIMITS.passes)))
+        solution = attempted(task, choices, Limits(passes, np.bool_(gives_up_early)))
+        if not is_traced(solution.iterations):
+            self._spent += cost * int(solution.iterations)
+        return solution
+
+    def has_run_out(self) -> bool:
+        """Asked only where there is more to try, and so it warns."""
+        if has_run_out := deadline.has_passed() or self._left <= 0:
+            warn(_OUT_OF_TIME if deadline.has_passed() else _OUT_OF_WORK)
+        return has_run_out
+
+    def has_cut_short(self, solution: Solution) -> bool:
+        return int(constant(solution).status) in _CUT_SHORT and self.has_run_out()
+
+
 def run(task: Task, plan: Plan | None = None) -> Solution:
     """The most accurate solution that the plan leads to, or else its most telling failure."""
-    first, *later = plan or task.plan()
-    best = _refined(task, first)
+    (first, *later), budget = plan or task.plan(), _Budget()
+    budget.is_limited = first.is_limited
+    best = _refined(task, first, budget)
     if not is_traced(best._found.outcome) and best._surely_converged and vouched_for(best):
         return best
     for attempt in later:
         if not _is_called_for(task, attempt, constant(best)):
             continue
-        if _is_late():
+        # A model with a kink that has a solution gets all the work that it needs.
+        budget.is_limited = not (task.structure.kinked and constant(best)._surely_converged)
+        if budget.has_run_out():
             break
         try:
-            solution = _refined(task, attempt)
+            solution = _refined(task, attempt, budget)
         except InputError:  # It does not fit in memory.
             continue
         best = solution if _replaces(constant(solution), constant(best)) else best
-        if _ran_out_of_time(solution):
+        if budget.has_cut_short(solution):
             break
     return best
 
@@ -106,7 +146,7 @@ def prepare_results(task: Task, first: Attempt) -> None:
         )
 
 
-def attempted(task: Task, choices: Choices, gives_up_early: bool = False) -> Solution:
+def attempted(task: Task, choices: Choices, limits: Limits = _NO_LIMITS) -> Solution:
     """One search for a fixed point, and the verdict on it."""
     structure, start = task.structure, task.start
     method, shapes = plans.prepared(structure, choices)
@@ -114,57 +154,53 @@ def attempted(task: Task, choices: Choices, gives_up_early: bool = False) -> Sol
     if isinstance(start, Solution):
         start = start_from(start._found, method, least=shapes[0][0])
     draws = normal_draws(task.seed, Use.SOLVE, shapes)
-    problem = task.settings, method, draws, start, task.origin, np.bool_(gives_up_early)
-    search = whole_search if _suits_one_program(structure, *problem) else search_from
-    found, reversed_ = search(structure, *problem)
+    found, reversed_ = search_from(
+        structure, task.settings, method, draws, start, task.origin, limits
+    )
     # The search may still be running, and the verdict waits for it.
     solution = Solution(found, choices._replace(route=choices.taken_route), task.labels)
     verdict = judged(found, reversed_, task.seed)
     return solution if verdict is found else Solution(verdict, solution._choices, task.labels)
 
 
-def _suits_one_program(structure: Structure, *problem: Any) -> bool:
-    """Under `jit` and `vmap`, and for a small model that was solved before: it will be again."""
-    if is_traced(problem):
-        return is_traced(constant(problem))
-    _, method, draws, start, origin, _ = problem
-    kind = structure, method.route, *(x.shape for x in draws), start is None, origin is None
-    if kind not in _made:
-        _made.append(kind)
-        return False
-    return work(structure, method, draws) <= SMALL_WORK and deadline.seconds_left() == math.inf
-
-
-def _is_late() -> bool:
-    if is_late := deadline.has_passed():
-        warn(_CUT_SHORT)
-    return is_late
-
-
-def _ran_out_of_time(solution: Solution) -> bool:
-    return int(constant(solution).status) == Status.TIME_LIMIT and _is_late()
-
-
-def _refined(task: Task, attempt: Attempt) -> Solution:
+def _refined(task: Task, attempt: Attempt, budget: _Budget) -> Solution:
     """The attempt, then richer ones of its kind, each from the one before."""
-    solution = attempted(task, attempt.choices, attempt.gives_up_early)
-    if task.given.psi is not None or attempt.aim == math.inf:
-        return solution
-    for _ in range(plans.MOST_GRIDS - 1):
-        if not (last := constant(solution))._surely_converged:
+    solution = budget.attempted(task, attempt.choices, attempt.gives_up_early)
+    more = 0 if task.given.psi is not None or attempt.aim == math.inf else plans.MOST_GRIDS - 1
+    rules = _MOST_RULES
+    while (last := constant(solution))._surely_converged:
+        if rules and (choices := _with_better_rule(task, last)):
+            rules -= 1
+        elif more and (choices := _richer(task, attempt, last)):
+            more -= 1
+        else:
             break
-        if (choices := _richer(task, attempt, last)) is None:
-            break
-        if _is_late():
+        # Only a solution that is accurate already may have to stay as it is.
+        is_polish = not task.structure.kinked and plans.is_heavy(task.structure, task.given)
+        budget.is_limited = (
+            is_polish and not _is_rough(last) and measured_error(last) <= plans.INACCURATE
+        )
+        if budget.has_run_out():
             break
         try:
-            richer = attempted(task._replace(start=last, origin=None), choices, gives_up_early=True)
+            richer = budget.attempted(task._replace(start=last, origin=None), choices, True)
         except InputError:  # It does not fit in memory.
             break
-        if _ran_out_of_time(richer) or not constant(richer)._surely_converged:
+        if budget.has_cut_short(richer) or not constant(richer)._surely_converged:
             break
         solution = richer
     return solution
+
+
+def _with_better_rule(task: Task, last: Solution) -> Choices | None:
+    if task.given.integration is not None or not is_at_fault(last._found):
+        return None
+    method = plans.prepared(task.structure, last._choices)[0]
+    if (rule := better_rule(last._found, method)) is None:
+        return None
+    # The default grid would shrink to make room for the nodes.
+    psi = method.psi if method.route is Route.LOCAL else last._choices.psi
+    return last._choices._replace(psi=psi, integration=rule)
 
 
 def _richer(task: Task, attempt: Attempt, last: Solution) -> Choices | None:
@@ -192,6 +228,9 @@ def _is_rough(solution: Solution) -> bool:
 def _suffices(solution: Solution, attempt: Attempt) -> bool:
     if attempt.needless_at == math.inf:
         return True
+    # No other ψ makes up for a rule that is the user's, or already as fine as it can be.
+    if solution._choices.integration is not None and is_at_fault(solution._found):
+        return True
     # A polynomial that misses a kink errs in few states, and so hardly in the mean.
     if attempt.choices.route is Route.LOCAL and solution._choices.route is not Route.LOCAL:
         kinked = solution._economy.structure.kinked
@@ -209,7 +248,7 @@ def _is_called_for(task: Task, attempt: Attempt, best: Solution) -> bool:
     elif status == Status.SPURIOUS:
         # Only a poor fit leaves doubt. A bounded ψ would cut an infinite sum short, and converge.
         return route is Route.LOCAL and not fits_closely(outcome)
-    elif status == Status.TIME_LIMIT:
+    elif status in _CUT_SHORT:
         return False
     elif status == Status.ITERATION_LIMIT and task.given.iteration is not None:
         return False  # The user has said how long to try.

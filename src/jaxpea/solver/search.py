@@ -22,7 +22,16 @@ from jaxpea.runtime import constant, tiered
 from jaxpea.solver.coordinates import blank_law
 from jaxpea.solver.defaults import placing_chains
 from jaxpea.solver.derivative import differentiable
-from jaxpea.solver.fixed_point import Course, Guess, Outcome, Schedule, Search, find_fixed_point
+from jaxpea.solver.fixed_point import (
+    RUNNING,
+    Course,
+    Guess,
+    Limits,
+    Outcome,
+    Schedule,
+    Search,
+    find_fixed_point,
+)
 from jaxpea.solver.method import Method, Route
 from jaxpea.solver.pea_map import PeaMap
 from jaxpea.solver.points import Held
@@ -32,6 +41,7 @@ from jaxpea.solver.routes.local.moving_box import KEPT_POINTS, MovingBox
 from jaxpea.solver.routes.local.placement import Box, shock_paths
 from jaxpea.solver.routes.local.start import constant_law, law_from
 from jaxpea.solver.routes.quick import Continuation
+from jaxpea.solver.spot_check import SpotCheck
 from jaxpea.solver.start import (
     Beliefs,
     beliefs_of,
@@ -41,7 +51,7 @@ from jaxpea.solver.start import (
 )
 from jaxpea.solver.training import with_training
 
-_NONE = np.int32(0)
+_NONE, _NO_LIMITS = np.int32(0), Limits()
 _CLOUD_PER_TERM = 3
 # An expectation is reversed if it loses its sign at this share of the points more than it would at
 # first order, or at nearly all of them.
@@ -53,6 +63,7 @@ class Found(NamedTuple):
     outcome: Outcome
     points: Float[Array, "points d"]
     history: Float[Array, " steps"]
+    check: SpotCheck
 
 
 class Known(NamedTuple):
@@ -111,7 +122,7 @@ def search(
     method: Method,
     draws: list[Array],
     start: Start | None,
-    gives_up_early: Any = np.False_,
+    limits: Limits = _NO_LIMITS,
     spent: Any = _NONE,
 ) -> tuple[Found, Bool[Array, " m"]]:
     """Solve at `settings`, from `start` if given, to which `spent` iterations have led.
@@ -123,7 +134,7 @@ def search(
     g, blank = _map_and_law(economy, method, draws)
     if method.route is Route.EXACT:
         return _first_order(g, blank, draws[0])
-    schedule, course = _schedule(*constant((g, blank, method, draws, start, gives_up_early)))
+    schedule, course = _schedule(*constant((g, blank, method, draws, start, limits)))
     if type(method.psi).train is Psi.train:
         course = find_fixed_point(schedule, course)
     else:
@@ -164,27 +175,33 @@ def _first_order(g: Any, blank: LawOfMotion, cloud: Array) -> tuple[Found, Bool[
     )
     # As on any route, a failure has no derivative.
     law = law.replace(coefficients=law.coefficients * jnp.where(solved, 1, jnp.nan))
-    return Found(law, outcome, points, zero[None]), jnp.zeros(structure.expectations.size, bool)
+    found = Found(law, outcome, points, zero[None], SpotCheck.unknown())
+    return found, jnp.zeros(structure.expectations.size, bool)
 
 
 @tiered()
 def _schedule(
-    g: Map, blank: LawOfMotion, method: Method, draws: list[Array], start: Any, gives_up_early: Any
+    g: Map, blank: LawOfMotion, method: Method, draws: list[Array], start: Any, limits: Limits
 ) -> tuple[Schedule, Course]:
     size = work(blank.structure, method, draws)
     if isinstance(g, Collocation):
-        schedule = _moving_box(g, blank, method, draws[0], start)
+        schedule = _moving_box(g, blank, method, draws[0], start, limits)
     elif method.route is Route.CAUTIOUS:
         laws = first_laws(blank, g.spread, draws[0], start)
-        schedule = Rounds(method.iteration, g, *laws, work=size)
+        schedule = Rounds(method.iteration, g, *laws, limits=limits, work=size)
     else:
         laws = first_laws(blank, g.spread, draws[0], start)
-        schedule = Continuation(method.iteration, g, *laws, gives_up_early, work=size)
+        schedule = Continuation(method.iteration, g, *laws, limits=limits, work=size)
     return schedule, Course.at_start(schedule)
 
 
 def _moving_box(
-    g: Collocation, first: LawOfMotion, method: Method, draws: Array, start: Known | None
+    g: Collocation,
+    first: LawOfMotion,
+    method: Method,
+    draws: Array,
+    start: Known | None,
+    limits: Limits,
 ) -> MovingBox:
     if start is not None:
         first = law_from(start.law, start.points, first, method.integration)
@@ -194,7 +211,7 @@ def _moving_box(
     nodes = method.integration.arrays(first.structure.draws_by_kind)[0]
     paths = shock_paths(process, nodes, jnp.where(wide, chains.widen, 1) * draws)
     required = Box.around(method.points.required(first))
-    return MovingBox(method.iteration, g, first, paths, required, work=np.inf)
+    return MovingBox(method.iteration, g, first, paths, required, limits=limits, work=np.inf)
 
 
 @tiered()
@@ -211,7 +228,10 @@ def _result(
         g = dataclasses.replace(g, points=Held(course.position.state.round.sample))
     law = differentiable(g, law, Guess.of(end.law), end.outcome).into(law)
     outcome = end.outcome._replace(iterations=end.outcome.iterations + spent)
-    return Found(law, outcome, end.points, end.history), _reversed(end, baseline)
+    outcome = outcome.ended((outcome.status == RUNNING, Status.TIME_LIMIT))
+    return Found(law, outcome, end.points, end.history, SpotCheck.unknown()), _reversed(
+        end, baseline
+    )
 
 
 def _reversed(end: Search, baseline: Float[Array, "regimes points m"]) -> Bool[Array, " m"]:

@@ -1,17 +1,19 @@
-"""Whether a solve fits in memory, and has the points that its ψ needs."""
+"""The size of a solve: its work, whether it fits in memory, and the points that its ψ needs."""
 
-import os
-
-import jax
-
+from jaxpea.dynamics.law import period_cost
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.errors import InputError, listing
 from jaxpea.numerics.arrays import real
+from jaxpea.runtime import memory
 from jaxpea.solver.method import Method, Route
 from jaxpea.solver.pea_map import is_dense
 
+# About how many periods are simulated for each point.
+_SIMULATED = 8
 
-def _points(structure: Structure, method: Method) -> int:
+
+def point_count(structure: Structure, method: Method) -> int:
+    """The points or the knots."""
     if method.route is Route.LOCAL:
         return method.psi.terms(structure.arguments.size)
     return method.points.count(structure)
@@ -20,7 +22,7 @@ def _points(structure: Structure, method: Method) -> int:
 def bytes_needed(structure: Structure, method: Method) -> int:
     """Roughly, for one solve."""
     d, m = structure.arguments.size, structure.expectations.size
-    points, terms = _points(structure, method), method.psi.terms(d)
+    points, terms = point_count(structure, method), method.psi.terms(d)
     nodes = method.integration.count(*structure.draws_by_kind) * structure.regimes**2
     if method.route is Route.LOCAL:
         stencils = (m * 4**d + 16 * d + 4 * structure.core.size) // structure.regimes
@@ -34,8 +36,17 @@ def bytes_needed(structure: Structure, method: Method) -> int:
     return numbers * real().itemsize
 
 
+def pass_work(structure: Structure, method: Method) -> float:
+    """About how many numbers one pass of the loop computes. It is the same on every machine."""
+    terms = method.psi.terms(structure.arguments.size)
+    nodes = method.integration.count(*structure.draws_by_kind) * structure.regimes**2
+    periods = point_count(structure, method) * (nodes + _SIMULATED)
+    slopes = 1 + structure.expectations.size**0.5 * method.iteration.uses_slopes
+    return periods * period_cost(structure, method.psi, terms) * slopes
+
+
 def check_size(structure: Structure, method: Method) -> None:
-    points, d = _points(structure, method), structure.arguments.size
+    points, d = point_count(structure, method), structure.arguments.size
     nodes = method.integration.count(*structure.draws_by_kind) * structure.regimes**2
     needed, available, terms = bytes_needed(structure, method), memory(), method.psi.terms(d)
     if needed > available:
@@ -50,12 +61,3 @@ def check_size(structure: Structure, method: Method) -> None:
         raise InputError(
             f"{points} points cannot determine the {terms} terms of ψ. Use more points."
         )
-
-
-def memory() -> int:
-    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
-        return limit
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError):  # Windows has no sysconf.
-        return 16 * 2**30

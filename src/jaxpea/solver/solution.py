@@ -72,7 +72,8 @@ class Solution(Shown, AtParameters):
     def message(self) -> str:
         """How the solve ended and, if it failed, what to try. Not available under `jit`."""
         self._check_single()
-        return messages.explain(self._found.law, self._found.outcome)
+        doubt = messages.doubt(self._found) if self._surely_converged else ""
+        return messages.explain(self._found.law, self._found.outcome) + doubt
 
     @property
     def iterations(self) -> Int[Array, ""]:
@@ -259,9 +260,10 @@ class Solution(Shown, AtParameters):
         notes = [f"ψ: {type(self.psi).__name__} with {terms} terms in {arguments}."]
         if not np.ndim(self.status):
             notes.append(f"Iterations: {int(self.iterations)}.")
-            notes += [] if self._surely_converged else ["`message` says why, and what to try."]
+            failure = "`message` says why, and what to try."
+            notes.append(messages.doubt(self._found).strip() if self._surely_converged else failure)
         title = f"Solution of {structure.name}: {status_of(self.status)}"
-        return self._described(title, [" ".join(notes)], self._labels, {})
+        return self._described(title, [" ".join(filter(None, notes))], self._labels, {})
 
     def _labelled(self, labels: Labels) -> "Solution":
         return Solution(self._found, self._choices, labels)

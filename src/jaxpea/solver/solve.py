@@ -57,7 +57,8 @@ def solve(
         throw: outside `jit` and `vmap` a failed solve raises `SolveError`. With False, read
             `status` instead.
         time_limit: in seconds. After that no iteration begins, and the result is the best solution
-            so far, or a failure. Not available under `jit` and `vmap`.
+            so far, or a failure. It replaces the default limit, on counted work. Not available
+            under `jit` and `vmap`.
         progress: by default, a solve of over two seconds shows a line in a terminal or a notebook.
     """
     check_model(model)
@@ -110,4 +111,4 @@ def warn_if_inaccurate(solution: Solution) -> None:
     ):
         return
     if not vouched_for(solution):
-        warn_of_errors(solution._found.law, measured_accuracy(solution))
+        warn_of_errors(solution._found, measured_accuracy(solution))

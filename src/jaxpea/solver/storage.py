@@ -18,6 +18,7 @@ from jaxpea.approximation.integration import (
     Monomial,
     RealisedDraw,
     Sobol,
+    SparseGrid,
     Trapezoid,
     TurnedGrid,
 )
@@ -46,6 +47,7 @@ from jaxpea.solver.iteration import Anderson, Damped, Newton
 from jaxpea.solver.method import Choices, Route
 from jaxpea.solver.points import Grid, ShortRuns, Simulation
 from jaxpea.solver.search import Found
+from jaxpea.solver.spot_check import SpotCheck
 from jaxpea.storage.files import atomically
 
 FORMAT, VERSION = "jaxpea solution", 2
@@ -59,7 +61,7 @@ _FAMILIES = (
     Piecewise,
     Network,
 )
-_RULES = GaussHermite, Monomial, Sobol, Trapezoid, TurnedGrid, RealisedDraw
+_RULES = GaussHermite, Monomial, Sobol, SparseGrid, Trapezoid, TurnedGrid, RealisedDraw
 _OPTIONS = Simulation, ShortRuns, Grid, LeastSquares, Damped, Anderson, Newton
 _KNOWN = {kind.__name__: kind for kind in (*_FAMILIES, *_RULES, *_OPTIONS)}
 # A solve finds these fields of a ψ, and they are stored as arrays.
@@ -96,6 +98,7 @@ def save(path: str | os.PathLike[str], found: Found, choices: Choices) -> None:
         "psi.probe": _psi_probe(law.psi, law.structure),
     }
     arrays |= {f"outcome.{name}": value for name, value in found.outcome._asdict().items()}
+    arrays |= {f"check.{name}": value for name, value in found.check._asdict().items()}
     arrays |= {f"psi.{i}": leaf for i, leaf in enumerate(jax.tree.leaves(law.psi))}
     for part in _PARTS:
         arrays |= {f"{part}.{name}": value for name, value in vars(getattr(law, part)).items()}
@@ -244,7 +247,10 @@ def _rebuild(
         raise ValueError("coefficients")
     outcome = Outcome(*(arrays[f"outcome.{name}"] for name in Outcome._fields))
     history = arrays.get("history", jax.device_put(np.zeros(0, real())))
-    return Found(law, outcome, arrays["points"], history), choices._replace(psi=family, route=route)
+    unknown = SpotCheck.unknown()._asdict()
+    check = SpotCheck(*(arrays.get(f"check.{name}", x) for name, x in unknown.items()))
+    found = Found(law, outcome, arrays["points"], history, check)
+    return found, choices._replace(psi=family, route=route)
 
 
 def _check_guide(guide: Guide, law: LawOfMotion) -> None:

@@ -2,16 +2,15 @@
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from jaxpea.errors import Status
 from jaxpea.numerics.arrays import select
-from jaxpea.runtime import compiled, is_staged, is_traced
+from jaxpea.runtime import branch, compiled, repeat
 from jaxpea.solver.fixed_point import Course, find_fixed_point
 from jaxpea.solver.start import (
     first_laws,
@@ -23,19 +22,21 @@ def with_training(schedule: Any, course: Course, cloud: Array) -> tuple[Any, Cou
     """Solve with the features as they start, train them on that solution, and solve again."""
     stages = schedule.linear.psi._stages(schedule.linear.structure.arguments.size)
 
-    def round_(begun: Any, stage: Any) -> tuple[Any, Any]:
-        ended = begun[0], find_fixed_point(*begun)
-        if not is_traced(stage):
-            return (ended if stage == stages else _retrained(*ended, cloud, stage)), None
+    def round_(cloud: Array, state: tuple[Any, Course, Any]) -> tuple[Any, Course, Any]:
+        schedule, course, stage = state
+        ended = schedule, find_fixed_point(schedule, course)
         again = functools.partial(_retrained, *ended, cloud, stage)
-        return jax.lax.cond(stage == stages, lambda: ended, again), None
+        return *branch(stage < stages, again, lambda: ended), stage + np.int32(1)
 
-    state, numbers = (schedule, course), np.arange(stages + 1, dtype=np.int32)
-    if is_staged((state, cloud)):
-        return jax.lax.scan(round_, state, numbers)[0]
-    for stage in numbers:
-        state = round_(state, stage)[0]
-    return state
+    first = schedule, course, np.int32(0)
+    return repeat(round_, cloud, first, lambda state: _Progress(state[2] <= stages))[:2]
+
+
+class _Progress(NamedTuple):
+    goes_on: Any
+
+    def __str__(self) -> str:
+        return "the next round of training"
 
 
 @compiled(work=lambda **_: np.inf)

@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxpea.approximation.coordinates import Chart
@@ -14,12 +13,14 @@ from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.dynamics.simulation import Path, simulate
 from jaxpea.errors import Status
 from jaxpea.numerics.arrays import by_precision, in_any_lane, largest, select
-from jaxpea.runtime import is_traced, tiered
+from jaxpea.runtime import constant, fetched, is_traced, tiered
 from jaxpea.solver.fixed_point import Outcome
 from jaxpea.solver.search import NEARLY_ALL, Found, has_sign
 
-# A fit this close, with every period solved, vouches for a solution without a simulation.
 CLOSE_FIT = 1e-4
+"""A fit this close needs no simulation, if the spot check confirms it."""
+NEGLIGIBLE_GAPS = 1e-6
+"""The probability of a period without a solution that is not worth a word."""
 _CHAINS, _PERIODS = 32, 500
 _MOST_UNSOLVED = 0.01
 # A simulation has run away if it spends this share of its time so many times beyond the points.
@@ -44,12 +45,8 @@ def _nudge() -> float:
 
 
 def fits_closely(outcome: Outcome) -> Any:
-    return (_read(outcome.misfit) < CLOSE_FIT) & (_read(outcome.unsolved) == 0)
-
-
-def _read(value: Array) -> Any:
-    """Outside transformations NumPy compares a number far sooner than a compiled program does."""
-    return value if is_traced(value) else np.asarray(value)
+    misfit, unsolved = fetched((outcome.misfit, outcome.unsolved))
+    return (misfit < CLOSE_FIT) & (unsolved == 0)
 
 
 def judged(found: Found, reversed_: Bool[Array, " m"], seed: Any) -> Found:
@@ -59,12 +56,12 @@ def judged(found: Found, reversed_: Bool[Array, " m"], seed: Any) -> Found:
     """
     if found.law.structure.linear:
         return found
-    outcome = jax.lax.stop_gradient(found.outcome) if is_traced(found.outcome) else found.outcome
-    converged = _read(outcome.status) == int(Status.CONVERGED)
-    doubtful = converged & (~fits_closely(outcome) | _read(reversed_).any())
+    outcome, reversed_ = fetched(constant((found.outcome, reversed_)))
+    converged = outcome.status == int(Status.CONVERGED)
+    doubtful = converged & (~fits_closely(outcome) | reversed_.any())
 
     def audited() -> Outcome:
-        law = jax.lax.stop_gradient(found.law) if is_traced(found.law) else found.law
+        law = constant(found.law)
         draws = normal_draws(seed, Use.VERDICT, draw_shapes(law.structure, _CHAINS, _PERIODS))
         return _audit(law, outcome, reversed_, *draws)
 

@@ -49,13 +49,12 @@ class _State(NamedTuple):
 class Continuation(Schedule):
     """Start from `first`. The homotopy starts from `linear`, which is exact without shocks.
 
-    With `gives_up_early`, there is no homotopy: being stuck ends it.
+    A search that gives up early has no homotopy.
     """
 
     pea_map: PeaMap
     linear: LawOfMotion
     first: LawOfMotion
-    gives_up_early: Array | bool = False
 
     def begin(self) -> Position:
         structure, economy = self.linear.structure, self.linear.economy
@@ -90,7 +89,7 @@ class Continuation(Schedule):
         settled = accepted & (self.iteration.remaining(refit, proposed.step, old.size) <= target)
         no_way_back = jnp.isinf(old.merit) | (old.halvings >= _HALVINGS)
         lost = state.lost + ~_is_sound(refit, outcome)
-        no_way_back |= self.gives_up_early & (lost >= _MOST_LOST)
+        no_way_back |= self.limits.gives_up_early & (lost >= _MOST_LOST)
         stuck = ~settled & ((~accepted & no_way_back) | (idle > self.iteration.patience))
 
         solved, stride = select(settled, trial.guess, state.solved), state.scale - outcome.reached
@@ -98,7 +97,7 @@ class Continuation(Schedule):
         # Far in the tails a model may have no solution, though it has one where it spends its time.
         narrow = stuck & outcome.wide & (refit.fault >= 0) & (reached > 0)
         next_scale = jnp.minimum(1, reached + stride * jnp.where(settled, 1.5, 0.5))
-        failed = stuck & (self.gives_up_early | (~narrow & (stride <= _LEAST_STRIDE)))
+        failed = stuck & (self.limits.gives_up_early | (~narrow & (stride <= _LEAST_STRIDE)))
         outcome = outcome._replace(reached=reached, wide=outcome.wide & ~narrow).ended(
             (settled & full, Status.CONVERGED), (failed, cause(refit, self.pea_map, state.scale))
         )

@@ -1,0 +1,92 @@
+"""The error of every fixed point, on a few of its points and under an independent rule."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxpea.approximation.integration import Integration
+from jaxpea.dynamics.expectation import Nodes, chunk_size, integrate
+from jaxpea.dynamics.law import LawOfMotion
+from jaxpea.numerics.arrays import largest, map_in_chunks, or_one, real
+from jaxpea.runtime import tiered
+from jaxpea.solver.defaults import finer_rule
+
+_POINTS = 24
+# A rule's error that the regression has not averaged away leaves so many times its misfit.
+_BIASED = 3
+
+
+class SpotCheck(NamedTuple):
+    """Mean gaps from the true expectation, in the coordinates of ψ, for the worst expectation.
+
+    `error` is that of ψ, and `rule_error` that of the solve's own rule for integration. `unsolved`
+    is the probability that next period has no solution.
+    """
+
+    error: Float[Array, ""]
+    rule_error: Float[Array, ""]
+    unsolved: Float[Array, ""]
+
+    @classmethod
+    def unknown(cls) -> "SpotCheck":
+        nothing: Any = np.full((), np.nan, real())
+        return cls(nothing, nothing, nothing)
+
+
+class AtNodes(NamedTuple):
+    """φ after each point and node, over next period's regimes, and the chance that it exists."""
+
+    phi: Float[Array, "points nodes m"]
+    solved: Float[Array, "points nodes"]
+
+    def mean(self, weights: Any) -> Float[Array, "points m"]:
+        weights = self.solved * weights
+        return jnp.sum(weights[..., None] * self.phi, axis=1) / or_one(weights.sum(axis=1))[:, None]
+
+
+def few(law: LawOfMotion, points: Float[Array, "all d"]) -> tuple[Array, Array]:
+    """Some of the points, and a regime for each."""
+    rows = np.linspace(0, len(points) - 1, _POINTS).astype(int)
+    regimes = np.arange(_POINTS, dtype=np.int32) * law.structure.regimes // _POINTS
+    return points[rows], jnp.asarray(regimes)
+
+
+def at_nodes(law: LawOfMotion, points: Array, draws: Float[Array, "nodes innovations"]) -> AtNodes:
+    def at(point: Array, regime: Array, draw: Array) -> AtNodes:
+        node = Nodes(draw[None], jnp.ones(1), law.economy.shocks.transition[regime])
+        expected = integrate(law, point, regime, node)
+        return AtNodes(expected.value, 1 - expected.lost)
+
+    def at_point(point: Array, regime: Array) -> AtNodes:
+        return jax.vmap(at, (None, None, 0))(point, regime, draws)
+
+    return map_in_chunks(at_point, chunk_size(law, len(draws)), *few(law, points))
+
+
+def mean_gap(one: Float[Array, "points m"], other: Float[Array, "points m"]) -> Float[Array, ""]:
+    """Between coordinates of ψ. As in the Euler errors, one that is undefined counts as 1."""
+    gap = jnp.abs(one - other)
+    return largest(jnp.mean(jnp.where(jnp.isfinite(gap), gap, 1), axis=0))
+
+
+@tiered()
+def spot_check(law: LawOfMotion, points: Array, rule: Integration, misfit: Array) -> SpotCheck:
+    structure, coordinate = law.structure, law.outputs.coordinate
+    finer, weights = finer_rule(structure, rule).rule(*structure.draws_by_kind)
+    own, own_weights = rule.arrays(structure.draws_by_kind)
+    count = 0 if rule.varies_by_point else len(own)
+    values = at_nodes(law, points, jnp.concatenate([finer, own[:count]]))
+
+    weights = np.pad(weights, (0, count))
+    true = coordinate(values.mean(weights))
+    error = mean_gap(true, jax.vmap(law.forecast)(*few(law, points)))
+    if rule.varies_by_point:
+        rule_error = jnp.where(error > _BIASED * misfit, error, 0)
+    else:
+        rule_error = mean_gap(true, coordinate(values.mean(jnp.pad(own_weights, (len(finer), 0)))))
+    return SpotCheck(
+        error, rule_error, jnp.mean(jnp.sum((1 - values.solved) * abs(weights), axis=1))
+    )
