@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxpea.approximation.psi import Psi
 from jaxpea.errors import require_count
 from jaxpea.numerics.arrays import by_precision, or_one
+from jaxpea.numerics.matrices import qr
 
 # In many dimensions, the points suffice only for units that are nearly quadratic. So these start
 # where tanh has no cubic term, their weights decay, and a gain makes up for their small range.
@@ -87,7 +88,7 @@ class Network(Psi):
         import optax
 
         # The other features take nearly all of y. The hidden units are trained on what they leave.
-        linear = jnp.linalg.qr(jnp.pad(others, ((0, 0), (1, 0)), constant_values=1))[0]
+        linear = qr(jnp.pad(others, ((0, 0), (1, 0)), constant_values=1))[0]
 
         def curved(values: Array) -> Array:
             return values - linear @ (linear.T @ values)

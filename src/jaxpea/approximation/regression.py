@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from jaxpea.approximation.coordinates import Chart
 from jaxpea.errors import InputError
 from jaxpea.numerics.arrays import epsilon
+from jaxpea.numerics.matrices import qr
 
 
 class LeastSquares(eqx.Module):
@@ -73,7 +74,7 @@ class Projection(NamedTuple):
             if normal:
                 return _by_normal_equations(row, features, penalty.T @ penalty)
             # lstsq has NaN gradients at repeated singular values, which whitening produces.
-            q, r = jnp.linalg.qr(jnp.vstack([row[:, None] * features, penalty]))
+            q, r = qr(jnp.vstack([row[:, None] * features, penalty]))
             root = jax.scipy.linalg.solve_triangular(r, jnp.eye(terms))
             inverse = root @ q.T
             return inverse[:, :count] * row, inverse[:, count:] @ penalty, root @ root.T

@@ -25,7 +25,7 @@ from jaxpea.numerics.roots import (
     newton_step,
     with_jacobian,
 )
-from jaxpea.runtime import lanewise
+from jaxpea.runtime import full_precision, lanewise
 
 # A logged unknown that has vanished has no slope left on which to come back, so no guess is lower.
 _LOWEST_GUESS = -12
@@ -238,6 +238,7 @@ def implicit(law: LawOfMotion, given: Given, core: Core) -> Core:
 
 
 @functools.partial(implicit.defjvp, symbolic_zeros=True)
+@full_precision
 def _implicit_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Core, Core]:
     core, law = implicit(*primals), primals[0]
     causes, changes, rebuild = moving_parts(primals[:2], tangents[:2])

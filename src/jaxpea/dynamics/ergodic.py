@@ -19,7 +19,7 @@ from jaxpea.equilibrium.structure import Structure
 from jaxpea.errors import Status, require_count
 from jaxpea.numerics.arrays import select, take
 from jaxpea.numerics.matrices import product
-from jaxpea.runtime import is_traced, kept_on_host, tiered
+from jaxpea.runtime import full_precision, is_traced, kept_on_host, tiered
 
 PERIODS, CHAINS, BURN_IN = 750, 64, 250
 
@@ -185,6 +185,7 @@ _lags = jax.custom_jvp(_recursion)
 
 
 @_lags.defjvp
+@full_precision
 def _lags_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     """The same recursion, with the change in `motion` as one more push, outside the loop."""
     lags = _lags(*primals)

@@ -20,6 +20,7 @@ from jaxpea.dynamics.guide import Guide
 from jaxpea.equilibrium.economy import Economy
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.numerics.arrays import moving_parts
+from jaxpea.runtime import full_precision
 
 
 class LawOfMotion(eqx.Module):
@@ -108,6 +109,7 @@ _with_slope = jax.custom_jvp(_combined)
 
 
 @functools.partial(_with_slope.defjvp, symbolic_zeros=True)
+@full_precision
 def _with_slope_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
     """Through ψ's own slope, which is far smaller to keep and to transpose than its features'."""
     psi, x, coefficients = primals

@@ -13,6 +13,7 @@ from jaxpea.equilibrium.ordering import Pairs
 from jaxpea.equilibrium.program import Inputs
 from jaxpea.numerics.arrays import by_precision, largest, select
 from jaxpea.numerics.matrices import solve_small
+from jaxpea.runtime import full_precision
 
 _SWEEPS = 60
 
@@ -83,6 +84,7 @@ def fill_in(pairs: Pairs, known: Known, now: Float[Array, " n"]) -> Float[Array,
 
 
 @fill_in.defjvp
+@full_precision
 def _fill_in_jvp(
     pairs: Pairs, primals: tuple[Known, Array], tangents: tuple[Known, Array]
 ) -> tuple[Array, Array]:

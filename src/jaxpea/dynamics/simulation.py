@@ -14,6 +14,7 @@ from jaxpea.equilibrium.economy import Economy
 from jaxpea.equilibrium.first_order import accumulated_covariance
 from jaxpea.numerics.arrays import moving_parts, take
 from jaxpea.numerics.matrices import cholesky
+from jaxpea.runtime import full_precision
 
 _LARGEST_COPIED = 12
 
@@ -78,6 +79,7 @@ def panel(
 
 
 @functools.partial(panel.defjvp, symbolic_zeros=True)
+@full_precision
 def _panel_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Path, Path]:
     """Each chain moves a copy of the law's small arrays, so that a gradient sums over the chains
     once, and not in every period."""

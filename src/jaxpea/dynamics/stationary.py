@@ -21,6 +21,7 @@ from jaxpea.dynamics.simulation import Path, simulate
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.errors import InputError
 from jaxpea.numerics.arrays import take
+from jaxpea.numerics.matrices import qr
 
 _MOST_PERIODS = 3_000_000
 _MOST_LOST = 1e-3
@@ -93,7 +94,7 @@ def stationary_histories(
     onward = chances[:, None, None] * jnp.where(solved, weights, 0)
 
     features = jnp.vectorize(_basis(structure, len(points)).features, signature="(d)->(k)")
-    q, r = jnp.linalg.qr(features(law.frame(points)))
+    q, r = qr(features(law.frame(points)))
     later = features(law.frame(jnp.where(solved[..., None], path.point[..., 0, :], 0)))
     moves = (np.eye(regimes)[routes[:, i]] for i in (0, 1))
     expected = jnp.einsum("rs,rt,rij,rijl->sitl", *moves, onward, later)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxpea.numerics.arrays import by_precision, epsilon, largest, or_one
+from jaxpea.runtime import full_precision
 
 _SQUARINGS = 32
 
@@ -89,6 +90,7 @@ def stable_transition(states: tuple[int, ...], system: LinearSystem) -> tuple[Ar
 
 
 @stable_transition.defjvp
+@full_precision
 def _stable_transition_jvp(
     states: tuple[int, ...], primals: tuple[LinearSystem], tangents: tuple[LinearSystem]
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:

@@ -16,7 +16,7 @@ from jaxpea.equilibrium.listing import Listing, exact_digest
 from jaxpea.equilibrium.names import Layout
 from jaxpea.errors import InputError
 from jaxpea.numerics.arrays import real
-from jaxpea.runtime import is_traced
+from jaxpea.runtime import full_precision, is_traced
 
 Inputs = Mapping[str, Mapping[str, Any]]
 HELD = "held"
@@ -43,7 +43,7 @@ class Program:
             names.extend(outputs)
             return [_as_real(name, value) for name, value in outputs.items()]
 
-        self._closed = jax.make_jaxpr(on_leaves)(*self._zeros)
+        self._closed = jax.make_jaxpr(full_precision(on_leaves))(*self._zeros)
         if is_traced(self._closed.consts):
             raise InputError(
                 "A model's function uses a value that JAX is tracing. "

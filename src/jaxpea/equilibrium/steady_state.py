@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.numerics.arrays import by_precision, epsilon, largest, or_one, select
+from jaxpea.runtime import full_precision
 
 _STEPS = 80
 
@@ -153,6 +154,7 @@ def find_steady_state(structure: Structure, problem: Problem) -> tuple[Array, Ar
 
 
 @find_steady_state.defjvp
+@full_precision
 def _steady_state_jvp(
     structure: Structure, primals: tuple[Problem], tangents: tuple[Problem]
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:

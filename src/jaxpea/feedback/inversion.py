@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxpea.numerics.roots import Vector, newton, newton_step, with_jacobian
+from jaxpea.numerics.roots import Vector, newton, solve_linear, with_jacobian
 
 
 def first_root(
@@ -30,9 +30,4 @@ def first_root(
             (jnp.zeros((), jnp.int32), jnp.full_like(first, jnp.nan)),
         )[1]
 
-    return jax.lax.custom_root(
-        function,
-        guesses[0],
-        search,
-        lambda linear, y: -newton_step(with_jacobian(linear, jnp.zeros_like(y))[1], y),
-    )
+    return jax.lax.custom_root(function, guesses[0], search, solve_linear)

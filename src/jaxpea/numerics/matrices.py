@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxpea.numerics.arrays import by_precision, largest, select
+from jaxpea.runtime import full_precision
 
 # Written-out elimination is fastest, but its code grows with the cube of the size.
 _LARGEST_UNROLLED = 3
@@ -98,6 +99,7 @@ def _inverse(matrix: Square) -> Square:
 
 
 @_inverse.defjvp
+@full_precision
 def _inverse_jvp(primals: tuple[Square], tangents: tuple[Square]) -> tuple[Square, Square]:
     inverse = _inverse(*primals)
     return inverse, -inverse @ tangents[0] @ inverse
@@ -122,3 +124,13 @@ def cholesky(covariance: Square) -> Square:
     variances = jnp.diag(covariance)
     lift = by_precision(1e-12, 1e-5) * (variances + 1e-3 * largest(variances)) + 1e-30
     return jnp.linalg.cholesky(covariance + jnp.diag(lift))
+
+
+def _qr(matrix: Array) -> tuple[Array, Array]:
+    q, r = jnp.linalg.qr(matrix)
+    return q, r
+
+
+# JAX's own derivative leaves the precision of its products to the device.
+qr = jax.custom_jvp(_qr)
+qr.defjvp(full_precision(lambda primals, tangents: jax.jvp(_qr, primals, tangents)))

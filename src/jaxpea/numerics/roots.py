@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxpea.numerics.arrays import by_precision, in_lanes_of, largest, or_one, select
 from jaxpea.numerics.matrices import solve_once, solve_small
+from jaxpea.runtime import full_precision
 
 Vector = Float[Array, " n"]
 Matrix = Float[Array, "n n"]
@@ -280,5 +281,11 @@ def find_root(function: Callable[[Vector], Vector], guess: Vector) -> Vector:
         function,
         guess,
         lambda function, guess: newton(functools.partial(with_jacobian, function), guess).x,
-        lambda linear, y: -newton_step(with_jacobian(linear, jnp.zeros_like(y))[1], y),
+        solve_linear,
     )
+
+
+@full_precision
+def solve_linear(linear: Callable[[Vector], Vector], y: Vector) -> Vector:
+    """The x at which a linear function is y, as the derivative of a root needs it."""
+    return -newton_step(with_jacobian(linear, jnp.zeros_like(y))[1], y)

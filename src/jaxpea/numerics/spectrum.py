@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int
 
 from jaxpea.numerics.arrays import epsilon, or_one
+from jaxpea.runtime import full_precision
 
 _STEPS_PER_ROOT = 100
 # A shift that is off the usual one now and then breaks the cycle of a permutation matrix.
@@ -53,6 +54,7 @@ def by_shifted_qr(matrix: Float[Array, "n n"]) -> Complex[Array, " n"]:
 
 
 @by_shifted_qr.defjvp
+@full_precision
 def _change(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     """dλ = y' dA x / y'x, with the left and right eigenvectors from inverse iteration."""
     (matrix,), (change,) = primals, tangents

@@ -10,6 +10,7 @@ from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.dynamics.simulation import linear_root
 from jaxpea.equilibrium.economy import Economy
 from jaxpea.numerics.arrays import largest, or_one, safe_sqrt
+from jaxpea.numerics.matrices import qr
 from jaxpea.solver.points import Spread
 
 
@@ -50,7 +51,7 @@ def spread_of(economy: Economy, inputs: Chart) -> Spread:
             .set(slope[:, among])
         )
         onward *= inputs.unit * std / std[:, None]
-        r = jnp.linalg.qr(jnp.vstack([shape, onward / 2]))[1]
+        r = qr(jnp.vstack([shape, onward / 2]))[1]
         shape = jax.scipy.linalg.solve_triangular(r * jnp.sign(jnp.diag(r))[:, None], shape).T
     return Spread(root, slope, std, shape)
 

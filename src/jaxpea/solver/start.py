@@ -11,6 +11,7 @@ from jaxpea.approximation.coordinates import Chart
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.numerics.arrays import select
+from jaxpea.numerics.matrices import qr
 from jaxpea.runtime import tiered
 from jaxpea.solver.coordinates import spread_of
 from jaxpea.solver.points import Spread
@@ -71,7 +72,7 @@ def first_order_values(
     else:
         # Today's variables respond to (s, u) only through x, and through the regime.
         on_v, root = on_now @ economy.linear_motion()[2], spread.root
-        q, r = jnp.linalg.qr(jnp.vstack([(spread.slope @ root).T, jnp.diag(1e-6 * spread.std)]))
+        q, r = qr(jnp.vstack([(spread.slope @ root).T, jnp.diag(1e-6 * spread.std)]))
         on_point = jax.scipy.linalg.solve_triangular(r, q[: len(root)].T @ (on_v @ root).T).T
         on_shock += (on_v - on_point @ spread.slope)[:, structure.states.size :]
     change = points @ on_point.T + (economy.shocks.offsets @ on_shock.T)[:, None]

@@ -11,6 +11,7 @@ from jaxpea.equilibrium.first_order import accumulated_covariance
 from jaxpea.estimation.likelihood.filtering.gaussian import Gaussian
 from jaxpea.estimation.likelihood.filtering.state_space import StateSpace
 from jaxpea.numerics.arrays import by_precision, largest, safe_sqrt, take
+from jaxpea.numerics.matrices import qr
 
 # A nonlinear model runs so many periods without data, which adds its risk to the first order.
 _BURN_IN = 16
@@ -76,7 +77,7 @@ def _unit_root_projector(motion: Float[Array, "v v"]) -> Float[Array, "v v"]:
     """Onto the range of a high power M of the motion: M M' (M M' + ε²)⁻¹."""
     power = jax.lax.scan(lambda x, _: (x @ x, None), motion, length=_DOUBLINGS)[0]
     stacked = jnp.vstack([power.T, by_precision(1e-7, 1e-3) * jnp.eye(len(motion))])
-    lower = jnp.linalg.qr(stacked)[0][len(motion) :]
+    lower = qr(stacked)[0][len(motion) :]
     return jnp.eye(len(motion)) - lower @ lower.T
 
 
