@@ -30,6 +30,14 @@ def test_imports_go_downward_or_sideways():
             assert all(FLOORS.get(name.split(".")[1], 0) <= floor for name in names), module
 
 
+def test_the_runtime_is_entered_by_its_door():
+    """The command sets up its process, and so may go further in."""
+    for module, names in imports().items():
+        if module.split(".")[1] not in ("runtime", "cli"):
+            inner = {name.split(".")[2] for name in names if name.startswith("jaxpea.runtime.")}
+            assert inner <= set(jaxpea.runtime.__all__), module
+
+
 def test_imports_form_no_cycle():
     assert list(graphlib.TopologicalSorter(imports()).static_order())
 

@@ -18,9 +18,10 @@ def noting(function, **options):
     return jit(function, **options)
 
 jax.jit = noting
-# The first solve runs in NumPy, and the second is compiled.
-prices = [float(pea.solve(pea.models.burnside()).policy({})["v"]) for _ in range(2)]
-print(json.dumps([prices, flags["search_from"]]))
+prices, model = [], pea.models.burnside()
+while not flags.get("search_from") and len(prices) < 1000:
+    prices.append(float(pea.solve(model).policy({})["v"]))
+print(json.dumps([[prices[0], prices[-1]], flags["search_from"]]))
 """
 
 

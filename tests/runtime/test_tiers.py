@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from economies import approx
+from economies import approx, burnside_price
 
 import jaxpea as pea
 from jaxpea.runtime.compilation import Compiled
-from jaxpea.runtime.tiers import tiered
+from jaxpea.runtime.tiers import staged, tiered
 
 
 @pytest.fixture
@@ -43,6 +43,24 @@ def test_a_short_run_is_compiled_only_after_many_calls_and_a_long_one_at_once(co
     assert all(program(1.0, steps=1000) == approx(DOTTIE) for _ in range(100)) and compiled
     compiled.clear()
     assert program(1.0, steps=10**6) == approx(DOTTIE) and compiled == ["iterated"]
+
+
+def test_stages_become_one_program_only_once_they_have_paid_for_it(compiled):
+    stage = cosines()
+
+    @staged(work=lambda x: 1)
+    def twice(x):
+        return stage(stage(x, steps=100), steps=100)
+
+    assert all(twice(1.0) == approx(DOTTIE) for _ in range(10)) and not compiled
+    assert all(twice(1.0) == approx(DOTTIE) for _ in range(200))
+    assert compiled[-1] == "twice"
+
+
+def test_the_first_ten_solves_compile_nothing(compiled):
+    model = pea.models.burnside()
+    prices = [pea.solve(model, {"gamma": g}).policy({})["v"] for g in np.linspace(2, 2.5, 10)]
+    assert set(compiled) <= {"_block"} and prices[-1] == approx(burnside_price(0.0179), rel=1e-9)
 
 
 def test_derivatives_of_every_kind_need_no_compiler(compiled):

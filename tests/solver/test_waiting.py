@@ -4,6 +4,7 @@ import re
 import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import jax
@@ -45,6 +46,25 @@ def test_a_time_limit_keeps_the_best_solution_so_far(clock, monkeypatch):
     with pytest.warns(pea.AccuracyWarning, match="Time ran out before"):
         first = pea.solve(model, seed=1, regression=fit, time_limit=2.5)
     assert first.psi.degree == 2 and -8 < first.accuracy().log10_mean < -6.5
+
+
+def test_a_fast_clock_changes_nothing(monkeypatch):
+    """Every clock runs a million times as fast, while a model needs more than its first attempt."""
+    for module, name in [(time, "monotonic"), (time, "perf_counter"), (deadline, "_now")]:
+        true = getattr(module, name)
+        monkeypatch.setattr(module, name, lambda true=true: 1e6 * true())
+    solution = pea.solve(pea.models.growth(), {"sigma": 0.4, "rho": 0.99}, progress=False)
+    assert solution.converged and solution.accuracy().log10_mean < -3
+
+
+def test_counted_work_limits_a_heavy_model_unless_the_user_gives_it_time(monkeypatch):
+    model, fit = pea.load(Path(__file__).parents[2] / "examples" / "growth.mod"), pea.LeastSquares()
+    monkeypatch.setattr("jaxpea.solver.plan._HEAVY_WORK", 1)
+    monkeypatch.setattr("jaxpea.solver.budget.MOST_WORK", 1)
+    with pytest.raises(pea.SolveError, match="allowance of work ran out after 1 it") as caught:
+        pea.solve(model, regression=fit)
+    assert caught.value.status == pea.Status.WORK_LIMIT
+    assert pea.solve(model, regression=fit, time_limit=1e6).accuracy().log10_mean < -6
 
 
 @pytest.mark.parametrize("limit", [0, -1, "60", True, float("nan")])

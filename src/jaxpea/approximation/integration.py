@@ -121,7 +121,7 @@ class Trapezoid(Integration):
         x = np.linspace(-reach, reach, self.nodes)
         x, weights = _normalised(x, np.exp(-(x**2) / 2))
         line = x / np.sqrt(weights @ x**2), weights
-        return _product([line] * normal + [_legendre(self.nodes)] * uniform)
+        return _product([line] * normal + [_legendre(self.nodes) for _ in range(uniform)])
 
 
 class TurnedGrid(Trapezoid):

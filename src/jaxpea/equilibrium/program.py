@@ -23,6 +23,7 @@ HELD = "held"
 """An optional group of inputs: by a kink's result, whether it must take its first operand."""
 
 _PRODUCTS = {"mul", "div", "convert_element_type", "broadcast_in_dim"}
+_JUMPS = {"lt", "le", "gt", "ge", "sign", "heaviside", "floor", "ceil", "round"}
 
 
 class Program:
@@ -184,6 +185,18 @@ class Program:
     def has_kink(self, name: str) -> bool:
         steps = self._steps([self.output[name]])[0]
         return any(x.primitive.name in KINKS and self.varies(x.outvars[0]) for x in steps)
+
+    def has_jump(self, names: Iterable[str]) -> bool:
+        """Whether these outputs compare or round something that varies."""
+        steps = self._steps([self.output[name] for name in names])[0]
+        # JAX's normal distribution function compares only to choose between two equal formulas.
+        smooth = {id(x.invars[0]) for x in steps if x.primitive.name in ("erf", "erfc")}
+        return any(
+            x.params.get("name", x.primitive.name) in _JUMPS
+            and self.varies(x.outvars[0])
+            and id(x.invars[0]) not in smooth
+            for x in steps
+        )
 
     def sides(self, inputs: Inputs) -> dict[str, tuple[Array, Array]]:
         """The two arguments of each output that is itself a `max` or a `min`."""

@@ -232,6 +232,11 @@ class Structure:
     def kinked(self) -> bool:
         return bool(self.g.kinks or self.phi.kinks)
 
+    @functools.cached_property
+    def jumps(self) -> bool:
+        """Whether φ may jump as the shocks vary, which a rule of few nodes can overlook."""
+        return self.g.has_jump(self.deciding.names) or self.phi.has_jump(self.expectations.names)
+
     def check_same_psi(self, option: str, other: "Structure") -> None:
         """Refuse a solution of `other` as a start, unless its ψ is of this model's kind."""
         ours, theirs = (

@@ -10,9 +10,10 @@ from jaxpea.runtime.devices import cores, fetched, kept_on_host, memory, numbers
 from jaxpea.runtime.kernels.joining import in_one_kernel
 from jaxpea.runtime.kernels.lanewise import lanewise
 from jaxpea.runtime.tiers import staged, tiered
-from jaxpea.runtime.tracers import constant, is_staged, is_traced
+from jaxpea.runtime.tracers import at_once, constant, is_staged, is_traced
 
 __all__ = [
+    "at_once",
     "branch",
     "compiled",
     "constant",

@@ -1,8 +1,10 @@
 """Whether values are known, or hidden by a transformation."""
 
+import contextlib
 from typing import Any
 
 import jax
+from jax.extend.core import take_current_trace
 
 
 def is_traced(tree: Any) -> bool:
@@ -18,6 +20,11 @@ def constant(tree: Any) -> Any:
 def is_staged(values: Any = None) -> bool:
     """Whether a call on these values would be traced: they are, or it stands inside a `jit`."""
     return is_traced(values) or is_traced(_any_result())
+
+
+def at_once() -> contextlib.AbstractContextManager[Any]:
+    """Within it, calls on known values give known results, also inside a `jit`."""
+    return take_current_trace()
 
 
 @jax.jit

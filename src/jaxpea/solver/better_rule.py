@@ -38,9 +38,9 @@ _at_nodes = tiered()(at_nodes)
 
 
 def _tolerance(structure: Structure) -> float:
-    """A rule's error is a bias, and so is held well below the aim for ψ. At a kink it changes sign
-    from point to point, and largely cancels."""
-    return 1e-4 if structure.kinked else by_precision(1e-5, 1e-4)
+    """A rule's error is a bias, and so is held well below the aim for ψ. At a kink or a jump it
+    changes sign from point to point, and largely cancels."""
+    return 1e-4 if structure.kinked or structure.jumps else by_precision(1e-5, 1e-4)
 
 
 def is_at_fault(found: Found) -> bool:
@@ -49,13 +49,18 @@ def is_at_fault(found: Found) -> bool:
     return bool(rule_error > max(_tolerance(found.law.structure), error / 2))
 
 
-def better_rule(found: Found, method: Method) -> Integration | None:
-    """The first rule that is accurate, or else the best that is affordable, if that is a gain."""
+def is_refinement(rule: Integration | None) -> bool:
+    """For the rule among an attempt's choices, where the user has chosen none."""
+    return rule is not None and not rule.varies_by_point
+
+
+def better_rule(found: Found, method: Method, error: float) -> Integration | None:
+    """The first rule that is accurate, or else the best affordable one that errs by less."""
     law, structure = found.law, found.law.structure
     kinds = structure.draws_by_kind
     expected = functools.cache(functools.partial(_expected, found))
-    best, least = None, float(found.check.rule_error) / 2
-    for ladder in (_even,) if structure.kinked else (_gaussian, _even):
+    best, least = None, error
+    for ladder in (_even,) if structure.kinked or structure.jumps else (_gaussian, _even):
         last = None
         for rule, finer in itertools.pairwise(ladder(structure)):
             if not _is_affordable(law, method, rule.count(*kinds)):

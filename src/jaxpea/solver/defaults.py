@@ -43,6 +43,8 @@ _LOCAL_STEPS = 400
 _MOST_TERMS, _MOST_COEFFICIENTS = 1000, 20_000
 # At most 210 curved terms at first, and then 455.
 _PRINCIPAL_WIDTHS = (20,), (24, 8, 4)
+# Nodes of equal weight, enough to see an event with a probability of a thousandth.
+_NODES_FOR_JUMPS = 1024
 _EXAMPLES = "Polynomial(3)", "Simulation()", "GaussHermite(5)", "LeastSquares()", "Newton()"
 
 
@@ -256,10 +258,12 @@ def finer_rule(structure: Structure, used: Integration) -> Integration:
     shocks, nodes = sum(kinds), used.count(*kinds)
     if structure.linear and not structure.uniform:
         return Monomial(3)
-    if isinstance(used, SparseGrid):
-        return SparseGrid(used.level + 1)
     # A rule of even nodes was taken for a kink or a jump, which a Gaussian one would miss.
-    is_rough = structure.kinked or isinstance(used, Trapezoid | Sobol)
+    is_rough = structure.kinked or structure.jumps or isinstance(used, Trapezoid | Sobol)
+    if isinstance(used, SparseGrid) and not is_rough:
+        return SparseGrid(used.level + 1)
+    if structure.jumps and (structure.uniform or shocks > 2):
+        return Sobol(max(_NODES_FOR_JUMPS, 2 ** (2 * nodes - 1).bit_length()))
     if 1 <= shocks <= (2 if is_rough else 4) and not (
         is_rough and structure.uniform and nodes > 64
     ):

@@ -48,16 +48,13 @@ _FAR_HEAVIER = 5
 _MOST_FOR_NEWTON = 8e8
 # A heavy model keeps its cheap first solution only if that is this accurate.
 _CHEAP_AIM = -4.0
-MOST_WORK = 2e10
-"""The work of a solve, in `pass_work`, after which its limited attempts stop: a minute or two on
-two cores. Few models that are unsolved by then would be solved later."""
 
 
 class Attempt(NamedTuple):
     """It is made if no earlier attempt has brought the error down to `needless_at`.
 
     Unless the user chose ψ, its solution is refined until the error is down to `aim`.
-    A first attempt is held to `MOST_WORK` only if it `is_limited`.
+    A first attempt is held to the budget only if it `is_limited`.
     """
 
     choices: Choices

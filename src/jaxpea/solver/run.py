@@ -12,13 +12,14 @@ from jaxpea.equilibrium.diagnosis import ABSURD, percent_hint
 from jaxpea.equilibrium.model import Settings
 from jaxpea.equilibrium.risk import risk_can_help
 from jaxpea.equilibrium.structure import Structure
-from jaxpea.errors import InputError, Status, warn
+from jaxpea.errors import InputError, Status
 from jaxpea.numerics.arrays import real
 from jaxpea.reporting import watching
 from jaxpea.reporting.labels import Labels
-from jaxpea.runtime import constant, deadline, is_staged, is_traced
+from jaxpea.runtime import constant, is_staged, is_traced
 from jaxpea.solver import plan as plans
-from jaxpea.solver.better_rule import better_rule, is_at_fault
+from jaxpea.solver.better_rule import better_rule, is_at_fault, is_refinement
+from jaxpea.solver.budget import CUT_SHORT, Budget
 from jaxpea.solver.comparison import (
     errors_on_shared_states,
     measured_accuracy,
@@ -34,23 +35,14 @@ from jaxpea.solver.method import Choices, Route
 from jaxpea.solver.plan import Attempt, Plan
 from jaxpea.solver.routes.local.finer_grid import finer_grid
 from jaxpea.solver.routes.quick import LEAST_REACHED
-from jaxpea.solver.search import Start, law_to_come, start_from
+from jaxpea.solver.search import Found, Start, law_to_come, start_from
 from jaxpea.solver.size import pass_work
 from jaxpea.solver.solution import Solution
 from jaxpea.solver.verdict import fits_closely, judged
 
-_OUT_OF_TIME = (
-    "Time ran out before every method had been tried, and this is the best result so far. "
-    "A longer `time_limit` (--time-limit) tries the rest."
-)
-_OUT_OF_WORK = (
-    "The default allowance of work ran out before every method had been tried, and this is the "
-    "best result so far. In its place, a `time_limit` (--time-limit) lets the search try the rest."
-)
 # With a larger misfit, no simulation is needed to tell that ψ has too few terms.
 _ROUGH_FIT = 1e-2
 _NO_LIMITS = Limits()
-_CUT_SHORT = Status.TIME_LIMIT, Status.WORK_LIMIT
 # A new rule moves the solution, under which that rule may fall short in its turn.
 _MOST_RULES = 2
 
@@ -77,40 +69,10 @@ class Task(NamedTuple):
         return plans.plan_for(self.structure, self.known_settings(), self.given, start)
 
 
-class _Budget:
-    """The work that a solve's attempts have done. A user's time limit replaces the limit on it."""
-
-    def __init__(self) -> None:
-        self._spent, self.is_limited = 0.0, False
-
-    @property
-    def _left(self) -> float:
-        return (
-            plans.MOST_WORK - self._spent if self.is_limited and not deadline.is_set() else math.inf
-        )
-
-    def attempted(self, task: Task, choices: Choices, gives_up_early: bool) -> Solution:
-        cost = max(pass_work(task.structure, plans.prepared(task.structure, choices)[0]), 1)
-        passes = np.int32(np.ceil(min(self._left / cost, _NO_LIMITS.passes)))
-        solution = attempted(task, choices, Limits(passes, np.bool_(gives_up_early)))
-        if not is_traced(solution.iterations):
-            self._spent += cost * int(solution.iterations)
-        return solution
-
-    def has_run_out(self) -> bool:
-        """Asked only where there is more to try, and so it warns."""
-        if has_run_out := deadline.has_passed() or self._left <= 0:
-            warn(_OUT_OF_TIME if deadline.has_passed() else _OUT_OF_WORK)
-        return has_run_out
-
-    def has_cut_short(self, solution: Solution) -> bool:
-        return int(constant(solution).status) in _CUT_SHORT and self.has_run_out()
-
-
 def run(task: Task, plan: Plan | None = None) -> Solution:
     """The most accurate solution that the plan leads to, or else its most telling failure."""
-    (first, *later), budget = plan or task.plan(), _Budget()
-    budget.is_limited = first.is_limited
+    first, *later = plan or task.plan()
+    budget = Budget(first.is_limited)
     best = _refined(task, first, budget)
     if not is_traced(best._found.outcome) and best._surely_converged and vouched_for(best):
         return best
@@ -122,11 +84,11 @@ def run(task: Task, plan: Plan | None = None) -> Solution:
         if budget.has_run_out():
             break
         try:
-            solution = _refined(task, attempt, budget)
+            solution = _refined(task, _with_rule_like(task, attempt, constant(best)), budget)
         except InputError:  # It does not fit in memory.
             continue
         best = solution if _replaces(constant(solution), constant(best)) else best
-        if budget.has_cut_short(solution):
+        if budget.has_cut_short(int(constant(solution).status)):
             break
     return best
 
@@ -163,9 +125,17 @@ def attempted(task: Task, choices: Choices, limits: Limits = _NO_LIMITS) -> Solu
     return solution if verdict is found else Solution(verdict, solution._choices, task.labels)
 
 
-def _refined(task: Task, attempt: Attempt, budget: _Budget) -> Solution:
+def _within(budget: Budget, task: Task, choices: Choices, gives_up_early: bool) -> Solution:
+    work = pass_work(task.structure, plans.prepared(task.structure, choices)[0])
+    solution = attempted(task, choices, budget.limits(work, gives_up_early))
+    if not is_traced(solution.iterations):
+        budget.spent += work * int(solution.iterations)
+    return solution
+
+
+def _refined(task: Task, attempt: Attempt, budget: Budget) -> Solution:
     """The attempt, then richer ones of its kind, each from the one before."""
-    solution = budget.attempted(task, attempt.choices, attempt.gives_up_early)
+    solution = _within(budget, task, attempt.choices, attempt.gives_up_early)
     more = 0 if task.given.psi is not None or attempt.aim == math.inf else plans.MOST_GRIDS - 1
     rules = _MOST_RULES
     while (last := constant(solution))._surely_converged:
@@ -183,10 +153,13 @@ def _refined(task: Task, attempt: Attempt, budget: _Budget) -> Solution:
         if budget.has_run_out():
             break
         try:
-            richer = budget.attempted(task._replace(start=last, origin=None), choices, True)
+            richer = _within(budget, task._replace(start=last, origin=None), choices, True)
         except InputError:  # It does not fit in memory.
             break
-        if budget.has_cut_short(richer) or not constant(richer)._surely_converged:
+        if (
+            budget.has_cut_short(status := int(constant(richer).status))
+            or status != Status.CONVERGED
+        ):
             break
         solution = richer
     return solution
@@ -195,12 +168,26 @@ def _refined(task: Task, attempt: Attempt, budget: _Budget) -> Solution:
 def _with_better_rule(task: Task, last: Solution) -> Choices | None:
     if task.given.integration is not None or not is_at_fault(last._found):
         return None
-    method = plans.prepared(task.structure, last._choices)[0]
-    if (rule := better_rule(last._found, method)) is None:
+    return _with_rule(task, last._choices, last._found, float(last._found.check.rule_error) / 2)
+
+
+def _with_rule_like(task: Task, attempt: Attempt, best: Solution) -> Attempt:
+    """Where the default rule has fallen short once, a later attempt does not begin with it."""
+    if task.given.integration is not None or not best._surely_converged:
+        return attempt
+    if not is_refinement(best._choices.integration):
+        return attempt
+    choices = _with_rule(task, attempt.choices, best._found, math.inf)
+    return attempt._replace(choices=choices or attempt.choices)
+
+
+def _with_rule(task: Task, choices: Choices, found: Found, error: float) -> Choices | None:
+    method = plans.prepared(task.structure, choices)[0]
+    if (rule := better_rule(found, method, error)) is None:
         return None
     # The default grid would shrink to make room for the nodes.
-    psi = method.psi if method.route is Route.LOCAL else last._choices.psi
-    return last._choices._replace(psi=psi, integration=rule)
+    psi = method.psi if method.route is Route.LOCAL else choices.psi
+    return choices._replace(psi=psi, integration=rule)
 
 
 def _richer(task: Task, attempt: Attempt, last: Solution) -> Choices | None:
@@ -248,7 +235,7 @@ def _is_called_for(task: Task, attempt: Attempt, best: Solution) -> bool:
     elif status == Status.SPURIOUS:
         # Only a poor fit leaves doubt. A bounded ψ would cut an infinite sum short, and converge.
         return route is Route.LOCAL and not fits_closely(outcome)
-    elif status in _CUT_SHORT:
+    elif status in CUT_SHORT:
         return False
     elif status == Status.ITERATION_LIMIT and task.given.iteration is not None:
         return False  # The user has said how long to try.

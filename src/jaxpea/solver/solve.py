@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from jaxpea.approximation.integration import Integration
+from jaxpea.approximation.polynomials import Polynomial
 from jaxpea.approximation.psi import Psi
 from jaxpea.approximation.regression import LeastSquares
 from jaxpea.equilibrium.linearization import check_model, raise_failure
@@ -12,12 +13,13 @@ from jaxpea.equilibrium.model import Model
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.errors import InputError, Status
 from jaxpea.reporting.watching import watched
-from jaxpea.runtime import deadline, is_traced
+from jaxpea.runtime import at_once, deadline, is_traced
 from jaxpea.solver import storage
 from jaxpea.solver.comparison import measured_accuracy, vouched_for
 from jaxpea.solver.iteration import Iteration
 from jaxpea.solver.messages import warn_of_errors
 from jaxpea.solver.method import Choices
+from jaxpea.solver.plan import Attempt, is_heavy
 from jaxpea.solver.points import Points
 from jaxpea.solver.run import Task, run
 from jaxpea.solver.solution import Solution
@@ -71,12 +73,29 @@ def solve(
     task = Task(model._structure, settings, choices, start, origin, seed, model._labels)
     if time_limit is not None:
         check_time_limit(time_limit, task)
+    if start is None and task.known_settings() is None:
+        task = task._replace(given=_with_tested_rule(model, parameters or {}, choices))
     with deadline.within(time_limit), watched(progress):
         solution = run(task)
         if throw:
             raise_failure(solution)
         warn_if_inaccurate(solution)
     return solution
+
+
+def _with_tested_rule(model: Model, parameters: Mapping[str, Any], given: Choices) -> Choices:
+    """Under `jit` or `vmap` no result can change the rule for integration. So a quick solve tests
+    it beforehand, at the model's own values of the parameters that are hidden."""
+    structure, is_quick = model._structure, given.psi is None or type(given.psi) is Polynomial
+    if given.integration is not None or structure.linear or not is_quick or is_traced(given):
+        return given
+    with at_once():
+        if is_heavy(structure, given):
+            return given
+        known = {name: x for name, x in parameters.items() if not is_traced(x)}
+        task = Task(structure, model._settings(known), given)
+        tested = run(task, (Attempt(given, gives_up_early=True),))
+    return given._replace(integration=tested._choices.integration)
 
 
 def check_time_limit(seconds: object, task: Task) -> None:
