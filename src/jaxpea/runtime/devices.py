@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 
 from jaxpea.runtime.tracers import is_traced
 
@@ -54,7 +55,11 @@ def on_host() -> contextlib.AbstractContextManager[Any]:
 
 def fetched(tree: Any) -> Any:
     """In NumPy, after one wait for the whole tree. One that is traced stays as it is."""
-    return tree if is_traced(tree) else jax.device_get(tree)
+    leaves, shape = jax.tree.flatten(tree)
+    if is_traced(leaves):
+        return tree
+    # On a CPU there is nothing to copy, and `device_get` would take ten times as long.
+    return shape.unflatten(map(np.asarray, jax.device_get(leaves) if has_accelerator() else leaves))
 
 
 def kept_on_host(tree: Any) -> Any:

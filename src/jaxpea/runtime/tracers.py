@@ -9,7 +9,8 @@ from jax.extend.core import take_current_trace
 
 def is_traced(tree: Any) -> bool:
     """Whether values are hidden by `jit`, `vmap` or `grad`, so that they cannot be checked."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))  # pyright: ignore[reportAttributeAccessIssue]
+    kinds = set(map(type, jax.tree_util.tree_leaves(tree)))
+    return any(issubclass(kind, jax.core.Tracer) for kind in kinds)  # pyright: ignore[reportAttributeAccessIssue]
 
 
 def constant(tree: Any) -> Any:

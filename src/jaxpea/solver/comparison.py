@@ -26,7 +26,7 @@ _measured: dict[int, Accuracy] = {}
 def vouched_for(solution: Solution) -> bool:
     """Whether the spot check makes a simulation needless: it finds no fault, on points that are
     the default ones and reach into the tails."""
-    outcome, check = fetched((solution._found.outcome, solution._found.check))
+    outcome, check = solution._found.outcome, fetched(solution._found.check)
     # With continuous shocks, the errors of a local ψ gather in cells that a few points would miss.
     if solution._choices.route is Route.LOCAL and any(solution._economy.structure.draws_by_kind):
         return False

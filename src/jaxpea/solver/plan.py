@@ -25,6 +25,7 @@ from jaxpea.solver.defaults import (
 from jaxpea.solver.method import Choices, Method, Route
 from jaxpea.solver.routes.cautious import HOPELESS_MISFIT
 from jaxpea.solver.search import Found, draw_shapes, work
+from jaxpea.solver.size import pass_work
 
 # Errors are log10 of the mean Euler error.
 INACCURATE = -3.0
@@ -194,6 +195,11 @@ def next_degree(
     if last.psi not in ladder[:-1]:
         return None
     return last._replace(psi=ladder[ladder.index(last.psi) + 1])  # pyright: ignore[reportArgumentType]
+
+
+@_remembered
+def work_of_a_pass(structure: Structure, choices: Choices) -> float:
+    return pass_work(structure, prepared(structure, choices)[0])
 
 
 @_remembered

@@ -36,7 +36,6 @@ from jaxpea.solver.plan import Attempt, Plan
 from jaxpea.solver.routes.local.finer_grid import finer_grid
 from jaxpea.solver.routes.quick import LEAST_REACHED
 from jaxpea.solver.search import Found, Start, law_to_come, start_from
-from jaxpea.solver.size import pass_work
 from jaxpea.solver.solution import Solution
 from jaxpea.solver.verdict import fits_closely, judged
 
@@ -126,7 +125,7 @@ def attempted(task: Task, choices: Choices, limits: Limits = _NO_LIMITS) -> Solu
 
 
 def _within(budget: Budget, task: Task, choices: Choices, gives_up_early: bool) -> Solution:
-    work = pass_work(task.structure, plans.prepared(task.structure, choices)[0])
+    work = plans.work_of_a_pass(task.structure, choices)
     solution = attempted(task, choices, budget.limits(work, gives_up_early))
     if not is_traced(solution.iterations):
         budget.spent += work * int(solution.iterations)

@@ -56,8 +56,9 @@ def judged(found: Found, reversed_: Bool[Array, " m"], seed: Any) -> Found:
     """
     if found.law.structure.linear:
         return found
-    outcome, reversed_ = fetched(constant((found.outcome, reversed_)))
-    converged = outcome.status == int(Status.CONVERGED)
+    outcome = constant(found.outcome)
+    status, reversed_ = fetched((outcome.status, reversed_))
+    converged = status == int(Status.CONVERGED)
     doubtful = converged & (~fits_closely(outcome) | reversed_.any())
 
     def audited() -> Outcome:
