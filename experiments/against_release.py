@@ -59,7 +59,7 @@ class Version(NamedTuple):
 
 def row(job, times, unit="s"):
     old, *new = times
-    cells = job, f"{old:.1f} {unit}", *(f"{x:.1f} {unit}, {x / old:.2f}" for x in new)
+    cells = job, f"{old:.2f} {unit}", *(f"{x:.2f} {unit}, {x / old:.2f}" for x in new)
     print("|", " | ".join(cells), "|", flush=True)
 
 
@@ -78,6 +78,18 @@ def commands(versions, arguments):
     row(
         "Python: load, solve, moments, a response, errors", in_turns(versions, [JOBS, "results"], 3)
     )
+
+
+def ten(versions, arguments):
+    def times(version):
+        with tempfile.TemporaryDirectory() as cache:
+            process = version.start([JOBS, "ten"], cache, stdout=subprocess.PIPE)
+            return np.array(process.communicate()[0].split(), float)
+
+    first, all_ten = np.median([[*map(times, versions)] for _ in range(3)], axis=0).T
+    row("Python: the first solve of growth.mod", first)
+    row("the first ten", all_ten)
+    row("the first ten, in first solves", all_ten / first, "times")
 
 
 def derivatives(versions, arguments):
@@ -107,7 +119,7 @@ def warm(versions, arguments):
             cache = stack.enter_context(tempfile.TemporaryDirectory())
             started = (x.start([JOBS, "warm", model], cache, **pipes) for x in versions)
             processes = [*map(stack.enter_context, started)]
-            times = [[*map(ask, processes)] for _ in range(12)]
+            times = [[*map(ask, processes)] for _ in range(30)]
         row(f"a warm solve of {model}", np.median(times[1:], axis=0), "ms")
 
 
@@ -124,7 +136,7 @@ def dynare(_, arguments):
 
 
 if __name__ == "__main__":
-    parts = {x.__name__: x for x in (commands, dynare, derivatives, warm, public)}
+    parts = {x.__name__: x for x in (commands, ten, dynare, derivatives, warm, public)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("commit")
     parser.add_argument("--pythons", nargs="+", default=[])

@@ -14,7 +14,7 @@ import warnings
 import jax
 
 import jaxpea as pea
-from jaxpea.runtime.compilation import cores
+from jaxpea.runtime import cores
 
 JOBS = "warm", "borrowing", "damped", "countries", "scaling", "limits", "methods"
 

@@ -1,88 +1,142 @@
-"""Time solves, gradients, batches and sweeps on whatever device JAX finds.
+"""Run the same jobs on JAX's device and on two CPU cores, compare the results, and time both.
 
-python experiments/device.py [--float32]
+python experiments/device.py [--float32] [--only JOB ...]
+
+It ends within 8 minutes, with status 1 if a job failed or the results differ. Each job has a
+process of its own, so a first time includes tracing and compiling, and one failure loses no other.
 """
 
 import argparse
-import resource
+import json
+import os
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-import jax
 import numpy as np
 
-import jaxpea as pea
-
-parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--float32", action="store_true", help="the default on a TPU")
-parser.add_argument("--sweep", type=int, help=argparse.SUPPRESS)
-arguments = parser.parse_args()
-growth = pea.models.growth()
+EXAMPLES = Path(__file__).parents[1] / "examples"
+LONGEST, LONGEST_JOB = 460, 150
 
 
-def precision():
-    single = arguments.float32 or jax.default_backend() == "tpu"
-    jax.config.update("jax_enable_x64", not single)
+def solve(jax, pea):
+    model = pea.load(EXAMPLES / "growth.mod")
+    # So many solves pay for compiling the whole of one.
+    return lambda: pea.solve(model).policy({"k": np.array([30.0, 45.0])})["c"], 200
 
 
-def seconds(*calls, repeats=15):
-    """The median warm time of each call. They take turns, so a slow spell hits all alike."""
-    times = []
-    for _ in range(repeats + 1):
-        for call in calls:
-            start = time.perf_counter()
-            jax.block_until_ready(call())
-            times.append(time.perf_counter() - start)
-    return np.median(np.reshape(times, (-1, len(calls)))[1:], axis=0)
+def batch(jax, pea):
+    model, ranges = pea.models.growth(), dict(gamma=(1, 5), rho=(0.8, 0.97), sigma=(0.005, 0.02))
+    statistics = {"c": lambda solution: solution.policy({"k": 38.0})["c"]}
+    options = dict(sobol=ranges, count=10_000, statistics=statistics, progress=False)
+    return lambda: pea.sweep(model, **options)["c"].to_numpy(), 1
 
 
-def sweep(count):
-    ranges = dict(gamma=(1, 5), rho=(0.8, 0.97), sigma=(0.005, 0.02))
-    assert pea.sweep(growth, sobol=ranges, count=count, progress=False)["converged"].all()
+def gradient(jax, pea):
+    model = pea.load(EXAMPLES / "growth.mod")
+    slopes = jax.jit(jax.grad(lambda values: pea.solve(model, values).moments().std["c"]))
+    return lambda: jax.tree.leaves(slopes({"gamma": 2.0, "rho": 0.95, "beta": 0.99})), 5
 
 
-if arguments.sweep:
-    precision()
-    sweep(1024)
-    start = time.perf_counter()
-    sweep(arguments.sweep)
-    took = time.perf_counter() - start
-    (single,) = seconds(lambda: pea.solve(growth, {"gamma": 3.0}).coefficients, repeats=200)
-    print(took, single, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
-    sys.exit()
+def countries(jax, pea):
+    model = pea.models.multicountry(100)
+    return lambda: pea.solve(model).policy({"k": np.linspace(0.95, 1.05, 100)})["k"], 3
 
-# Peak memory is a figure of a whole process, and an accelerator serves one process at a time.
-small, large = (
-    np.array(subprocess.check_output([sys.executable, *sys.argv, "--sweep", n]).split(), float)
-    for n in ("1024", "10240")
+
+def likelihood(jax, pea):
+    model = pea.load(EXAMPLES / "zero_bound.mod")
+    solution = pea.solve(model)
+    return lambda: pea.estimation.log_likelihood(solution), 5
+
+
+JOBS = {x.__name__: x for x in (solve, batch, gradient, countries, likelihood)}
+TITLES = dict(
+    solve="a solve of growth.mod",
+    batch="a sweep of 10,000 solves of `growth`",
+    gradient="the gradient of a moment, under `jit`",
+    countries="a solve of 100 countries",
+    likelihood="the likelihood of zero_bound.mod",
 )
-precision()
-print(f"{jax.device_count()} × {jax.devices()[0].device_kind}, {jax.numpy.zeros(1).dtype}")
-print(f"growth: log10 mean error {pea.solve(growth).accuracy(units='c').log10_mean:.1f}")
-print(
-    f"A sweep of 1,024 draws: {small[0] / 1.024:.2f} ms a model, which is "
-    f"{small[0] / 1024 / small[1]:.2f} of a warm single solve.\nTen times the draws: "
-    f"{large[0] / small[0]:.1f} times as long, and {large[2] / small[2]:.2f} times the peak memory."
-)
-general = pea.load(Path(__file__).parent.parent / "examples" / "growth.py")
-RESULTS = {
-    "a policy": lambda solution: solution.policy({"k": 38.0, "z": 0.01})["c"],
-    "a moment": lambda solution: solution.moments().std["c"],
-}
-print("| result | value | gradient for 6 parameters | ratio |\n|---|---|---|---|")
-for form, model in {"closed form": growth, "general form": general}.items():
-    for name, result in RESULTS.items():
 
-        def function(values, model=model, result=result):
-            return result(pea.solve(model, values))
 
-        values = jax.device_put(model.parameters)
-        pair = jax.jit(function), jax.jit(jax.value_and_grad(function))
-        value, slope = seconds(*(lambda f=f, values=values: f(values) for f in pair))
-        print(
-            f"| {name}, {form} | {1e3 * value:.1f} ms | {1e3 * slope:.1f} ms "
-            f"| {slope / value:.1f} |",
-            flush=True,
-        )
+def measure(name, float32):
+    """In the job's own process. The warm time is the least of the later ones."""
+    import jax
+
+    import jaxpea as pea
+
+    jax.config.update("jax_enable_x64", not float32)
+    (call, repeats), times, values = JOBS[name](jax, pea), [], []
+    for _ in range(1 + repeats):
+        start = time.perf_counter()
+        values.append(np.ravel(call()).tolist())
+        times.append(time.perf_counter() - start)
+    device = f"{jax.device_count()} × {jax.devices()[0].device_kind}, JAX {jax.__version__}"
+    report = dict(first=times[0], warm=min(times[1:]), values=[values[0], values[-1]])
+    print(json.dumps(report | {"device": device}))
+
+
+def on(side, name, float32, end):
+    """The report of a job, or why there is none."""
+    command = [sys.executable, __file__, "--side", side, "--only", name, *["--float32"] * float32]
+    environment = os.environ | ({"JAX_PLATFORMS": "cpu"} if side == "cpu" else {})
+    seconds = min(LONGEST_JOB, end - time.monotonic())
+    try:
+        done = subprocess.run(command, env=environment, capture_output=True, timeout=seconds)
+    except subprocess.TimeoutExpired:
+        return "out of time"
+    if done.returncode:
+        sys.stderr.buffer.write(done.stderr[-3000:])
+        return f"failed with status {done.returncode}"
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def gap(reports):
+    """The largest relative gap from the CPU's first result. It is NaN if a result is."""
+    if any(isinstance(x, str) for x in reports):
+        return np.nan
+    values = np.concatenate([x["values"] for x in reports])
+    return np.max(np.abs(values / values[0] - 1))
+
+
+def shown(report):
+    return report if isinstance(report, str) else "{first:.3g} s, {warm:.3g} s".format(**report)
+
+
+def compare(names, float32):
+    end = time.monotonic() + LONGEST
+    backend = [sys.executable, "-c", "import jax; print(jax.default_backend())"]
+    backend = subprocess.check_output(backend, text=True).strip()
+    sides, float32 = ["cpu"] + ["device"] * (backend != "cpu"), float32 or backend == "tpu"
+    if backend == "cpu":
+        print("JAX finds no accelerator, so the CPU's last result is compared with its first.\n")
+    print(
+        "| job | two CPU cores: first, warm |", f"{backend}: first, warm |" * len(sides[1:]), end=""
+    )
+    print(" largest gap |\n" + "|---" * (2 + len(sides)) + "|")
+    gaps, devices = [], set()
+    # With cores to spare, the two sides do not slow each other.
+    with ThreadPoolExecutor(2 if (os.cpu_count() or 1) >= 4 else 1) as pool:
+        for name in names:
+            reports = [*pool.map(lambda side, name=name: on(side, name, float32, end), sides)]
+            gaps.append(gap(reports))
+            devices |= {x["device"] for x in reports if not isinstance(x, str)}
+            cells = TITLES[name], *map(shown, reports), f"{gaps[-1]:.0e}"
+            print("|", " | ".join(cells), "|", flush=True)
+    print(f"\n{'; '.join(sorted(devices))}; float{32 if float32 else 64}")
+    return np.all(np.array(gaps) < (1e-2 if float32 else 1e-6))
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--float32", action="store_true", help="the default on a TPU")
+    parser.add_argument("--only", nargs="+", choices=JOBS, default=JOBS)
+    parser.add_argument("--side", help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
+    if not arguments.side:
+        sys.exit(not compare(arguments.only, arguments.float32))
+    if arguments.side == "cpu" and hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[-2:])
+    measure(*arguments.only, arguments.float32)

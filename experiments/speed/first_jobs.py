@@ -34,17 +34,28 @@ def estimate():
     return pea.estimate(pea.load(GROWTH), data={"z": np.array(z)}, free=["rho", "sigma"])
 
 
+def solves(model, count):
+    times = []
+    for _ in range(count):
+        start = time.perf_counter()
+        pea.solve(model).coefficients.block_until_ready()
+        times.append(time.perf_counter() - start)
+    return times
+
+
+def ten():
+    """It prints the time of the first solve, and of the first ten."""
+    times = solves(pea.load(GROWTH), 10)
+    print(times[0], sum(times))
+
+
 def warm():
     """For each line that it reads, it prints the median time of some warm solves."""
     name = sys.argv[2]
     model = pea.load(GROWTH) if name == GROWTH.name else getattr(pea.models, name)()
+    solves(model, 200)  # They pay for compiling.
     for _ in sys.stdin:
-        times = []
-        for _ in range(15):
-            start = time.perf_counter()
-            pea.solve(model).coefficients.block_until_ready()
-            times.append(time.perf_counter() - start)
-        print(np.median(times), flush=True)
+        print(np.median(solves(model, 15)), flush=True)
 
 
 if __name__ == "__main__":

@@ -18,9 +18,17 @@ def once(call):
     return time.perf_counter() - start, result
 
 
+def settle(call):
+    """Repeat a call until it has paid for compiling: a small solve takes about a hundred times."""
+    spent = 0
+    for _ in range(200):
+        if (spent := spent + once(call)[0]) > 25:
+            break
+
+
 def warm(call, budget=2.0):
-    """The median time of the calls after the first, over about `budget` seconds."""
-    once(call)
+    """The median time of a settled call, over about `budget` seconds."""
+    settle(call)
     times = []
     while len(times) < 3 or sum(times) < budget:
         times.append(once(call)[0])
