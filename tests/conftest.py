@@ -9,7 +9,7 @@ import pytest
 from hypothesis import settings
 
 import jaxpea as pea
-from jaxpea.runtime import xla_options
+from jaxpea.runtime import deadline, xla_options
 from jaxpea.runtime.tiers import Staged, Tiered
 
 _MOST_MEMORY = 1.8e9
@@ -57,6 +57,25 @@ def _bounded_memory():
         gc.collect()
         with contextlib.suppress(AttributeError, OSError, TypeError):  # Only glibc has it.
             ctypes.CDLL(None).malloc_trim(0)
+
+
+@pytest.fixture
+def second_per_call(monkeypatch):
+    """Stops the clock, and then makes each call of a named function take one second."""
+    now = [0.0]
+    monkeypatch.setattr(deadline, "_now", lambda: now[0])
+
+    def slow_down(owner, name):
+        function = getattr(owner, name)
+
+        def ticking(*arguments, **options):
+            result = function(*arguments, **options)
+            now[0] += 1
+            return result
+
+        monkeypatch.setattr(owner, name, ticking)
+
+    return slow_down
 
 
 @pytest.fixture(scope="session")

@@ -3,6 +3,7 @@ import errno
 import json
 import os
 import shutil
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -12,6 +13,8 @@ from economies import ROOT, approx, burnside_price
 from typer.testing import CliRunner
 
 import jaxpea as pea
+from jaxpea.batch import devices, stages
+from jaxpea.batch.store import SweepStore
 from jaxpea.cli.commands import app
 
 MODEL = pea.models.burnside()
@@ -116,6 +119,63 @@ def test_a_sweep_of_format_1_still_opens(stored, tmp_path):
     table = pea.sweep(MODEL, grid=GRID, out=folder, **SHARED)
     np.testing.assert_allclose(table["mean(v)"], stored[1]["mean(v)"], rtol=1e-5)
     assert contents(folder / "chunks") == before
+
+
+COMMAND = "sweep burnside --grid gamma=2:4:3 --grid rho=-0.1,0.2 --statistic mean(v) --chunk 2"
+
+
+def command(*more):
+    return CliRunner().invoke(app, [*COMMAND.split(), *map(str, more)], catch_exceptions=False)
+
+
+@pytest.mark.parametrize("has_record", [True, False])
+def test_an_edited_table_is_the_users(stored, tmp_path, has_record):
+    source = stored[0] if has_record else ROOT / "tests" / "batch" / "format_1"
+    table = shutil.copytree(source, tmp_path / "copy") / "results.csv"
+    table.write_bytes(table.read_bytes().replace(b",converged,F", b",checked,F", 1))
+    before = contents(tmp_path)
+    with pytest.raises(pea.InputError, match=r"results\.csv .*, so it is not replaced"):
+        pea.sweep(MODEL, grid=GRID, out=table.parent, **SHARED)
+    assert contents(tmp_path) == before
+
+
+def test_a_sweep_without_a_record_resumes_and_keeps_its_figure(stored, tmp_path):
+    folder = shutil.copytree(ROOT / "tests" / "batch" / "format_1", tmp_path / "copy")
+    min((folder / "chunks").iterdir()).unlink()
+    (folder / "sweep.png").write_text("whose?")
+    for _ in range(2):
+        done = command("--out", folder)
+        assert done.exit_code == 0 and "sweep.png is not on record" in done.stderr
+    assert (folder / "sweep.png").read_text() == "whose?"
+    means = pd.read_csv(folder / "results.csv")["mean(v)"]
+    np.testing.assert_allclose(means, stored[1]["mean(v)"], rtol=1e-5)
+
+
+@pytest.mark.parametrize("cores", [1, 2])
+def test_a_time_limit_keeps_the_finished_chunks_and_the_command_resumes(
+    stored, tmp_path, second_per_call, monkeypatch, cores
+):
+    monkeypatch.setattr(devices, "cores", lambda: cores)
+    # With threads, the time is over once two of the three chunks have been handed out.
+    second_per_call(*((SweepStore, "write") if cores == 1 else (ThreadPoolExecutor, "submit")))
+    options = "--out", tmp_path, "--figures", "none", "--json", "--time-limit", 1.5
+    done = command(*options)
+    assert json.loads(done.stdout)["statuses"] == {"converged": 4, "time_limit": 2}
+    assert done.exit_code == 1 and "again to resume" in done.stderr
+    assert not (tmp_path / "results.csv").exists()
+    assert command(*options).exit_code == 0
+    assert (tmp_path / "results.csv").read_text() == (stored[0] / "results.csv").read_text()
+
+
+def test_a_single_solve_that_the_limit_cuts_short_is_not_stored(tmp_path, second_per_call):
+    call = dict(grid=dict(gamma=[2.0, 6.0, 8.0], rho=[0.7]), **SHARED)
+    unbroken = pea.sweep(MODEL, **call)
+    second_per_call(stages, "run")
+    with pytest.warns(UserWarning, match="Time ran out with 1 of 3 points solved"):
+        cut = pea.sweep(MODEL, **call, out=tmp_path, time_limit=0.5)
+    assert list(cut["status"]) == ["converged", "time_limit", "time_limit"]
+    assert not list(tmp_path.glob("chunks/3-*"))
+    pd.testing.assert_frame_equal(pea.sweep(MODEL, **call, out=tmp_path), unbroken)
 
 
 def test_a_full_disk_is_named_and_leaves_finished_chunks_whole(stored, tmp_path, monkeypatch):

@@ -93,7 +93,7 @@ def test_a_figure_that_fails_loses_neither_the_tables_nor_the_status(tmp_path, m
     monkeypatch.setattr(pea.plot, "irf", lambda *_, **__: 1 / 0)
     result = run("check", "growth", "--out", tmp_path / "b")
     assert result.exit_code == 0 and "irf_e.png was not drawn" in result.stderr
-    assert {path.name for path in (tmp_path / "b").iterdir()} == {"irf.csv", "steady_state.csv"}
+    assert {path.name for path in (tmp_path / "b").glob("[!.]*")} == {"irf.csv", "steady_state.csv"}
     rows = list(csv.DictReader((tmp_path / "b" / "irf.csv").read_text().splitlines()))
     assert float(rows[3]["z"]) == pytest.approx(0.01 * 0.95**3)
 

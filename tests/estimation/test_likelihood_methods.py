@@ -11,6 +11,9 @@ from typer.testing import CliRunner
 
 import jaxpea as pea
 from jaxpea.cli.commands import app
+from jaxpea.estimation.likelihood import mode
+from jaxpea.estimation.likelihood.sampling import run as sampler
+from jaxpea.estimation.optimise.peak import Search
 
 # The price is d / (1 - 0.5 rho), and for rho ≥ 1 there is no stable solution.
 MODEL = """
@@ -110,6 +113,40 @@ def test_the_posterior_is_that_of_a_grid_and_a_stored_run_goes_on(path, tmp_path
         pea.estimation.posterior(
             model, store=tmp_path, priors=dict(rho=pea.estimation.Prior("beta", 0.5, 0.2))
         )
+
+
+def test_a_time_limit_gives_the_likeliest_trial_so_far(path, second_per_call):
+    second_per_call(Search, "at")
+    done = run("estimate", path, "--method", "likelihood", "--json", "--time-limit", 4.5)
+    found = json.loads(done.stdout)
+    assert (done.exit_code, found["status"], found["solves"]) == (1, "time_limit", 5)
+    assert found["log_likelihood"] == pytest.approx(exact(*found["parameters"].values()))
+    assert found["log_likelihood"] > exact(0.3, 3) and found["standard_errors"]["rho"] is None
+
+
+def test_a_search_for_the_mode_that_is_cut_short_is_not_stored(path, tmp_path, second_per_call):
+    second_per_call(mode, "run")
+    # The limit passes in the solve at the start, and then in the one at the peak.
+    for seconds in (0.5, 1.5):
+        with pytest.raises(pea.SolveError, match=r"^Time ran out") as caught:
+            pea.estimation.posterior(pea.load(path), store=tmp_path, time_limit=seconds)
+        assert caught.value.status == caught.value.result.status == pea.Status.TIME_LIMIT
+        assert [x.name for x in tmp_path.glob("[!.]*")] == ["posterior.json"]
+
+
+@pytest.mark.filterwarnings("ignore::jaxpea.AccuracyWarning")
+def test_chains_that_run_out_of_time_resume_to_the_same_draws(path, tmp_path, second_per_call):
+    line = "estimate", path, "--method", "bayes", "--chains", 1, "--warmup", 5, "--draws", 15
+    unbroken = json.loads(run(*line, "--json").stdout)
+    second_per_call(sampler._Run, "_note_work")
+    line += "--store", tmp_path, "--out", tmp_path, "--figures", "none"
+    for seconds, where in (3, "in the warm-up"), (14, "after 12 draws"):
+        done = run(*line, "--time-limit", seconds)
+        assert done.exit_code == 1 and where in done.stderr and "to resume" in done.stderr
+    assert "Not yet converged" in done.stdout and not (tmp_path / "draws.csv").exists()
+    resumed = json.loads(run(*line, "--json").stdout)
+    assert resumed["parameters"] == unbroken["parameters"]
+    assert len(pd.read_csv(tmp_path / "draws.csv")) == 15
 
 
 def test_the_command_smooths_the_files_own_data(path):

@@ -21,8 +21,9 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 from jaxpea.errors import InputError, SolveError
-from jaxpea.estimation.likelihood.sampling import Store, marginal, run, sample
+from jaxpea.estimation.likelihood.sampling import PosteriorStore, marginal, run, sample
 from jaxpea.estimation.likelihood.sampling.coordinates import Coordinates
+from jaxpea.runtime import deadline
 
 INF = np.full(3, np.inf)
 COVARIANCE = np.array([[1.0, 0.09, -3], [0.09, 0.01, -0.2], [-3, -0.2, 25]])
@@ -202,10 +203,10 @@ def test_coordinates_invert_and_have_their_jacobian(mode, std, below, above):
 
 @pytest.mark.usefixtures("short_bridge")
 def test_a_killed_run_resumes_to_the_same_draws(tmp_path):
-    store = Store(tmp_path, {})
-    tests = str(Path(__file__).parents[1])
+    store = PosteriorStore(tmp_path, {})
+    paths = os.pathsep.join([str(Path(__file__).parents[1]), *sys.path])
     child = subprocess.Popen(
-        [sys.executable, __file__, tmp_path], env=os.environ | dict(PYTHONPATH=tests)
+        [sys.executable, __file__, tmp_path], env=os.environ | dict(PYTHONPATH=paths)
     )
     try:
         while (kept := store.kept("chains")) is None or kept["lengths"].min() < 70:
@@ -215,8 +216,10 @@ def test_a_killed_run_resumes_to_the_same_draws(tmp_path):
         child.kill()
     assert child.wait() != 0
     draws = int(store.kept("chains")["lengths"].max())
-    assert_same(normal_draws(draws=draws, store=Store(tmp_path, {})), normal_draws(draws=draws))
-    assert sorted(os.listdir(tmp_path)) == ["chains.npz", "posterior.json"]
+    assert_same(
+        normal_draws(draws=draws, store=PosteriorStore(tmp_path, {})), normal_draws(draws=draws)
+    )
+    assert sorted(os.listdir(tmp_path)) == [".jaxpea-written", "chains.npz", "posterior.json"]
 
 
 @pytest.mark.usefixtures("short_bridge")
@@ -231,7 +234,7 @@ def test_a_run_goes_on_after_ctrl_c_in_each_stage_and_can_be_extended(tmp_path, 
             signal.raise_signal(signal.SIGINT)
 
     monkeypatch.setattr(run._Run, "_note_work", interrupted)
-    options = dict(warmup=20, store=Store(tmp_path, {}))
+    options = dict(warmup=20, store=PosteriorStore(tmp_path, {}))
     for _ in range(3):
         with pytest.raises(KeyboardInterrupt):
             normal_draws(draws=12, **options)
@@ -242,6 +245,19 @@ def test_a_run_goes_on_after_ctrl_c_in_each_stage_and_can_be_extended(tmp_path, 
     assert_same(first, normal_draws(draws=12, warmup=20))
     assert_same(normal_draws(draws=30, **options), normal_draws(draws=30, warmup=20))
     assert_same(normal_draws(draws=12, **options), first)
+
+
+@pytest.mark.usefixtures("short_bridge")
+def test_a_run_goes_on_after_a_time_limit_in_each_stage(tmp_path, second_per_call):
+    unbroken = normal_draws(draws=12, warmup=20, chains=1)
+    second_per_call(run._Run, "_note_work")
+    options = dict(draws=12, warmup=20, chains=1, store=PosteriorStore(tmp_path, {}))
+    for seconds, where in (7, "after 7 of its 20"), (24, "after 11 draws"), (2, "after 12 draws"):
+        with pytest.raises(run.Unfinished, match=where) as cut, deadline.within(seconds):
+            normal_draws(**options)
+    np.testing.assert_array_equal(cut.value.draws.values, unbroken.values)
+    assert math.isnan(cut.value.draws.log_marginal_density)
+    assert_same(normal_draws(**options), unbroken)
 
 
 IDENTITY = dict(data="0" * 64, priors=dict(a="beta", b="gamma"))
@@ -255,13 +271,13 @@ def folder(tmp_path):
 
 
 def test_format_1_is_extended_and_keeps_other_arrays(folder):
-    store = Store(folder, IDENTITY)
+    store = PosteriorStore(folder, IDENTITY)
     before = store.kept("chains")["moves.values"].reshape(2, 15, 3)
     assert store.kept("mode") is None
     store.keep("mode", dict(values=MEAN))
     draws = normal_draws(store=store, **STORED | dict(draws=14))
     np.testing.assert_array_equal(draws.values[:, :10], before[:, 5:])
-    np.testing.assert_equal(Store(folder, IDENTITY).kept("mode"), dict(values=MEAN))
+    np.testing.assert_equal(PosteriorStore(folder, IDENTITY).kept("mode"), dict(values=MEAN))
 
 
 def _newer(folder):
@@ -297,7 +313,7 @@ def test_a_folder_of_anything_else_is_refused_and_left_as_it_was(folder, change,
     options.pop("edit", id)(folder)
     before = {path: path.read_bytes() for path in folder.iterdir()}
     with pytest.raises(InputError, match=message):
-        normal_draws(store=Store(folder, options.pop("identity", IDENTITY)), **options)
+        normal_draws(store=PosteriorStore(folder, options.pop("identity", IDENTITY)), **options)
     assert {path: path.read_bytes() for path in folder.iterdir()} == before
 
 
@@ -305,4 +321,4 @@ if __name__ == "__main__":
     import conftest  # noqa: F401 (the precision and the compiler's options)
 
     run._WRITE_EVERY = 0.02
-    normal_draws(draws=10**5, store=Store(sys.argv[1], {}))
+    normal_draws(draws=10**5, store=PosteriorStore(sys.argv[1], {}))

@@ -2,8 +2,9 @@
 
 import collections
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -14,8 +15,9 @@ from jaxpea.batch.lanes import Approach, Job, Lanes, solve_chunk
 from jaxpea.dynamics.ergodic import BURN_IN, CHAINS, PERIODS
 from jaxpea.equilibrium.model import Settings
 from jaxpea.equilibrium.names import Layout
+from jaxpea.errors import InputError
 from jaxpea.numerics.arrays import real
-from jaxpea.runtime import cores, memory
+from jaxpea.runtime import cores, deadline, memory
 from jaxpea.solver.defaults import complete
 from jaxpea.solver.size import bytes_needed
 
@@ -47,7 +49,10 @@ class Workers:
     def solve(
         self, rows: np.ndarray, values: np.ndarray, origins: np.ndarray | None = None
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Each chunk's rows and results, as it finishes. `origins` belong to `rows`, in order."""
+        """Each chunk's rows and results, as it finishes. `origins` belong to `rows`, in order.
+
+        After a time limit no chunk begins, and TimeUp follows those that were under way.
+        """
         if not len(rows):
             return
         share = -(-len(rows) // (self._devices * self._threads))
@@ -76,13 +81,19 @@ class Workers:
 
         waiting = collections.deque(range(0, len(rows), size))
         if self._threads == 1:
-            yield from map(work, waiting)
+            for start in waiting:
+                require_time()
+                yield work(start)
             return
+        # A chunk in the queue keeps the threads busy, but might begin after a time limit.
+        most = self._threads + (not deadline.is_set())
         with ThreadPoolExecutor(self._threads) as pool:
             running = set()
             while waiting or running:
-                while waiting and len(running) <= self._threads:
+                while waiting and len(running) < most and not deadline.has_passed():
                     running.add(pool.submit(work, waiting.popleft()))
+                if not running:
+                    raise deadline.TimeUp
                 finished, running = wait(running, return_when=FIRST_COMPLETED)
                 yield from (future.result() for future in finished)
 
@@ -103,6 +114,24 @@ def _placed(tree: Any, sharding: NamedSharding) -> Any:
         return jax.make_array_from_callback(np.shape(leaf), sharding, np.asarray(leaf).__getitem__)
 
     return jax.tree.map(place, tree)
+
+
+def require_time() -> None:
+    """Raise TimeUp on all hosts at once, by the clock of the first."""
+    if from_first_host(np.bool_(deadline.has_passed())):
+        raise deadline.TimeUp
+
+
+def on_first_host(folder: Path, use: Callable[[], None]) -> None:
+    """Only the first host uses the folder. If it cannot, the others must not wait for it."""
+    refusal = None
+    try:
+        if jax.process_index() == 0:
+            use()
+    except (InputError, OSError) as error:
+        refusal = error
+    if from_first_host(np.bool_(refusal is not None)):
+        raise refusal or InputError(f"{folder}: the first process refused it, and says why.")
 
 
 def from_first_host(tree: Any) -> Any:

@@ -4,13 +4,12 @@ import functools
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 
 from jaxpea.batch.design import Design
-from jaxpea.batch.devices import Workers, from_first_host
+from jaxpea.batch.devices import Workers, from_first_host, on_first_host, require_time
 from jaxpea.batch.lanes import OUTCOMES, Approach, Job, row_of
-from jaxpea.batch.store import Store
+from jaxpea.batch.store import RESULTS, SweepStore, name_of, predates_record
 from jaxpea.equilibrium.economy import resolve_parameters
 from jaxpea.equilibrium.linearization import compiled_economy
 from jaxpea.equilibrium.model import Settings
@@ -18,6 +17,7 @@ from jaxpea.equilibrium.names import Layout
 from jaxpea.equilibrium.risk import risk_can_help
 from jaxpea.errors import InputError, Status, warn
 from jaxpea.reporting.progress import progress_bar
+from jaxpea.runtime import deadline
 from jaxpea.solver.comparison import measured_error
 from jaxpea.solver.method import Choices, Route
 from jaxpea.solver.plan import INACCURATE
@@ -58,7 +58,8 @@ class Stages:
     ) -> None:
         self._job, self._layout, self._settings, self._given = job, layout, settings, given
         self._design, self._chunk, self._progress = design, chunk, progress
-        self._store: Store | None = None
+        self._store: SweepStore | None = None
+        self._led: list[str] = []
         self._stages = np.full(len(design.values), _WAITING, np.int32)
         self._results = np.full((len(self._stages), len(OUTCOMES) + layout.size), np.nan)
         self._central = self._task(_most_central(design.values))
@@ -66,27 +67,24 @@ class Stages:
         self._cold = self._workers(Approach(self._plan[0].choices))
 
     def resume(self, folder: Path, identity: dict[str, Any]) -> None:
-        refusal = None
-        if jax.process_index() == 0:
-            try:
-                self._store = Store(folder, identity)
-                self._store.read(self._stages, self._results)
-            except (InputError, OSError) as error:
-                refusal = error
-        refused, self._stages, self._results = from_first_host(
-            (np.int32(refusal is not None), self._stages, self._results)
-        )
-        if refused:
-            raise refusal or InputError(f"{folder}: the first process refused it, and says why.")
+        on_first_host(folder, lambda: self._open(SweepStore(folder, identity)))
+        self._stages, self._results = from_first_host((self._stages, self._results))
 
     def check_users_code(self, folder: Path) -> None:
         """Code cannot be compared with what is stored, but what it gives at one point can."""
-        if not len(rows := self._solved()[-1:]) or self._reproduces(self._first, rows):
+        if not len(rows := self._solved()[-1:]):
             return
-        # In format 1, the first attempt was always the quick one.
-        if not (
-            self._begins_locally and self._reproduces(self._workers(Approach(self._given)), rows)
-        ):
+        try:
+            # In format 1, the first attempt was always the quick one.
+            is_same = self._reproduces(self._first, rows) or (
+                self._begins_locally
+                and self._reproduces(self._workers(Approach(self._given)), rows)
+            )
+        except deadline.TimeUp:
+            # What is stored may be another function's, so none of it is reported.
+            self._stages[:], self._results[:] = _WAITING, np.nan
+            raise
+        if not is_same:
             raise InputError(
                 f"{folder}: its results differ from what your functions now give. Nothing was "
                 "changed. Choose another folder."
@@ -97,9 +95,7 @@ class Stages:
             self._in_batch("Solving", _TRIED, self._first, rows)
 
     def retry_by_homotopy(self) -> None:
-        failed = (self._stages == _TRIED) & np.isin(self._results[:, _STATUS], _WORTH_A_RETRY)
-        # A point that followed a leader has had a start already.
-        if self._begins_locally or not len(rows := np.flatnonzero(failed)):
+        if not len(rows := np.flatnonzero(self._due_a_homotopy())):
             return
         from scipy.spatial import KDTree
 
@@ -116,46 +112,66 @@ class Stages:
         if len(self._plan) == 1:
             return
         left = np.flatnonzero(from_first_host(self._unfinished()))
-        followed: list[Choices] = []
         with progress_bar(
             "Trying other methods", len(left), len(left) > 0 and self._progress
         ) as advance:
             while len(left):
-                leader = self._alone(left[0])
-                advance(1)
-                left = left[1:]
+                row, left = left[0], left[1:]
+                leader, led = _in_time(self._task(row)), ""
                 leads = leader._surely_converged and leader._choices.route is not Route.QUICK
-                leads = leads and len(followed) < _MOST_BATCHES and leader._choices not in followed
-                if len(left) and from_first_host(np.bool_(leads)):
-                    followed.append(leader._choices)
+                is_new = (
+                    len(self._led) < _MOST_BATCHES and name_of(leader._choices) not in self._led
+                )
+                if len(left) and from_first_host(np.bool_(leads and is_new)):
+                    self._led.append(led := name_of(leader._choices))
                     done = self._following(leader, left)
                     advance(len(done))
                     left = np.setdiff1d(left, done)
+                # The leader is stored last, so that on resuming it leads those that are left.
+                self._record_alone(row, leader, led)
+                advance(1)
 
     def table(self) -> "pd.DataFrame":
+        table = self._frame(self._stages == _WAITING)
+        if self._store:
+            self._store.finish(list(table.columns), table.itertuples(index=False, name=None))
+        _warn_of_errors(table)
+        return table
+
+    def table_so_far(self, *, retry: bool) -> "pd.DataFrame":
+        """A failure that a later stage might mend says nothing of the model, and is not shown."""
+        is_open = self._stages == _WAITING
+        if retry:
+            is_open |= self._due_a_homotopy() | (len(self._plan) > 1 and self._unsolved())
+        table = self._frame(is_open)
+        _warn_of_errors(table)
+        return table
+
+    def _open(self, store: SweepStore) -> None:
+        self._store, self._led = store, store.read(self._stages, self._results)
+        if predates_record(store.folder, RESULTS):
+            table = self._frame(is_open := self._stages == _WAITING)
+            rows = table.itertuples(index=False, name=None)
+            store.recognise_results(list(table.columns), rows, ~is_open)
+        store.claim_files()
+
+    def _frame(self, is_open: np.ndarray) -> "pd.DataFrame":
         import pandas as pd
 
         design, (status, iterations, *numbers) = self._design, self._results.T
+        status = np.where(is_open, Status.TIME_LIMIT, status)
         names = np.array([member.name.lower() for member in Status], object)
-        table = pd.DataFrame(
+        return pd.DataFrame(
             design.labels
             | dict(zip(design.selection.names, design.values.T, strict=True))
             | {
                 "converged": status == Status.CONVERGED,
                 "status": names[status.astype(int)],
                 "retried": self._stages >= _RETRIED,
-                "iterations": iterations.astype(int),
+                "iterations": np.nan_to_num(iterations).astype(int),
             }
             | dict(zip(OUTCOMES[2:] + self._layout.labels, numbers, strict=True))
         )
-        if self._store:
-            self._store.finish(list(table.columns), table.itertuples(index=False, name=None))
-        if poor := int(np.sum(numbers[0] > INACCURATE)):
-            warn(
-                f"{poor} of {len(table)} points converged with a mean error above 1e{INACCURATE}. "
-                "See the column log10_mean_error, and try a richer ψ."
-            )
-        return table
 
     @property
     def _begins_locally(self) -> bool:
@@ -166,7 +182,7 @@ class Stages:
     def _first_leader(self) -> Solution | None:
         if not self._begins_locally:
             return None
-        leader = run(self._central, self._plan)
+        leader = _in_time(self._central)
         return leader if from_first_host(np.bool_(leader._surely_converged)) else None
 
     @property
@@ -185,9 +201,9 @@ class Stages:
             (self._stages == _TRIED) & (self._results[:, _STATUS] == Status.CONVERGED)
         )
 
-    def _record(self, stage: int, rows: np.ndarray, results: np.ndarray) -> None:
+    def _record(self, stage: int, rows: np.ndarray, results: np.ndarray, led: str = "") -> None:
         if self._store and len(rows):
-            self._store.write(stage, rows, results)
+            self._store.write(stage, rows, results, led)
         self._stages[rows], self._results[rows] = stage, results
 
     def _in_batch(
@@ -215,17 +231,28 @@ class Stages:
         aim = min(attempt.needless_at for attempt in self._plan)
         return aim if leader is None else max(aim, measured_error(leader) + _SLACK)
 
+    def _due_a_homotopy(self) -> np.ndarray:
+        failed = (self._stages == _TRIED) & np.isin(self._results[:, _STATUS], _WORTH_A_RETRY)
+        # A point that followed a leader has had a start already.
+        return failed & (not self._begins_locally)
+
+    def _unsolved(self) -> np.ndarray:
+        """The failures after which a single solve would make another attempt."""
+        status, waiting = self._results[:, _STATUS], self._stages < _PLANNED
+        unsolved = waiting & np.isin(status, [*_WORTH_A_RETRY, Status.SPURIOUS])
+        # A single solve goes without the first order exactly where risk can help.
+        if any(attempt.choices.route is Route.LOCAL for attempt in self._plan):
+            for row in np.flatnonzero(waiting & np.isin(status, _NO_FIRST_ORDER)):
+                unsolved[row] = self._risk_can_help(row)
+        return unsolved
+
     def _unfinished(self) -> np.ndarray:
         status, error = self._results[:, _STATUS], self._results[:, _ERROR]
         waiting, converged = self._stages < _PLANNED, status == Status.CONVERGED
         inaccurate = waiting & (error > self._good_enough(None))
         if inaccurate.any():
             inaccurate &= error > self._good_enough(self._first_leader)
-        unfinished = inaccurate | (waiting & np.isin(status, [*_WORTH_A_RETRY, Status.SPURIOUS]))
-        # A single solve goes without the first order exactly where risk can help.
-        if any(attempt.choices.route is Route.LOCAL for attempt in self._plan):
-            for row in np.flatnonzero(waiting & np.isin(status, _NO_FIRST_ORDER)):
-                unfinished[row] = self._risk_can_help(row)
+        unfinished = inaccurate | self._unsolved()
         if self._begins_locally:
             for row in np.flatnonzero(waiting & converged & ~unfinished):
                 unfinished[row] = not self._risk_can_help(row)
@@ -234,15 +261,13 @@ class Stages:
     def _risk_can_help(self, row: Any) -> bool:
         return risk_can_help(compiled_economy(self._job.structure, self._task(row).settings))
 
-    def _alone(self, row: Any) -> Solution:
-        solution = run(self._task(row))
+    def _record_alone(self, row: Any, solution: Solution, led: str) -> None:
         results = np.asarray(row_of(self._job, self._layout, solution))
         # A homotopy can reach a point that the plan does not.
         reached = self._stages[row] == _RETRIED and self._results[row, _STATUS] == Status.CONVERGED
         if reached and not solution._surely_converged:
             results = self._results[row]
-        self._record(_PLANNED, np.array([row]), from_first_host(results)[None])
-        return solution
+        self._record(_PLANNED, np.array([row]), from_first_host(results)[None], led)
 
     def _following(self, leader: Solution, rows: np.ndarray) -> np.ndarray:
         """Those of the rows that the leader's method solves well enough, and better than before."""
@@ -254,6 +279,22 @@ class Stages:
             self._record(_PLANNED, part[good], results[good])
             done.extend(part[good])
         return np.array(done, int)
+
+
+def _in_time(task: Task) -> Solution:
+    """A solve that the time limit may have cut short is dropped."""
+    require_time()
+    solution = run(task)
+    require_time()
+    return solution
+
+
+def _warn_of_errors(table: "pd.DataFrame") -> None:
+    if poor := int(np.sum(table["log10_mean_error"] > INACCURATE)):
+        warn(
+            f"{poor} of {len(table)} points converged with a mean error above 1e{INACCURATE}. "
+            "See the column log10_mean_error, and try a richer ψ."
+        )
 
 
 def _units(values: np.ndarray) -> np.ndarray:

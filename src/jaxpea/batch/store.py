@@ -1,10 +1,10 @@
 """A sweep on disk: what it is, in sweep.json, and each finished chunk in a file of its own."""
 
-import contextlib
+import csv
 import hashlib
 import json
-import zipfile
-from collections.abc import Iterable, Iterator, Sequence
+import tempfile
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,15 +17,17 @@ from jaxpea.equilibrium.economy import resolve_parameters
 from jaxpea.equilibrium.identity import agree, fingerprint, identity_of, is_same_model, wiggle
 from jaxpea.equilibrium.model import Settings
 from jaxpea.equilibrium.structure import Structure
-from jaxpea.errors import InputError, warn
+from jaxpea.errors import warn
 from jaxpea.numerics.arrays import real
 from jaxpea.reporting.spreadsheets import write_csv
 from jaxpea.runtime import compiled
 from jaxpea.solver.method import Choices
 from jaxpea.solver.storage import described
-from jaxpea.storage.files import atomically
+from jaxpea.storage import inputs
+from jaxpea.storage.folder import Folder
+from jaxpea.storage.store import DamagedArchive, Store
 
-FORMAT, VERSION = "jaxpea sweep", 2
+RESULTS = "results.csv"
 
 _DIFFERENCES = dict(
     names="another model",
@@ -50,8 +52,6 @@ def identify(
     probe, parameters, guess = _probe(structure, job.selection.into(settings, typical))  # pyright: ignore[reportArgumentType]
     points = np.where(np.isnan(design.values), np.nan, design.values + 0.0).astype("<f8")
     return {
-        "format": FORMAT,
-        "version": VERSION,
         "model": structure.name,
         "names": [
             x.listed() for x in (structure.variables, structure.shocks, structure.parameters)
@@ -60,12 +60,21 @@ def identify(
         "swept": job.selection.names,
         "points": {"count": len(points), "sha256": hashlib.sha256(points.tobytes()).hexdigest()},
         "fixed": dict(pair for pair, chosen in zip(labelled, given, strict=True) if chosen),
-        "method": {name: described(option) for name, option in choices.options.items()},
+        "method": _described(choices),
         "seed": job.seed,
         "statistics": list(statistics.items()),
         "probe": [x if np.isfinite(x) else None for x in probe.tolist()],
         "identity": identity_of(structure, parameters, guess),
     }
+
+
+def name_of(choices: Choices) -> str:
+    """A text that tells methods apart, and is the same in every process."""
+    return json.dumps([choices.taken_route.value, _described(choices)])
+
+
+def _described(choices: Choices) -> dict[str, Any]:
+    return {name: described(option) for name, option in choices.options.items()}
 
 
 @compiled("structure")
@@ -85,39 +94,12 @@ def _probe(structure: Structure, settings: Settings) -> tuple[Any, Any, Any]:
     return jnp.concatenate([parameters, *around]), parameters, guess
 
 
-class Store:
-    """Opening refuses a folder that holds anything else, and writes nothing to it."""
+class SweepStore(Store):
+    """Format 1 has no third stage and no identity."""
 
-    def __init__(self, folder: Path, identity: dict[str, Any]) -> None:
-        self._folder, self._chunks = folder, folder / "chunks"
-        manifest, text = folder / "sweep.json", json.dumps(identity, indent=1)
-        if manifest.exists():
-            self._compare(manifest, json.loads(text))
-            return
-        for name in ("results.csv", "chunks"):
-            if (folder / name).exists():
-                raise self.refusal(f"it holds a '{name}' that belongs to no known sweep")
-        with self._writing():
-            folder.mkdir(parents=True, exist_ok=True)
-            with atomically(manifest) as file:
-                file.write(text.encode())
+    kind, version, archives, files = "sweep", 2, ("chunks",), (RESULTS,)
 
-    def refusal(self, cause: str) -> InputError:
-        return InputError(f"{self._folder}: {cause}. Nothing was changed. Choose another folder.")
-
-    def _compare(self, manifest: Path, ours: dict[str, Any]) -> None:
-        try:
-            theirs = json.loads(manifest.read_bytes())
-        except ValueError:
-            theirs = None
-        if not isinstance(theirs, dict) or theirs.get("format") != FORMAT:
-            raise self.refusal("its sweep.json is damaged, or not jaxpea's")
-        # Format 1 has no third stage and no identity.
-        if theirs.get("version") not in range(1, VERSION + 1):
-            raise self.refusal(
-                f"a newer jaxpea wrote it, in format {theirs.get('version')}, and this one reads "
-                f"formats up to {VERSION}"
-            )
+    def compare(self, theirs: dict[str, Any], ours: dict[str, Any]) -> None:
         for key, difference in _DIFFERENCES.items():
             if theirs.get(key) != ours[key]:
                 raise self.refusal(f"it holds a sweep with {difference}")
@@ -133,34 +115,50 @@ class Store:
                 "it holds a sweep with another model: the equations or shocks differ"
             )
 
-    def read(self, stages: np.ndarray, results: np.ndarray) -> None:
-        """Fill in what is finished. A later stage's chunk sorts after an earlier one's."""
-        for path in sorted(self._chunks.glob("[123]-*.npz")):
+    def read(self, stages: np.ndarray, results: np.ndarray) -> list[str]:
+        """Fill in what is finished, and return the methods that the leaders among it led with."""
+        led = []
+        # A later stage's chunk sorts after an earlier one's.
+        for path in sorted(self.path.glob("chunks/[123]-*.npz")):
             try:
-                with path.open("rb") as file, np.lib.npyio.NpzFile(file) as chunk:
-                    rows, found = chunk["rows"], chunk["results"]
-                results[rows], stages[rows] = found, int(path.name[0])
-            except (zipfile.BadZipFile, EOFError, ValueError, KeyError, IndexError):
+                chunk = self.kept(f"chunks/{path.stem}") or {}
+                results[chunk["rows"]], stages[chunk["rows"]] = chunk["results"], int(path.name[0])
+                led += [str(chunk["led"])] if "led" in chunk else []
+            except (DamagedArchive, ValueError, KeyError, IndexError):
                 warn(f"{path} is damaged, so its points are solved again.", UserWarning)
+        return led
 
-    def write(self, stage: int, rows: np.ndarray, results: np.ndarray) -> None:
-        name = f"{stage}-{rows[0]:08}-{len(rows)}.npz"
-        with self._writing():
-            self._chunks.mkdir(exist_ok=True)
-            with atomically(self._chunks / name) as file:
-                np.savez(file, rows=rows, results=results)
+    def write(self, stage: int, rows: np.ndarray, results: np.ndarray, led: str) -> None:
+        arrays = dict(rows=rows, results=results) | (dict(led=led) if led else {})
+        self.keep(f"chunks/{stage}-{rows[0]:08}-{len(rows)}", arrays)
+
+    def recognise_results(
+        self, header: Sequence[str], rows: Iterable[Sequence[Any]], is_stored: np.ndarray
+    ) -> None:
+        """Without a record, the table is jaxpea's if it says just what the chunks do."""
+        with tempfile.TemporaryDirectory() as scratch, inputs.watched(is_on=False):
+            write_csv(Path(scratch, RESULTS), header, rows)
+            ours, theirs = (_lines(Path(folder, RESULTS)) for folder in (scratch, self.path))
+        compared = np.flatnonzero([True, *is_stored])
+        if len(ours) == len(theirs) and all(ours[i] == theirs[i] for i in compared):
+            self.folder.adopt(RESULTS)
 
     def finish(self, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-        with self._writing():
-            write_csv(self._folder / "results.csv", header, rows)
-            for folder in (self._folder, self._chunks):
-                for left_by_a_kill in folder.glob(f".{'[0-9a-f]' * 32}.partial"):
-                    left_by_a_kill.unlink(missing_ok=True)
+        with self.writing(RESULTS) as path:
+            write_csv(path, header, rows)
+        self.tidy()
 
-    @contextlib.contextmanager
-    def _writing(self) -> Iterator[None]:
+
+def predates_record(folder: Folder, name: str) -> bool:
+    """Whether a file has no entry, in a sweep that was begun or copied without the record."""
+    return all(
+        (folder.path / x).is_file() and not folder.has_written(x) for x in ("sweep.json", name)
+    )
+
+
+def _lines(path: Path) -> list[list[str]]:
+    with path.open(encoding="utf-8", errors="replace", newline="") as file:
         try:
-            yield
-        except OSError as error:
-            advice = "Finished chunks are kept: once the folder can be written, run the sweep again"
-            raise OSError(error.errno, f"{error.strerror}. {advice}", error.filename) from None
+            return list(csv.reader(file))
+        except csv.Error:
+            return []

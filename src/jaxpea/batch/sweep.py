@@ -14,17 +14,19 @@ from jaxpea.batch.store import identify
 from jaxpea.dynamics.draws import check_seed
 from jaxpea.equilibrium.linearization import check_model
 from jaxpea.equilibrium.model import Model
-from jaxpea.errors import InputError, require_count
-from jaxpea.runtime import is_traced
+from jaxpea.errors import InputError, require_count, warn
+from jaxpea.runtime import deadline, is_traced
 from jaxpea.solver.defaults import check_choices
 from jaxpea.solver.measures import Measures, Wanted
 from jaxpea.solver.method import Choices
 from jaxpea.solver.storage import is_described
+from jaxpea.solver.time_limit import within_time_limit
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
+@within_time_limit
 def sweep(
     model: Model,
     parameters: Mapping[str, Any] | None = None,
@@ -41,6 +43,7 @@ def sweep(
     chunk: int | None = None,
     progress: bool | None = None,
     seed: int = 0,
+    time_limit: float | None = None,
     **options: Any,
 ) -> "pd.DataFrame":
     """A row for each point: its parameters, its status, its errors and its statistics.
@@ -58,6 +61,8 @@ def sweep(
             those that are still unsolved or inaccurate the later attempts of `solve`.
         chunk: the points that are solved and stored at a time.
         progress: by default, a bar is shown in a terminal or a notebook.
+        time_limit: in seconds. After that no chunk begins, the points that are left have the status
+            `time_limit`, and the table's `attrs["time_ran_out"]` is True.
         options: `psi`, `points`, `integration`, `regression` and `iteration`, as for `solve`.
     """
     check_model(model)
@@ -99,10 +104,24 @@ def sweep(
             for name, source in zip(*job.measures, strict=True)
         }
         run.resume(Path(out), identify(job, settings, choices, design, stated))
-        if any(map(callable, job.measures.sources)) or not all(map(is_described, options.values())):
+    has_code = any(map(callable, job.measures.sources))
+    try:
+        if out is not None and (has_code or not all(map(is_described, options.values()))):
             run.check_users_code(Path(out))
-    run.solve()
-    if retry:
-        run.retry_by_homotopy()
-        run.retry_by_plan()
+        run.solve()
+        if retry:
+            run.retry_by_homotopy()
+            run.retry_by_plan()
+    except deadline.TimeUp:
+        return _unfinished(run.table_so_far(retry=retry), out)
     return run.table()
+
+
+def _unfinished(table: "pd.DataFrame", out: object) -> "pd.DataFrame":
+    advice = "Give a longer `time_limit`, or a folder `out` from which to resume."
+    if out is not None:
+        advice = f"What is finished is kept in {out}: run the same sweep again to resume."
+    solved = f"{table['converged'].sum()} of {len(table)} points solved"
+    warn(f"Time ran out with {solved}. {advice}", UserWarning)
+    table.attrs["time_ran_out"] = True
+    return table

@@ -6,6 +6,7 @@ import typer
 
 import jaxpea as pea
 from jaxpea.cli import figures, options, runtime, searching
+from jaxpea.cli.destination import SOLUTION, destination
 from jaxpea.cli.output import print_json, print_table
 from jaxpea.errors import InputError
 
@@ -20,6 +21,7 @@ def calibrate(
     starts: searching.Starts = None,
     max_steps: searching.MaxSteps = 100,
     degree: options.Degree = None,
+    time_limit: options.TimeLimit = None,
     seed: options.Seed = 0,
     out: options.Out = None,
     kind: figures.Format = figures.Kind.PNG,
@@ -29,11 +31,11 @@ def calibrate(
 
     Example: jaxpea calibrate growth --target "mean(k/y)=10" --free beta=0.9:0.999
     """
-    with runtime.command() as warned:
+    with runtime.command(time_limit) as warned, destination(out, kind) as folder:
         model, values = chosen.open()
         call: dict[str, Any] = dict(targets=_targets(targets), free=searching.free(frees))
-        if out:
-            out.mkdir(parents=True, exist_ok=True)
+        if folder:
+            folder.claim([SOLUTION, "parameters.csv", "targets.csv"], ["fit"])
         with runtime.stage("Calibrating"):
             result = pea.calibrate(
                 model,
@@ -59,8 +61,8 @@ def calibrate(
             for table in tables.values():
                 print_table(*table, digits=10)
         searching.finish(result)
-        if out:
-            searching.write(out, kind, result, tables)
+        if folder:
+            searching.write(folder, result, tables)
 
 
 def _targets(texts: list[str]) -> dict[str, Any]:

@@ -7,12 +7,12 @@ import typer
 
 import jaxpea as pea
 from jaxpea.cli import figures, options, runtime
+from jaxpea.cli.destination import destination
 from jaxpea.cli.output import print_json, print_table
 from jaxpea.cli.summary import write_responses
 from jaxpea.equilibrium.linearization import raise_failure
 from jaxpea.equilibrium.risk import risk_can_help
 from jaxpea.reporting.entries import by_entry
-from jaxpea.reporting.spreadsheets import write_csv
 from jaxpea.solver.method import Route
 from jaxpea.solver.run import Task
 
@@ -31,10 +31,10 @@ def check(
 
     Example: jaxpea check new_keynesian --set phi_pi=2.5
     """
-    with runtime.command() as warned:
+    with runtime.command() as warned, destination(out, kind) as folder:
         model, values = chosen.open()
-        if out:
-            out.mkdir(parents=True, exist_ok=True)
+        if folder:
+            folder.claim(["steady_state.csv", "irf.csv"], figures.response_names(model))
         linear = pea.linearize(model, values, throw=False)
         status, structure = pea.Status(int(linear.status)), model._structure
         if status == pea.Status.INVALID_PARAMETERS:
@@ -71,10 +71,10 @@ def check(
                 _print_rule(linear)
         if not linear.determinate:
             raise pea.SolveError(message, status, linear)
-        if out:
-            write_csv(out / "steady_state.csv", ["variable", "steady_state", "std"], rows)
-            write_responses(out, model, lambda shock: linear.irf(shock, periods=periods))
-            figures.write(out, kind, figures.of_responses(linear, model._request, periods=periods))
+        if folder:
+            folder.write_table("steady_state.csv", ["variable", "steady_state", "std"], rows)
+            write_responses(folder, model, lambda shock: linear.irf(shock, periods=periods))
+            folder.draw(figures.of_responses(model, linear, periods=periods))
 
 
 def _hint_of_risk(linear: Any) -> str:

@@ -9,6 +9,7 @@ import typer
 
 import jaxpea as pea
 from jaxpea.cli import estimates, figures, observing, options, runtime, searching
+from jaxpea.cli.destination import destination
 from jaxpea.errors import InputError
 
 
@@ -84,6 +85,7 @@ def estimate(
     starts: searching.Starts = None,
     max_steps: Annotated[int | None, _count("The most trials from a start.", 1)] = None,
     degree: options.Degree = None,
+    time_limit: options.TimeLimit = None,
     seed: options.Seed = 0,
     out: options.Out = None,
     kind: figures.Format = figures.Kind.PNG,
@@ -93,7 +95,7 @@ def estimate(
 
     Example: jaxpea estimate growth --data us.csv --column y=GDP --transform log,hp --free rho,sigma
     """
-    with runtime.command() as warned:
+    with runtime.command(time_limit) as warned, destination(out, kind) as folder:
         own = _own_options(
             method,
             moments=moments,
@@ -119,17 +121,21 @@ def estimate(
             throw=False,
         )
         call |= {"max_steps": max_steps} if max_steps else {}
-        if out:
-            out.mkdir(parents=True, exist_ok=True)
-        output = estimates.Output(chosen.name, as_json, out, kind, warned)
+        output = estimates.Output(chosen.name, as_json, folder, warned)
         if method is Method.MOMENTS:
+            estimates.claim_for_moments(output)
             with runtime.stage("Estimating"):
                 result = pea.estimate(model, values, **call)
             estimates.of_moments(result, output)
         elif method is Method.LIKELIHOOD:
+            estimates.claim_for_maximum(output)
             found = pea.estimation.maximum_likelihood(model, values, **call, progress=True)
             estimates.of_maximum(found, output)
         else:
+            # A store holds the solution at the mode already.
+            is_store = out is not None and own["store"].resolve() == out.resolve()
+            output = output._replace(has_solution=not is_store)
+            estimates.claim_for_posterior(output, has_draws=draws != 0)
             drawn = pea.estimation.posterior(model, values, **call, progress=True)
             estimates.of_posterior(drawn, output)
 

@@ -1,15 +1,15 @@
 """How the command `estimate` reports the result of each method."""
 
-from pathlib import Path
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 import jaxpea as pea
 from jaxpea.cli import figures, searching, smooth
+from jaxpea.cli.destination import SOLUTION, Destination
 from jaxpea.cli.output import print_json, print_table, rows_of
 from jaxpea.errors import SolveError, Status
-from jaxpea.reporting.spreadsheets import write_csv
 
 
 class Output(NamedTuple):
@@ -17,9 +17,24 @@ class Output(NamedTuple):
 
     name: str
     as_json: bool
-    folder: Path | None
-    kind: figures.Kind
+    folder: Destination | None
     warned: list[str]
+    has_solution: bool = True
+
+
+def claim_for_moments(output: Output) -> None:
+    if output.folder:
+        output.folder.claim([SOLUTION, "estimates.csv", "moments.csv"], ["fit"])
+
+
+def claim_for_maximum(output: Output, files: Sequence[str] = (), drawn: Sequence[str] = ()) -> None:
+    if output.folder:
+        files = [*[SOLUTION] * output.has_solution, "estimates.csv", *smooth.TABLES, *files]
+        output.folder.claim(files, [*smooth.FIGURES, *drawn])
+
+
+def claim_for_posterior(output: Output, *, has_draws: bool) -> None:
+    claim_for_maximum(output, ["draws.csv"] * has_draws, ["posterior"] * has_draws)
 
 
 def of_moments(result: "pea.estimation.Estimate", output: Output) -> None:
@@ -30,9 +45,9 @@ def of_moments(result: "pea.estimation.Estimate", output: Output) -> None:
         more = {key: getattr(result, key) for key in keys.split()}
         more |= {"moments": frames["moments"].to_dict("index"), "warnings": output.warned}
         print_json(searching.summary(result) | more)
-    elif result.converged:
+    elif searching.is_worth_showing(result):
         print(f"{output.name}: {result.message} {result.periods} periods, {result.lags} lags.")
-        if result.j_degrees:
+        if result.converged and result.j_degrees:
             print(
                 f"J test: {result.j_statistic:.4g} on {result.j_degrees} degrees of freedom, "
                 f"p = {result.j_p_value:.3g}."
@@ -41,13 +56,13 @@ def of_moments(result: "pea.estimation.Estimate", output: Output) -> None:
             print_table(*table)
     searching.finish(result)
     if output.folder:
-        searching.write(output.folder, output.kind, result, tables)
+        searching.write(output.folder, result, tables)
 
 
 def of_maximum(result: "pea.estimation.Maximum", output: Output) -> None:
     if output.as_json:
         print_json(_summary(result) | {"warnings": output.warned})
-    elif result.converged:
+    elif searching.is_worth_showing(result):
         print(f"{output.name}: {result.message} {_fit(result)}")
         print_table(*rows_of(result.table()))
     searching.finish(result)
@@ -61,21 +76,20 @@ def of_posterior(result: "pea.estimation.Posterior", output: Output) -> None:
         keys = "converged message parameters standard_errors r_hat ess divergences unsolved_share"
         keys += " log_marginal_density log_marginal_error log_marginal_laplace"
         summary = {key: getattr(result, key) for key in keys.split()}
+        summary |= {"status": result.status.name.lower()}
         summary |= {"intervals": draws and result.interval(), "mode": _summary(mode)}
         print_json(summary | {"warnings": output.warned})
     elif draws or mode.converged:
         print(f"{output.name}: {result._verdict}\n{result._display().notes[0]}")
         print(f"At the mode: {_fit(mode)}")
         print_table(*rows_of(result.table()), digits=4)
-    if not (draws or mode.converged):
-        raise SolveError(mode.message, Status(int(mode.status)))
+    if result.status == Status.TIME_LIMIT or not (draws or mode.converged):
+        raise SolveError(result.message, result.status)
     if output.folder and draws:
         places = np.ndindex(next(iter(draws.values())).shape)
         rows = ([*place, *(x[place] for x in draws.values())] for place in places)
-        write_csv(output.folder / "draws.csv", ["chain", "draw", *draws], rows)
-        figures.write(
-            output.folder, output.kind, {"posterior": figures.drawing("posterior", result)}
-        )
+        output.folder.write_table("draws.csv", ["chain", "draw", *draws], rows)
+        output.folder.draw({"posterior": figures.drawing("posterior", result)})
     if output.folder:
         _write(mode, result.table(), output)
 
@@ -93,6 +107,7 @@ def _fit(result: "pea.estimation.Maximum") -> str:
 def _write(peak: "pea.estimation.Maximum", table: Any, output: Output) -> None:
     assert output.folder is not None
     assert peak.solution is not None
-    write_csv(output.folder / "estimates.csv", *rows_of(table))
-    peak.solution.save(output.folder / "solution.npz")
-    smooth.write(output.folder, output.kind, peak.smooth(), smooth.HORIZON)
+    output.folder.write_table("estimates.csv", *rows_of(table))
+    if output.has_solution:
+        output.folder.write_solution(peak.solution)
+    smooth.write(output.folder, peak.smooth(), smooth.HORIZON)

@@ -1,7 +1,6 @@
 """The command `learn`."""
 
 import enum
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
@@ -9,10 +8,10 @@ import typer
 
 import jaxpea as pea
 from jaxpea.cli import figures, options, runtime
+from jaxpea.cli.destination import Destination, destination
 from jaxpea.cli.output import print_json, print_table
 from jaxpea.errors import InputError
 from jaxpea.reporting.entries import by_entry
-from jaxpea.reporting.spreadsheets import write_csv
 
 if TYPE_CHECKING:
     from jaxpea.learning import Learning
@@ -65,6 +64,7 @@ def learn(
     tolerance: Annotated[float, _number("The step that meets the stopping rule.")] = 1e-5,
     within: Annotated[float, _number("The distance that counts as converged.")] = 0.1,
     thin: Annotated[int | None, _count("Record every N-th period.")] = None,
+    time_limit: options.TimeLimit = None,
     seed: options.Seed = 0,
     out: options.Out = None,
     kind: figures.Format = figures.Kind.PNG,
@@ -74,7 +74,7 @@ def learn(
 
     Example: jaxpea learn growth --set delta=0.3 --periods 20000 --projection
     """
-    with runtime.command() as warned:
+    with runtime.command(time_limit) as warned, destination(out, kind) as folder:
         if gain is not None and experience is not None:
             raise InputError("Give --gain for a constant gain, or --experience, not both.")
         schedule: Any = gain
@@ -84,8 +84,8 @@ def learn(
         model, values = chosen.open()
         given = options.assignments("--beliefs", beliefs).items()
         coefficients = {key: options.number("--beliefs", key, text) for key, text in given}
-        if out:
-            out.mkdir(parents=True, exist_ok=True)
+        if folder:
+            folder.claim(["runs.csv", "fixed_point.csv", "beliefs.csv", "paths.csv"], ["learning"])
         with runtime.stage("Learning"):
             try:
                 result = pea.learn(
@@ -106,20 +106,27 @@ def learn(
                     seed=seed,
                 )
             except pea.SolveError as error:
+                failure = dict(
+                    converged=False, status=error.status.name.lower(), message=str(error)
+                )
+                # When time runs out, the runs so far are a result.
+                has_runs = isinstance(error.result, pea.learning.Learning)
+                report = _report(error.result) if has_runs else dict(e_stable=None)
                 if as_json:
-                    failure = dict(status=error.status.name.lower(), message=str(error))
-                    print_json(dict(converged=False, e_stable=None, **failure, warnings=warned))
+                    print_json(report | failure | {"warnings": warned})
+                elif has_runs:
+                    _print(chosen.name, error.result, report, projection)
                 raise
             report = _report(result)
         if as_json:
             print_json(report | {"warnings": warned})
         else:
             _print(chosen.name, result, report, projection)
-        if out:
+        if folder:
             with runtime.stage(f"Writing to {out}"):
-                _write(out, model, result, report)
+                _write(folder, model, result, report)
             drawing = figures.drawing("learning", result, labels=model)
-            figures.write(out, kind, {"learning": drawing})
+            folder.draw({"learning": drawing})
 
 
 def _psi(degree: int | None, linear: bool, no_constants: bool, known_laws: bool) -> Any:
@@ -209,13 +216,15 @@ def _print(name: str, result: "Learning", report: dict[str, Any], projection: bo
     print_table(["coefficient", "fixed point", "start", "mean at the end"], rows)
 
 
-def _write(out: Path, model: pea.Model, result: "Learning", report: dict[str, Any]) -> None:
+def _write(
+    folder: Destination, model: pea.Model, result: "Learning", report: dict[str, Any]
+) -> None:
     runs = report["runs"]
-    write_csv(
-        out / "runs.csv", ["run", *runs[0]], ([i, *run.values()] for i, run in enumerate(runs))
+    folder.write_table(
+        "runs.csv", ["run", *runs[0]], ([i, *run.values()] for i, run in enumerate(runs))
     )
     fixed = result._by_coefficient(result.fixed_point, 0)
-    write_csv(out / "fixed_point.csv", ["coefficient", "value"], fixed.items())
+    folder.write_table("fixed_point.csv", ["coefficient", "value"], fixed.items())
     tables = dict(
         beliefs={"distance": np.asarray(result.distance)}
         | result._by_coefficient(result.beliefs, 2),
@@ -229,4 +238,4 @@ def _write(out: Path, model: pea.Model, result: "Learning", report: dict[str, An
             for run, path in enumerate(values)
             for period, row in zip(periods, path.tolist(), strict=True)
         )
-        write_csv(out / f"{table}.csv", ["run", "period", *columns], rows)
+        folder.write_table(f"{table}.csv", ["run", "period", *columns], rows)

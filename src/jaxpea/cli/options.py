@@ -21,6 +21,10 @@ Degree = Annotated[
 Seed = Annotated[int, typer.Option(min=0, metavar="N", help="The seed of all draws.")]
 Sheet = Annotated[str | None, typer.Option(metavar="NAME", help="The sheet of an xlsx file.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print strict JSON, with null for NaN.")]
+TimeLimit = Annotated[
+    float | None,
+    typer.Option(metavar="SECONDS", help="Then end with the best result so far, or the cause."),
+]
 Out = Annotated[
     Path | None, typer.Option(metavar="DIR", help="Write the results, as files and figures, here.")
 ]

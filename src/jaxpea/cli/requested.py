@@ -1,19 +1,18 @@
 """The moments that a model's file asks for, beside the first order's, and where they come from."""
 
 import math
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import jaxpea as pea
+from jaxpea.cli.destination import Destination
 from jaxpea.cli.output import print_table
 from jaxpea.dynamics.decomposition import first_order_variances, global_variances
 from jaxpea.dynamics.ergodic import CHAINS
 from jaxpea.dynamics.moments import Moments
 from jaxpea.errors import listing
 from jaxpea.reporting.entries import by_entry
-from jaxpea.reporting.spreadsheets import write_csv
 
 # A wider table is left to --out and --json.
 _MOST_COLUMNS = 12
@@ -70,11 +69,17 @@ def requested(
             percent = chosen((100 * variances / variances.sum(axis=0)).T)
         return {name: dict(zip(shocks, row, strict=True)) for name, row in percent.items()}
 
-    if linear.determinate and structure.regimes == 1 and 0 < len(shocks) <= CHAINS:
+    if _has_decomposition(model, linear):
         variances = global_variances(solution._law, exact, logs, smoothing, seed)
         report["variance_decomposition"] = shares(variances)
         report["first_order_variance_decomposition"] = shares(exact)
     return report
+
+
+def _has_decomposition(model: pea.Model, linear: Any) -> bool:
+    structure = model._structure
+    shocks = len(structure.innovation_rows)
+    return bool(linear.determinate) and structure.regimes == 1 and 0 < shocks <= CHAINS
 
 
 def _rows(model: pea.Model, report: dict[str, Any]) -> list[list[Any]]:
@@ -102,12 +107,17 @@ def print_requested(model: pea.Model, report: dict[str, Any]) -> None:
         print_table(["% of variance (first order)", *shocks], rows)
 
 
-def write_requested(folder: Path, model: pea.Model, report: dict[str, Any]) -> None:
-    write_csv(folder / "requested.csv", ["variable", "label", *_COLUMNS], _rows(model, report))
+def requested_names(model: pea.Model, linear: Any) -> list[str]:
+    shares = ["variance_decomposition.csv"] * _has_decomposition(model, linear)
+    return ["requested.csv", "correlations.csv", *shares]
+
+
+def write_requested(folder: Destination, model: pea.Model, report: dict[str, Any]) -> None:
+    folder.write_table("requested.csv", ["variable", "label", *_COLUMNS], _rows(model, report))
     rows = ([name, *row.values()] for name, row in report["correlation"].items())
-    write_csv(folder / "correlations.csv", ["variable", *report["correlation"]], rows)
+    folder.write_table("correlations.csv", ["variable", *report["correlation"]], rows)
     if shares := report.get("variance_decomposition"):
         first = report["first_order_variance_decomposition"]
         rows = ([x, u, share, first[x][u]] for x in shares for u, share in shares[x].items())
         header = ["variable", "shock", "percent", "first_order_percent"]
-        write_csv(folder / "variance_decomposition.csv", header, rows)
+        folder.write_table("variance_decomposition.csv", header, rows)

@@ -52,17 +52,17 @@ def tell(text: str) -> None:
 
 
 @contextlib.contextmanager
-def stage(description: str, time_limit: float | None = None) -> Iterator[None]:
+def stage(description: str) -> Iterator[None]:
     """Show on standard error what is being done. In a log, the first line comes at once."""
     if not sys.stderr.isatty():
         tell(f"{description}...")
-    with deadline.within(time_limit), watching.watched(show=True, title=description):
+    with watching.watched(show=True, title=description):
         watching.tell("")
         yield
 
 
 @contextlib.contextmanager
-def command() -> Iterator[list[str]]:
+def command(time_limit: float | None = None) -> Iterator[list[str]]:
     """Turn errors into one line and an exit status. Yields the warnings, as they are printed."""
     seen: list[str] = []
 
@@ -76,7 +76,8 @@ def command() -> Iterator[list[str]]:
         # Here only --float32 leads to that.
         warnings.filterwarnings("ignore", "JAX is in float32")
         try:
-            yield seen
+            with deadline.within(time_limit):
+                yield seen
         except (InputError, SolveError) as error:
             tell(f"Error: {error}")
             raise typer.Exit(BAD_INPUT if isinstance(error, InputError) else NOT_SOLVED) from None

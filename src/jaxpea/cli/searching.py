@@ -1,15 +1,14 @@
 """What the commands `calibrate` and `estimate` share."""
 
 import re
-from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from jaxpea.cli import figures
+from jaxpea.cli.destination import Destination
 from jaxpea.cli.options import interval
 from jaxpea.errors import SolveError, Status
-from jaxpea.reporting.spreadsheets import write_csv
 
 Frees = Annotated[
     list[str] | None,
@@ -45,14 +44,19 @@ def summary(result: Any) -> dict[str, Any]:
     }
 
 
+def is_worth_showing(result: Any) -> bool:
+    """A search that ran out of time shows its best values so far."""
+    return bool(result.converged or result.status == Status.TIME_LIMIT)
+
+
 def finish(result: Any) -> None:
     if not result.converged:
         raise SolveError(result.message, Status(int(result.status)))
 
 
-def write(out: Path, kind: figures.Kind, result: Any, tables: dict[str, Any]) -> None:
+def write(folder: Destination, result: Any, tables: dict[str, Any]) -> None:
     for title, table in tables.items():
-        write_csv(out / f"{title}.csv", *table)
+        folder.write_table(f"{title}.csv", *table)
     if result.solution is not None:
-        result.solution.save(out / "solution.npz")
-    figures.write(out, kind, {"fit": figures.drawing("fit", result)})
+        folder.write_solution(result.solution)
+    folder.draw({"fit": figures.drawing("fit", result)})

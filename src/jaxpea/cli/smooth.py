@@ -1,6 +1,5 @@
 """The command `smooth`."""
 
-from pathlib import Path
 from typing import Annotated
 
 import numpy as np
@@ -8,11 +7,13 @@ import typer
 
 import jaxpea as pea
 from jaxpea.cli import figures, observing, options, runtime
+from jaxpea.cli.destination import Destination, destination
 from jaxpea.cli.output import print_json, print_table, rows_of
 from jaxpea.reporting.entries import by_entry
-from jaxpea.reporting.spreadsheets import write_csv
 
 HORIZON = 20
+TABLES = "smoothed.csv", "decomposition.csv", "forecast.csv"
+FIGURES = "smoothed", "shocks", "decomposition", "forecast"
 
 
 @options.on_a_model
@@ -29,6 +30,7 @@ def smooth(
         int, typer.Option(min=1, metavar="N", help="The periods of the forecast in --out.")
     ] = HORIZON,
     degree: options.Degree = None,
+    time_limit: options.TimeLimit = None,
     seed: options.Seed = 0,
     out: options.Out = None,
     kind: figures.Format = figures.Kind.PNG,
@@ -38,7 +40,7 @@ def smooth(
 
     Example: jaxpea smooth growth --data us.csv --column y=GDP --transform log,diff
     """
-    with runtime.command() as warned:
+    with runtime.command(time_limit) as warned, destination(out, kind) as folder:
         from jaxpea.estimation.likelihood.smoothing import smoothed
         from jaxpea.estimation.likelihood.value import read_evidence
 
@@ -47,8 +49,8 @@ def smooth(
         evidence = read_evidence(
             model._structure, model._observation, **reading, presample=presample
         )
-        if out:
-            out.mkdir(parents=True, exist_ok=True)
+        if folder:
+            folder.claim(TABLES, FIGURES)
         solution = pea.solve(
             model, values, psi=options.polynomial(degree), seed=seed, progress=True
         )
@@ -59,8 +61,8 @@ def smooth(
             print_json({key: getattr(result, key) for key in keys} | {"warnings": warned})
         else:
             _print(chosen.name, result)
-        if out:
-            write(out, kind, result, horizon, seed)
+        if folder:
+            write(folder, result, horizon, seed)
 
 
 def _print(name: str, result: "pea.estimation.Smoothed") -> None:
@@ -80,18 +82,18 @@ def _print(name: str, result: "pea.estimation.Smoothed") -> None:
 
 
 def write(
-    folder: Path, kind: figures.Kind, result: "pea.estimation.Smoothed", horizon: int, seed: int = 0
+    folder: Destination, result: "pea.estimation.Smoothed", horizon: int, seed: int = 0
 ) -> None:
-    with runtime.stage(f"Writing to {folder}"):
-        write_csv(folder / "smoothed.csv", *rows_of(result.to_pandas()))
+    with runtime.stage(f"Writing to {folder.path}"):
+        folder.write_table("smoothed.csv", *rows_of(result.to_pandas()))
         parts = result.decomposition()
-        write_csv(folder / "decomposition.csv", *rows_of(parts.to_pandas()))
+        folder.write_table("decomposition.csv", *rows_of(parts.to_pandas()))
         forecast = result.forecast(horizon, seed=seed)
-        write_csv(folder / "forecast.csv", *rows_of(forecast.to_pandas()))
+        folder.write_table("forecast.csv", *rows_of(forecast.to_pandas()))
     drawings = {
         "smoothed": figures.drawing("smoothed", result),
         "shocks": figures.drawing("smoothed", result, names=[*result.shocks, *result.binding]),
         "decomposition": figures.drawing("decomposition", parts),
         "forecast": figures.drawing("forecast", forecast),
     }
-    figures.write(folder, kind, drawings)
+    folder.draw(drawings)

@@ -1,15 +1,15 @@
 """The command `solve`."""
 
-from typing import Annotated, Any
+from typing import Any
 
 import numpy as np
-import typer
 
 import jaxpea as pea
 from jaxpea.cli import figures, options, runtime
+from jaxpea.cli.destination import destination
 from jaxpea.cli.output import print_json
 from jaxpea.cli.requested import requested
-from jaxpea.cli.summary import print_summary, summarise, write_tables
+from jaxpea.cli.summary import print_summary, summarise, table_names, write_tables
 from jaxpea.cli.transition import points_for, transition
 from jaxpea.dynamics.draws import prepare_draws
 from jaxpea.equilibrium.diagnosis import ABSURD, percent_hint
@@ -19,17 +19,13 @@ from jaxpea.solver.comparison import measured_accuracy
 from jaxpea.solver.messages import warn_of_errors
 from jaxpea.solver.method import Choices, Route
 from jaxpea.solver.run import Task, prepare_results, run
-from jaxpea.solver.solve import check_time_limit
 
 
 @options.on_a_model
 def solve(
     chosen: options.Chosen,
     degree: options.Degree = None,
-    time_limit: Annotated[
-        float | None,
-        typer.Option(metavar="SECONDS", help="End with the best solution so far, or the cause."),
-    ] = None,
+    time_limit: options.TimeLimit = None,
     seed: options.Seed = 0,
     out: options.Out = None,
     kind: figures.Format = figures.Kind.PNG,
@@ -39,23 +35,24 @@ def solve(
 
     Example: jaxpea solve growth --set gamma=5 --out results
     """
-    with runtime.command() as warned:
+    with runtime.command(time_limit) as warned, destination(out, kind) as folder:
         model, values = chosen.open()
         prepare_draws()
         settings = model._settings(values)
         linear, start = pea.linearize(model, values, throw=False), model._start_at(values)
         choices = Choices(psi=options.polynomial(degree), points=points_for(start, linear))
         in_percent = chosen.shock_scale is None and _looks_like_percent(model, values, linear)
-        if out:
-            out.mkdir(parents=True, exist_ok=True)
+        if folder:
+            folder.claim(
+                table_names(model, linear, has_transition=start is not None),
+                figures.solution_names(model, has_transition=start is not None),
+            )
         task = Task(model._structure, settings, choices, seed=seed, labels=model._labels)
         # A model that starts on the cautious route is too large for even a few of these steps.
         if in_percent and task.plan()[0].choices.route is not Route.CAUTIOUS:
             choices = choices._replace(iteration=pea.Newton(max_steps=12))
             task = task._replace(given=choices)
-        if time_limit is not None:
-            check_time_limit(time_limit, task)
-        with runtime.stage("Solving", time_limit):
+        with runtime.stage("Solving"):
             plan = (task.plan()[0]._replace(is_limited=True),) if in_percent else task.plan()
             prepare_results(task, plan[0])
             solution = run(task, plan)
@@ -79,11 +76,10 @@ def solve(
             print_json(summary | {"warnings": warned})
         else:
             print_summary(chosen.name, model, solution, moments, summary)
-        if out:
+        if folder:
             with runtime.stage(f"Writing to {out}"):
-                write_tables(out, model, solution, summary, seed)
-            drawings = figures.of_solution(model, solution, summary.get("transition"), seed)
-            figures.write(out, kind, drawings)
+                write_tables(folder, model, solution, summary, seed)
+            folder.draw(figures.of_solution(model, solution, summary.get("transition"), seed))
 
 
 def _looks_like_percent(model: pea.Model, values: dict[str, Any], linear: Any) -> bool:

@@ -2,20 +2,19 @@
 
 import math
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import jaxpea as pea
-from jaxpea.cli.requested import print_requested, write_requested
+from jaxpea.cli.destination import SOLUTION, Destination
+from jaxpea.cli.requested import print_requested, requested_names, write_requested
 from jaxpea.cli.transition import print_transition
 from jaxpea.dynamics.accuracy import Accuracy
 from jaxpea.dynamics.moments import Moments, binding_notes, noise_note
 from jaxpea.errors import listing
 from jaxpea.reporting.entries import by_entry
 from jaxpea.reporting.request import Request
-from jaxpea.reporting.spreadsheets import write_csv
 
 _COLUMNS = "steady_state", "mean", "std", "autocorrelation", "mean_se", "std_se"
 
@@ -87,30 +86,41 @@ def print_summary(
         print_transition(model, summary)
 
 
+def table_names(model: pea.Model, linear: Any, *, has_transition: bool) -> list[str]:
+    names = [SOLUTION, "moments.csv", "errors.csv", "simulation.csv", "irf.csv"]
+    return names + requested_names(model, linear) + ["transition.csv"] * has_transition
+
+
 def write_tables(
-    folder: Path, model: pea.Model, solution: pea.Solution, summary: dict[str, Any], seed: int
+    folder: Destination,
+    model: pea.Model,
+    solution: pea.Solution,
+    summary: dict[str, Any],
+    seed: int,
 ) -> None:
-    solution.save(folder / "solution.npz")
-    write_csv(
-        folder / "moments.csv", ["variable", "label", *_COLUMNS], _moment_rows(model, summary)
+    folder.write_solution(solution)
+    folder.write_table(
+        "moments.csv", ["variable", "label", *_COLUMNS], _moment_rows(model, summary)
     )
     errors = ([name, *pair.values()] for name, pair in summary["errors"].items())
-    write_csv(folder / "errors.csv", ["equation", "log10_mean", "log10_max"], errors)
+    folder.write_table("errors.csv", ["equation", "log10_mean", "log10_max"], errors)
     header = ["period", *model._structure.variables.labels]
     request = model._request
     path = solution.simulate(request.periods or 1000, seed=seed)
-    write_csv(folder / "simulation.csv", header, _numbered(path))
+    folder.write_table("simulation.csv", header, _numbered(path))
     periods = request.irf or Request().irf
     write_responses(folder, model, lambda shock: solution.irf(shock, periods=periods, seed=seed))
     write_requested(folder, model, summary["requested"])
     if path := summary.get("transition"):
-        write_csv(folder / "transition.csv", ["period", *path], _numbered(path, first=1))
+        folder.write_table("transition.csv", ["period", *path], _numbered(path, first=1))
 
 
-def write_responses(folder: Path, model: pea.Model, response_to: Callable[[str], Any]) -> None:
+def write_responses(
+    folder: Destination, model: pea.Model, response_to: Callable[[str], Any]
+) -> None:
     structure = model._structure
     rows = [[u, *row] for u in structure.shocks.labels for row in _numbered(response_to(u))]
-    write_csv(folder / "irf.csv", ["shock", "period", *structure.variables.labels], rows)
+    folder.write_table("irf.csv", ["shock", "period", *structure.variables.labels], rows)
 
 
 def _numbered(paths: Any, first: int = 0) -> list[list[Any]]:

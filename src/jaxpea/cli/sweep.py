@@ -1,5 +1,6 @@
 """The command `sweep`."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,8 +10,9 @@ import typer
 
 import jaxpea as pea
 from jaxpea.cli import cluster, figures, options, runtime
+from jaxpea.cli.destination import Destination, destination
 from jaxpea.cli.output import print_json, print_table
-from jaxpea.errors import InputError, SolveError
+from jaxpea.errors import InputError, SolveError, warn
 
 _ROWS, _COLUMNS = 20, 8
 
@@ -46,6 +48,7 @@ def sweep(
         ),
     ] = None,
     degree: options.Degree = None,
+    time_limit: options.TimeLimit = None,
     seed: options.Seed = 0,
     retry: Annotated[bool, typer.Option(help="Try failed points again, by other methods.")] = True,
     chunk: Annotated[
@@ -72,9 +75,13 @@ def sweep(
 
     Example: jaxpea sweep growth --grid gamma=1:5:9 --statistic "std(log(c))" --out runs
     """
-    with runtime.command() as warned:
+    with runtime.command(time_limit) as warned, destination(out, kind) as folder:
+        from jaxpea.batch.devices import on_first_host
+
+        assert folder is not None
         cluster.join(coordinator, processes, process, bind)
         model, values = chosen.open()
+        on_first_host(out, lambda: _claim_figure(folder))
         variables = model._structure.variables
         shown = variables.subset(model._labels.declared(variables.shape)).labels
         table: Any = pea.sweep(
@@ -89,10 +96,18 @@ def sweep(
             seed=seed,
             psi=options.polynomial(degree),
         )
+        is_finished = not table.attrs.get("time_ran_out")
         if jax.process_index() == 0:
-            _report(table, out / "results.csv", warned if as_json else None)
-            if table["converged"].any():
-                figures.write(out, kind, {"sweep": figures.drawing("sweep", table, labels=model)})
+            _report(
+                table, out / "results.csv" if is_finished else None, warned if as_json else None
+            )
+            if is_finished and table["converged"].any():
+                _draw(folder, figures.drawing("sweep", table, labels=model))
+        if not is_finished:
+            raise SolveError(
+                "The sweep is unfinished. Run the same command again to resume.",
+                pea.Status.TIME_LIMIT,
+            )
         if not table["converged"].any():
             first = table["status"][0]
             raise SolveError(
@@ -100,6 +115,29 @@ def sweep(
                 "`jaxpea solve` with its values.",
                 pea.Status[first.upper()],
             )
+
+
+def _unrecorded_figures(folder: Destination) -> list[str]:
+    """Nobody knows who drew these, and they must not keep a sweep from resuming."""
+    from jaxpea.batch.store import predates_record
+
+    return [x for x in folder.files_of(["sweep"]) if predates_record(folder.folder, x)]
+
+
+def _claim_figure(folder: Destination) -> None:
+    if kept := _unrecorded_figures(folder):
+        warn(
+            f"{folder.path / kept[0]} is not on record as written by jaxpea, so it is left as it "
+            "is. Remove it to have it drawn anew.",
+            UserWarning,
+        )
+    else:
+        folder.folder.claim(folder.files_of(["sweep"]))
+
+
+def _draw(folder: Destination, drawing: Callable[[], Any]) -> None:
+    if not _unrecorded_figures(folder):
+        folder.draw({"sweep": drawing})
 
 
 def _points(
@@ -145,15 +183,20 @@ def _axis(name: str, text: str) -> Any:
     return [float(f"{x:.15g}") for x in np.linspace(ends[0], ends[-1], count)]
 
 
-def _report(table: Any, path: Path, warned: list[str] | None) -> None:
+def _report(table: Any, path: Path | None, warned: list[str] | None) -> None:
     counts = table["status"].value_counts().to_dict()
     if warned is not None:
         solved = counts.get("converged", 0)
-        report = {"points": len(table), "solved": solved, "statuses": counts, "results": str(path)}
+        report = {
+            "points": len(table),
+            "solved": solved,
+            "statuses": counts,
+            "results": path and str(path),
+        }
         print_json(report | {"warnings": warned})
         return
     outcomes = ", ".join(f"{n} {status.replace('_', ' ')}" for status, n in counts.items())
-    print(f"{len(table)} points: {outcomes}. The whole table is in {path}.")
+    print(f"{len(table)} points: {outcomes}.{f' The whole table is in {path}.' if path else ''}")
     part = table.drop(columns=["converged", "retried", "iterations"]).iloc[:_ROWS, :_COLUMNS]
     cells = part.map(lambda x: x if isinstance(x, float | int) else str(x))
     print_table(list(part.columns), cells.itertuples(index=False, name=None))

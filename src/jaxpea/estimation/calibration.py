@@ -24,6 +24,7 @@ from jaxpea.reporting.display import Display, Frame, assigned, status_of
 from jaxpea.runtime import is_traced
 from jaxpea.solver.measures import Measure, Measures
 from jaxpea.solver.method import Choices
+from jaxpea.solver.time_limit import within_time_limit
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -48,7 +49,7 @@ class Calibration(Searched):
         """How the calibration ended and, if it failed, what to try."""
         if self._single().converged:
             return f"Hit the targets in {int(self.solves)} solve{'s' * (int(self.solves) != 1)}."
-        if np.isinf(self._cost):
+        if np.isinf(self._cost) or not self._missed.any():
             return self._failure()
         rows = zip(self._rows(), self._missed, strict=True)
         misses = (f"{name} = {x:.6g} for {aim:.6g}" for (name, aim, x), missed in rows if missed)
@@ -94,6 +95,7 @@ class _Targets(SolvingProblem):
         return jnp.where(solution.converged, gaps, jnp.nan), (memory, (solution, reached))
 
 
+@within_time_limit
 def calibrate(
     model: Model,
     parameters: Mapping[str, Any] | None = None,
@@ -107,6 +109,7 @@ def calibrate(
     chains: int = CHAINS,
     seed: int = 0,
     throw: bool = True,
+    time_limit: float | None = None,
     **options: Any,
 ) -> Calibration:
     """Find the values of the `free` parameters at which the solution has the `targets`.
@@ -122,6 +125,8 @@ def calibrate(
         periods: with `chains`, the size of the simulation behind moments, as in `moments`.
         throw: outside `jit` and `vmap` a missed target raises `SolveError`, whose `result` is the
             closest fit. With False, read `status` instead.
+        time_limit: in seconds. After that no trial begins, and the search fails with
+            `Status.TIME_LIMIT` and its best values so far. Not available under `jit` and `vmap`.
         options: `psi`, `points`, `integration`, `regression` and `iteration`, as for `solve`.
     """
     check_model(model)
@@ -151,11 +156,12 @@ def calibrate(
     _, (best, cost, status, solves), fits = search_by_plan(problem, freedom.starts, search)
     missed = ~(jnp.abs(best.gaps) <= tolerance)
     status = jnp.where(status == Status.CONVERGED, Status.TARGET_MISSED, status)
+    is_hit, solution = ~missed.any() & (status != Status.TIME_LIMIT), best.details[0]
     result = Calibration(
         parameters=by_name(freedom.names, best.values),
-        status=jnp.where(missed.any(), status, Status.CONVERGED),
+        status=jnp.where(is_hit, Status.CONVERGED, status),
         solves=solves,
-        solution=best.details[0]._labelled(model._labels),
+        solution=None if solution is None else solution._labelled(model._labels),
         _cost=cost,
         _box=freedom.box,
         _unidentified=identify(best.slopes, best.values).unidentified,
@@ -165,7 +171,7 @@ def calibrate(
         _missed=missed,
     )
     result._finish(throw, "targets", missed.any())
-    if not is_traced(result) and not result.unidentified:
+    if not is_traced(result) and not result.unidentified and status != Status.TIME_LIMIT:
         _warn_of_rivals(fits, best.values, tolerance)
     return result
 

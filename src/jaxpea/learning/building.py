@@ -3,7 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxpea.approximation.piecewise import Piecewise
@@ -31,7 +33,7 @@ from jaxpea.learning.nonlinear import nonlinear
 from jaxpea.learning.perceived import BURN_IN, KEPT, Draws, first_order_law, perceived_law
 from jaxpea.learning.rules import RecursiveLeastSquares, Rule
 from jaxpea.numerics.arrays import real
-from jaxpea.runtime import compiled, is_traced
+from jaxpea.runtime import compiled, deadline, is_traced
 from jaxpea.solver.defaults import rule_of
 from jaxpea.solver.method import Choices, Route
 from jaxpea.solver.run import Task, run
@@ -67,7 +69,7 @@ def environment_of(
         if throw:
             raise_failure(Linearization(economy))
         environment = _build(economy, psi, rule.logs)
-        if key is not None and not is_traced(environment):
+        if key is not None and not is_traced(environment) and not deadline.has_passed():
             if len(_recent) >= _MOST_KEPT:
                 del _recent[next(iter(_recent))]
             _recent[key] = environment
@@ -96,6 +98,8 @@ def _build(economy: Economy, psi: Psi | MinimalState, logs: bool) -> Environment
         # Agents' beliefs are measured from the first order, which a local solution lacks.
         task = Task(structure, economy.settings)
         solution = run(task, tuple(x for x in task.plan() if x.choices.route is not Route.LOCAL))
+        if deadline.has_passed():
+            return eqx.tree_at(lambda x: x.status, environment, jnp.int32(Status.TIME_LIMIT))
         if solution.converged:
             return _from(solution._law.replace(is_first_order=False), psi, logs, noise)
     return environment
@@ -105,6 +109,11 @@ def explain(environment: Environment) -> str:
     economy, status = environment.economy, Status(int(environment.status))
     if status == Status.CONVERGED:
         return "The fixed point of learning was found."
+    if status == Status.TIME_LIMIT:
+        return (
+            "Time ran out before the fixed point of learning was found. Give a longer "
+            "`time_limit` (--time-limit)."
+        )
     if int(economy.status) != Status.CONVERGED:
         return diagnosis.explain(economy)
     if isinstance(environment, Linear):

@@ -13,7 +13,7 @@ from jaxpea.dynamics.draws import check_seed
 from jaxpea.equilibrium import queries
 from jaxpea.equilibrium.economy import Economy
 from jaxpea.equilibrium.model import Model
-from jaxpea.errors import InputError, listing, require_count
+from jaxpea.errors import InputError, SolveError, Status, listing, require_count, warn
 from jaxpea.learning.building import checked_rule
 from jaxpea.learning.environment import Environment
 from jaxpea.learning.gain import Schedule
@@ -21,17 +21,21 @@ from jaxpea.learning.minimal_state import MinimalState
 from jaxpea.learning.projection import ProjectionFacility
 from jaxpea.learning.result import Learning, summarised
 from jaxpea.learning.rules import Rule
-from jaxpea.learning.runs import Given, Learner, simulate
+from jaxpea.learning.runs import Given, Learner, Record, Run, simulate
 from jaxpea.learning.scalars import real_number
 from jaxpea.learning.stability import e_stability
 from jaxpea.learning.starting import starting_coefficients, starting_moments
 from jaxpea.numerics.arrays import real
-from jaxpea.runtime import compiled, is_traced
+from jaxpea.runtime import compiled, constant, deadline, is_staged, is_traced
 from jaxpea.solver.size import memory as device_memory
+from jaxpea.solver.time_limit import is_limited, within_time_limit
 
 _RECORDS = 1000
+# Under a time limit, the runs are made in so many parts.
+_STRETCHES = 1000
 
 
+@within_time_limit
 def learn(
     model: Model,
     parameters: Mapping[str, Any] | None = None,
@@ -53,6 +57,7 @@ def learn(
     within: Any = 0.1,
     seed: Any = 0,
     throw: bool = True,
+    time_limit: float | None = None,
 ) -> Learning:
     """Simulate agents who revise their forecasts each period, and act on them.
 
@@ -76,6 +81,9 @@ def learn(
         within: a run that ends this close to the fixed point has converged.
         throw: outside `jit` and `vmap`, raise `SolveError` if there is no fixed point to be found.
             With False, read `outcome` instead.
+        time_limit: in seconds. After that the runs end at a recorded period, and `SolveError` holds
+            them as its `result`. With throw=False they come with a warning. Not available under
+            `jit` and `vmap`.
     """
     require_count("periods", periods)
     require_count("runs", runs)
@@ -105,7 +113,18 @@ def learn(
     )
     # A transformation may add operations that one kernel cannot hold.
     joined = jax.default_backend() == "cpu" and not is_traced(arguments)
-    return _learn(*arguments, periods=periods, thin=thin, joined=joined)
+    if not is_limited() or is_staged(constant(arguments)):
+        return _learn(*arguments, periods=periods, thin=thin, joined=joined)
+    result = _learn_in_stretches(*arguments, periods=periods, thin=thin, joined=joined)
+    if (reached := int(result.periods[-1])) < periods:
+        message = (
+            f"Time ran out after {reached:,} of {periods:,} periods. Give a longer `time_limit` "
+            "(--time-limit), or fewer periods or runs."
+        )
+        if throw:
+            raise SolveError(message, Status.TIME_LIMIT, result)
+        warn(message, UserWarning)
+    return result
 
 
 @compiled("periods", "thin", "joined")
@@ -122,16 +141,59 @@ def _learn(
     thin: int,
     joined: bool,
 ) -> Learning:
+    first, begins = _first(learner, coefficients, moments, states), _begins(periods, thin)
+    end, records = simulate(learner, first, given, seed, periods, thin, begins, joined=joined)
+    return summarised(
+        learner.environment, end, records, np.append(begins, np.int32(periods)), within
+    )
+
+
+def _learn_in_stretches(
+    learner: Learner,
+    coefficients: Array,
+    moments: Array,
+    states: Array,
+    given: Given | None,
+    within: Array,
+    seed: Array,
+    *,
+    periods: int,
+    thin: int,
+    joined: bool,
+) -> Learning:
+    """The same runs, with a look at the clock between stretches."""
+    batch, begins = _first(learner, coefficients, moments, states), _begins(periods, thin)
+    parts: list[Record] = []
+    for stretch in np.array_split(begins, min(len(begins), _STRETCHES)):
+        batch, records = jax.block_until_ready(
+            _stretch(learner, batch, given, seed, periods, thin, stretch, joined=joined)
+        )
+        # A stretch's first record is the last of the one before.
+        parts.append(jax.tree.map(lambda x: x[:, 1 if parts else 0 :], records))
+        if deadline.has_passed():
+            break
+    records = jax.tree.map(lambda *x: jnp.concatenate(x, axis=1), *parts)
+    times = np.append(begins, np.int32(periods))[: records.now.shape[1]]
+    return _summarised(learner.environment, batch, records, times, within)
+
+
+_stretch = compiled("periods", "thin", "joined")(simulate)
+_summarised = compiled()(summarised)
+
+
+def _begins(periods: int, thin: int) -> np.ndarray:
+    return np.arange(0, periods, thin, dtype=np.int32)
+
+
+@compiled()
+def _first(learner: Learner, coefficients: Array, moments: Array, states: Array) -> Run:
     economy = learner.environment.economy
 
-    def start(lag: Array) -> Any:
+    def start(lag: Array) -> Run:
         now = economy.steady.at[economy.structure.state_index].set(lag)
         return learner.start(coefficients, moments, now)
 
-    first = jax.vmap(start)(states)
-    end, records = simulate(learner, first, given, seed, periods, thin, joined=joined)
-    times = np.minimum(np.arange(0, periods + thin, thin, dtype=np.int32), periods)
-    return summarised(learner.environment, end, records, times, within)
+    return jax.vmap(start)(states)
 
 
 def _starting_states(economy: Economy, start: Mapping[str, Any] | None, runs: int) -> Any:

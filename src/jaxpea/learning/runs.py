@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxpea.learning.environment import Environment, Memory
@@ -129,11 +130,13 @@ def simulate(
     seed: Any,
     periods: int,
     thin: int,
+    begins: Int[np.ndarray, " records"],
     *,
     joined: bool,
 ) -> tuple[Run, Record]:
     """From a batch of first states to the last ones, and a record of every `thin`-th period.
 
+    It runs the `thin` periods after each of `begins`, and none after the last of all `periods`.
     A run's draws depend on the seed, its place in the batch and the period, and on nothing else.
     With `joined`, the periods of a block are one kernel where they can be.
     """
@@ -183,6 +186,6 @@ def simulate(
 
     # With the runs on the last axis, the processor works on several at a time.
     first = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), first)
-    end, later = jax.lax.scan(recorded, first, jnp.arange(0, periods, thin, jnp.int32))
+    end, later = jax.lax.scan(recorded, first, begins)
     records = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), Record.of(first), later)
     return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), (end, records))

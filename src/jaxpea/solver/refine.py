@@ -22,13 +22,14 @@ from jaxpea.dynamics.expectation import true_expectations
 from jaxpea.equilibrium.linearization import raise_failure
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.errors import InputError, require_count, warn
-from jaxpea.runtime import is_traced, tiered
+from jaxpea.runtime import deadline, is_traced, tiered
 from jaxpea.solver.comparison import errors_on_shared_states, measured_accuracy
 from jaxpea.solver.defaults import complete, finer_rule, rule_of
 from jaxpea.solver.method import Choices
 from jaxpea.solver.routes.local.finer_grid import finer_grid
 from jaxpea.solver.run import Task, attempted
 from jaxpea.solver.solution import Solution
+from jaxpea.solver.time_limit import within_time_limit
 
 # A term is kept if it explains this share of what the present ψ leaves unexplained.
 _LEAST_POWER = 0.002
@@ -37,6 +38,7 @@ _LEAST_GAIN, _MOST_IDLE = 0.05, 3
 _MORE_COMPONENTS = 3
 
 
+@within_time_limit
 def refine(
     solution: Solution,
     *,
@@ -44,6 +46,7 @@ def refine(
     select: bool = False,
     max_steps: int = 8,
     seed: Any = 0,
+    time_limit: float | None = None,
 ) -> Solution:
     """Solve again with an ever richer ψ, each time from the last, until the mean error is met.
 
@@ -56,6 +59,7 @@ def refine(
         max_steps: how many richer families to try. Each step adds a degree to a polynomial, half
             as many knots again to a spline, and doubles a network's width. A `Piecewise` ψ
             gets knots in the arguments that cause its error.
+        time_limit: in seconds. After that no iteration begins.
     """
     if not isinstance(solution, Solution) or is_traced(solution):
         raise InputError("`refine` takes a solution, outside jit, vmap and grad.")
@@ -73,6 +77,9 @@ def refine(
     for _ in range(max_steps):
         if _error(best) <= wanted:
             return best
+        if deadline.has_passed():
+            reason = "since time ran out"
+            break
         if isinstance(solution.psi, Piecewise):
             choices = _more_knots(solution, wanted)
         else:
@@ -89,6 +96,7 @@ def refine(
         solution = attempted(task._replace(start=solution), choices)
         if not solution.converged:
             reason = f"since the next step failed. {solution.message}".rstrip(".")
+            reason = "since time ran out" if deadline.has_passed() else reason
             break
         new, old = errors_on_shared_states(solution, best)
         idle = 0 if new < old - _LEAST_GAIN else idle + 1

@@ -27,11 +27,13 @@ class Store(abc.ABC):
         kind: names the manifest and the format.
         version: of the format. All earlier ones are read.
         archives: the files or folders that the manifest vouches for.
+        files: what is written beside them, and replaced only while the record vouches for it.
     """
 
     kind: ClassVar[str]
     version: ClassVar[int]
     archives: ClassVar[tuple[str, ...]]
+    files: ClassVar[tuple[str, ...]]
 
     def __init__(self, path: str | os.PathLike[str], description: Mapping[str, Any]) -> None:
         self.path, self.folder = Path(path), Folder(path)
@@ -42,7 +44,8 @@ class Store(abc.ABC):
         if (self.path / manifest).exists():
             self.compare(self._read_manifest(manifest, form), json.loads(text))
             return
-        if strays := [name for name in self.archives if os.path.lexists(self.path / name)]:
+        unknown = [*self.archives, *(x for x in self.files if not self.folder.has_written(x))]
+        if strays := [name for name in unknown if os.path.lexists(self.path / name)]:
             raise self.refusal(f"it holds files of no known {self.kind} ({listing(strays)})")
         self.claim_files()
         self.folder.claim([manifest], owner=self.kind)
@@ -53,9 +56,8 @@ class Store(abc.ABC):
     def compare(self, theirs: dict[str, Any], ours: dict[str, Any]) -> None:
         """Raise a refusal unless the two manifests describe the same work."""
 
-    @abc.abstractmethod
     def claim_files(self) -> None:
-        """Claim what will be written beside the archives."""
+        self.folder.claim(self.files, owner=self.kind)
 
     @contextlib.contextmanager
     def writing(self, name: str) -> Iterator[Path]:

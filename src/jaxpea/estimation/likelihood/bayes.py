@@ -25,6 +25,7 @@ from jaxpea.estimation.observables import Transform
 from jaxpea.estimation.optimise.free import Free, Starts
 from jaxpea.reporting import watching
 from jaxpea.reporting.display import Display, Frame, Shown
+from jaxpea.solver.time_limit import within_time_limit
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -43,6 +44,8 @@ class Posterior(Shown):
     priors: dict[str, Prior]
     log_marginal_laplace: float
     _draws: sampling.Draws | None
+    _shortfall: str = ""
+    """If time ran out: how far the run got, and how to go on."""
 
     @property
     def draws(self) -> Values:
@@ -96,12 +99,21 @@ class Posterior(Shown):
 
     @property
     def converged(self) -> bool:
-        return self._figure("converged", bool(self.mode.converged))
+        return self.status == Status.CONVERGED
+
+    @property
+    def status(self) -> Status:
+        """ITERATION_LIMIT for chains that have not converged. Without draws, it is the mode's."""
+        if self._shortfall:
+            return Status.TIME_LIMIT
+        if self._draws is None:
+            return Status(int(self.mode.status))
+        return Status.CONVERGED if self._draws.converged else Status.ITERATION_LIMIT
 
     @property
     def message(self) -> str:
-        if self._draws is None:
-            return self.mode.message
+        if self._shortfall or self._draws is None:
+            return self._shortfall or self.mode.message
         return " ".join([self._verdict, *self._draws.doubts])
 
     def table(self) -> "pd.DataFrame":
@@ -114,7 +126,7 @@ class Posterior(Shown):
     @property
     def _verdict(self) -> str:
         if self._draws is None:
-            return f"The mode only. {self.mode.message}"
+            return f"The mode only. {self.message}"
         chains, draws, _ = self._draws.values.shape
         outcome = "Converged" if self.converged else "Not yet converged"
         return f"{outcome} in {chains} chains of {draws} draws."
@@ -158,6 +170,7 @@ class Posterior(Shown):
         return Display(f"Posterior. {self._verdict}", [*notes, *self.mode.notes], frame)
 
 
+@within_time_limit
 def posterior(
     model: Model,
     parameters: Mapping[str, Any] | None = None,
@@ -180,6 +193,7 @@ def posterior(
     particles: int = PARTICLES,
     seed: int = 0,
     throw: bool = True,
+    time_limit: float | None = None,
     progress: bool | None = None,
     **options: Any,
 ) -> Posterior:
@@ -193,7 +207,9 @@ def posterior(
         warmup: the draws of each chain that tune the sampler, and are dropped.
         store: a folder in which the run is kept as it goes. The same call resumes it.
         throw: raise `SolveError` if there is no mode to start from. Chains that have not converged
-            give a warning.
+            give a warning, unless time ran out.
+        time_limit: in seconds. After that no trial or draw begins, and the run fails with
+            `Status.TIME_LIMIT` and its draws so far. With a `store`, the same call resumes it.
     """
     check_search(max_steps, particles)
     check_options(chains, draws or None, warmup, seed)
@@ -210,19 +226,21 @@ def posterior(
         reading=reading | dict(presample=presample),
         options=options,
     )
-    folder = None if store is None else sampling.Store(store, identity(objective))
+    folder = None if store is None else sampling.PosteriorStore(store, identity(objective))
     with watching.watched(progress, "Finding the mode"):
         if not (mode := folder and kept_mode(folder, model, objective)):
+            if folder:
+                folder.claim_files()
             evaluate = functools.partial(sampling.with_gradient, log_density, chains=chains)
             mode = find_mode(objective, freedom, max_steps, evaluate)
             if mode.is_found:
                 mode = mode._replace(objective=objective.following(mode.solution))
-            if folder and (mode.is_found or (draws != 0 and not mode.cause)):
+            if folder and (mode.is_found or (draws != 0 and mode.can_start_chains)):
                 keep_mode(folder, mode)
         peak = concluded(model, mode, freedom.box, particles)
 
     # Chains need no exact peak, and one at the edge of the solutions is never reached.
-    samples = draws != 0 and not mode.cause
+    samples = draws != 0 and mode.can_start_chains
     peak._finish(False, "data and the priors", False)
     point, covariance = mode.peak.point, np.linalg.inv(mode.peak.curvature.positive().matrix)
     is_normal = np.isfinite(peak.covariance).all()
@@ -238,20 +256,29 @@ def posterior(
         return result
     if not peak.converged:
         warn(f"The chains start from a point that is no mode. {peak.message}")
-    drawn = sampling.sample(
-        log_density,
-        mode.objective,
-        point.values,
-        covariance,
-        *freedom.box,
-        names=objective.names,
-        chains=chains,
-        draws=draws,
-        warmup=warmup,
-        seed=seed,
-        store=folder,
-        progress=progress,
-    )
+    try:
+        drawn = sampling.sample(
+            log_density,
+            mode.objective,
+            point.values,
+            covariance,
+            *freedom.box,
+            names=objective.names,
+            chains=chains,
+            draws=draws,
+            warmup=warmup,
+            seed=seed,
+            store=folder,
+            progress=progress,
+        )
+    except sampling.Unfinished as cut:
+        advice = "Give a longer `time_limit` (--time-limit), or a `store` (--store) to resume from."
+        if folder:
+            advice = f"The run is kept in {folder.path}: start it again as it was to resume."
+        result = dataclasses.replace(result, _draws=cut.draws, _shortfall=f"{cut} {advice}")
+        if throw:
+            raise SolveError(result.message, result.status, result) from None
+        return result
     for doubt in drawn.doubts:
         warn(doubt)
     return dataclasses.replace(result, _draws=drawn)

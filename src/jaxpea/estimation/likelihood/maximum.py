@@ -22,6 +22,7 @@ from jaxpea.estimation.optimise.least_squares import Box
 from jaxpea.estimation.optimise.searched import Searched, by_name
 from jaxpea.reporting import watching
 from jaxpea.reporting.display import Display, Frame, status_of
+from jaxpea.solver.time_limit import within_time_limit
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -83,6 +84,7 @@ class Maximum(Searched):
         return Display(f"Maximum: {status_of(self.status)}", [*notes, *self.notes], frame)
 
 
+@within_time_limit
 def maximum_likelihood(
     model: Model,
     parameters: Mapping[str, Any] | None = None,
@@ -100,13 +102,15 @@ def maximum_likelihood(
     particles: int = PARTICLES,
     seed: int = 0,
     throw: bool = True,
+    time_limit: float | None = None,
     progress: bool | None = None,
     **options: Any,
 ) -> Maximum:
     """Find the `free` parameters under which the data are likeliest. Not under `jit` or `vmap`.
 
-    `parameters`, `free`, `starts`, `throw` and the solver's `options` are as for `estimate`, and
-    the data's options as for `log_likelihood`. A measurement error is the parameter `stderr.NAME`.
+    `parameters`, `free`, `starts`, `throw`, `time_limit` and the solver's `options` are as for
+    `estimate`, and the data's options as for `log_likelihood`. A measurement error is the parameter
+    `stderr.NAME`.
 
     Args:
         max_steps: the most trials from each start, beside those for the Hessian.
@@ -159,17 +163,18 @@ def concluded(model: Model, mode: Mode, box: Box, particles: int) -> Maximum:
             mode.space, height - float(log_prior), particles, objective.solver.seed
         )
     is_unsolved = bool(mode.cause) and not mode.solution._surely_converged
+    is_untried = mode.is_cut_short and np.isinf(height)
     return Maximum(
         parameters=by_name(objective.names, jnp.asarray(values)),
         status=mode.solution.status if is_unsolved else jnp.int32(mode.peak.status),
         solves=jnp.int32(mode.peak.evaluations),
-        solution=mode.solution._labelled(model._labels),
+        solution=None if mode.is_cut_short else mode.solution._labelled(model._labels),
         _cost=jnp.asarray(-height),
         _box=box,
         _unidentified=jnp.asarray(unidentified & is_found),
         standard_errors=by_name(objective.names, jnp.sqrt(jnp.diag(covariance))),
         covariance=jnp.asarray(covariance),
-        log_likelihood=height - log_prior,
+        log_likelihood=(np.nan if is_untried else height) - log_prior,
         log_prior=log_prior,
         particle_log_likelihood=check.log_likelihood,
         particle_standard_error=check.standard_error,

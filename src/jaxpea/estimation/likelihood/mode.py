@@ -19,6 +19,7 @@ from jaxpea.estimation.optimise.peak import Curvature, Peak, Point
 from jaxpea.estimation.optimise.ripples import find_broad_peak
 from jaxpea.numerics.arrays import real
 from jaxpea.reporting import watching
+from jaxpea.runtime import deadline
 from jaxpea.solver.plan import Attempt
 from jaxpea.solver.run import run
 from jaxpea.solver.solution import Solution
@@ -35,7 +36,7 @@ Evaluate = Callable[[Objective, Any], tuple[Any, Any]]
 
 
 class Mode(NamedTuple):
-    """`solution` is that at the peak. `cause` is why the search could not begin."""
+    """`solution` is that at the peak, unless time ran out. `cause` is why no search could begin."""
 
     objective: Objective
     peak: Peak
@@ -45,6 +46,14 @@ class Mode(NamedTuple):
     @property
     def is_found(self) -> bool:
         return self.peak.status == Status.CONVERGED
+
+    @property
+    def is_cut_short(self) -> bool:
+        return self.peak.status == Status.TIME_LIMIT
+
+    @property
+    def can_start_chains(self) -> bool:
+        return not self.cause and not self.is_cut_short
 
     @property
     def space(self) -> StateSpace:
@@ -59,16 +68,23 @@ def find_mode(
     So it searches again from where it stalled, or where `solve` takes another method.
     """
     search = functools.partial(_searched, objective, freedom.box, max_steps, evaluate)
-    modes = [search(start, _solution_at(objective, start)) for start in np.array(freedom.starts)]
+    modes: list[Mode] = []
+    for start in np.array(freedom.starts):
+        modes.append(search(start, _solution_at(objective, start)))
+        if modes[-1].is_cut_short:
+            break
     best = max(modes, key=lambda x: x.peak.point.height + _PREFERRED * x.is_found)
     for _ in range(_MOST_RESTARTS):
         is_same = best.solution._choices == best.objective.solver.choices
-        if best.cause or (is_same and best.peak.status != Status.STALLED):
+        if modes[-1].is_cut_short or best.cause or (is_same and best.peak.status != Status.STALLED):
             break
         modes.append(again := search(best.peak.point.values, best.solution))
         if again.cause:
             break
         best = again
+    if modes[-1].is_cut_short:
+        best = max(modes[::-1], key=lambda x: x.peak.point.height)
+        best = _cut_short(best.objective, best.peak.point, best.solution, 0)
     return best._replace(
         peak=best.peak._replace(evaluations=sum(x.peak.evaluations for x in modes))
     )
@@ -77,17 +93,30 @@ def find_mode(
 def _searched(
     given: Objective, box: Box, max_steps: int, evaluate: Evaluate, start: Any, solution: Solution
 ) -> Mode:
+    # A solve that ends after the time limit says nothing of the model.
+    if deadline.has_passed():
+        return _cut_short(given, _untried(start), solution, 0)
     if not solution._surely_converged:
         return _unbegun(given, start, solution, solution.message)
-    objective = given.following(solution)
+    objective, trials = given.following(solution), []
 
     def at(values: np.ndarray) -> tuple[Any, Any]:
+        if deadline.has_passed():
+            raise deadline.TimeUp
         # Tracing a solve would put its own stages on the line.
         with watching.watched(show=False):
-            return evaluate(objective, values.astype(real()))
+            height, gradient = evaluate(objective, values.astype(real()))
+        trials.append(Point(values, float(height), np.asarray(gradient)))
+        return height, gradient
 
     watching.tell("compiling the likelihood and its gradient")
-    peak = find_broad_peak(at, *(np.asarray(x, float) for x in (start, *box)), max_steps=max_steps)
+    try:
+        first, low, high = (np.asarray(x, float) for x in (start, *box))
+        peak = find_broad_peak(at, first, low, high, max_steps=max_steps)
+    except deadline.TimeUp:
+        defined = (x for x in trials if x.is_defined)
+        highest = max(defined, key=lambda x: x.height, default=_untried(start))
+        return _cut_short(objective, highest, solution, len(trials))
     if not peak.point.is_defined:
         space = objective.space(solution, start)
         cause = "The likelihood or its gradient is undefined there. Start from other values."
@@ -96,6 +125,8 @@ def _searched(
     if not (afresh := _solution_at(given, peak.point.values))._surely_converged:
         # Some solutions are found only from one nearby.
         afresh = _solution_at(objective, peak.point.values)
+    if deadline.has_passed():
+        return _cut_short(objective, peak.point, solution, peak.evaluations)
     return Mode(objective, peak, afresh)
 
 
@@ -107,9 +138,20 @@ def _solution_at(objective: Objective, values: np.ndarray) -> Solution:
 
 
 def _unbegun(objective: Objective, start: np.ndarray, solution: Solution, cause: str) -> Mode:
-    point = Point(start, -math.inf, np.zeros(len(start)))
-    peak = Peak(point, Curvature(np.eye(len(start)), np.ones(len(start))), Status.STALLED, 1)
-    return Mode(objective, peak, solution, cause)
+    return Mode(objective, _no_peak(_untried(start), Status.STALLED, 1), solution, cause)
+
+
+def _cut_short(objective: Objective, best: Point, solution: Solution, evaluations: int) -> Mode:
+    return Mode(objective, _no_peak(best, Status.TIME_LIMIT, evaluations), solution)
+
+
+def _untried(values: np.ndarray) -> Point:
+    return Point(values, -math.inf, np.zeros(len(values)))
+
+
+def _no_peak(point: Point, status: Status, evaluations: int) -> Peak:
+    size = len(point.values)
+    return Peak(point, Curvature(np.eye(size), np.ones(size)), status, evaluations)
 
 
 def checked_by_particles(

@@ -13,7 +13,7 @@ from jaxpea.dynamics.draws import check_seed
 from jaxpea.equilibrium.branches import constraints
 from jaxpea.equilibrium.linearization import raise_failure
 from jaxpea.equilibrium.names import Values
-from jaxpea.errors import InputError, listing, require_count, warn
+from jaxpea.errors import InputError, SolveError, Status, listing, require_count, warn
 from jaxpea.estimation.likelihood.filtering.scenarios import contributions, futures
 from jaxpea.estimation.likelihood.filtering.smoother import Means, smoothed_means
 from jaxpea.estimation.likelihood.filtering.state_space import StateSpace
@@ -22,8 +22,9 @@ from jaxpea.estimation.observables import Transform
 from jaxpea.reporting.display import Display, Frame, Shown
 from jaxpea.reporting.entries import by_entry
 from jaxpea.reporting.labels import Labels
-from jaxpea.runtime import constant, is_traced
+from jaxpea.runtime import constant, deadline, is_traced
 from jaxpea.solver.solution import Solution
+from jaxpea.solver.time_limit import within_time_limit
 
 INITIAL, INTERACTION = "initial state", "interaction"
 # A forecast warns if more than this share of its paths meet a period with no solution.
@@ -181,6 +182,7 @@ class Smoothed(Shown, eqx.Module):
         return Display("Smoothed", notes, Frame([("period", self.dates)], columns))
 
 
+@within_time_limit
 def smooth(
     solution: Solution,
     data: Any = None,
@@ -191,11 +193,22 @@ def smooth(
     transform: Transform = None,
     measurement_errors: Mapping[str, Any] | None = None,
     presample: int | None = None,
+    time_limit: float | None = None,
 ) -> Smoothed:
-    """The variables and shocks behind the data. The options are those of `log_likelihood`."""
+    """The variables and shocks behind the data. The data's options are those of `log_likelihood`.
+
+    Args:
+        time_limit: in seconds. After that `SolveError` is raised, unless a compiled pass over the
+            data is under way. Not available under `jit` and `vmap`.
+    """
     reading = dict(observables=observables, columns=columns, sheet=sheet, transform=transform)
     space = state_space(solution, data, measurement_errors, presample=presample, **reading)
-    return smoothed(space, solution)
+    try:
+        with deadline.interruptible():
+            return smoothed(space, solution)
+    except deadline.TimeUp:
+        message = "Time ran out before the data were smoothed. Give a longer `time_limit`."
+        raise SolveError(message, Status.TIME_LIMIT) from None
 
 
 def smoothed(space: StateSpace, solution: Solution) -> Smoothed:

@@ -10,11 +10,10 @@ from jaxpea.equilibrium.model import Model
 from jaxpea.errors import InputError, Status
 from jaxpea.estimation.likelihood.mode import Mode
 from jaxpea.estimation.likelihood.objective import Objective
-from jaxpea.estimation.likelihood.sampling import Store
+from jaxpea.estimation.likelihood.sampling import PosteriorStore
+from jaxpea.estimation.likelihood.sampling.store import SOLUTION
 from jaxpea.estimation.optimise.peak import Curvature, Peak, Point
 from jaxpea.solver.solve import load_solution
-
-_SOLUTION = "solution.npz"
 
 
 def identity(objective: Objective) -> dict[str, Any]:
@@ -38,9 +37,10 @@ def identity(objective: Objective) -> dict[str, Any]:
     )
 
 
-def keep_mode(store: Store, mode: Mode) -> None:
+def keep_mode(store: PosteriorStore, mode: Mode) -> None:
     """With the very start of the sampler's solves, on whose last digits its path depends."""
-    mode.solution.save(store.folder / _SOLUTION)
+    with store.writing(SOLUTION) as path:
+        mode.solution.save(path)
     point, curvature, status, evaluations, is_rough = mode.peak
     arrays = dict(values=point.values, height=point.height, gradient=point.gradient)
     arrays |= dict(curvature=curvature.matrix, scales=curvature.scales)
@@ -49,11 +49,11 @@ def keep_mode(store: Store, mode: Mode) -> None:
     store.keep("mode", arrays | {f"start_{i}": x for i, x in enumerate(start)})
 
 
-def kept_mode(store: Store, model: Model, given: Objective) -> Mode | None:
+def kept_mode(store: PosteriorStore, model: Model, given: Objective) -> Mode | None:
     if (arrays := store.kept("mode")) is None:
         return None
     try:
-        solution = load_solution(store.folder / _SOLUTION, model, psi=given.solver.choices.psi)
+        solution = load_solution(store.path / SOLUTION, model, psi=given.solver.choices.psi)
     except InputError as error:
         raise store.refusal(f"its solution cannot be used ({str(error).rstrip('.')})") from None
     objective = given.following(solution)

@@ -31,11 +31,13 @@ from jaxpea.runtime import is_traced, tiered
 from jaxpea.solver.defaults import complete, finer_rule, periods_per_knot, rule_of
 from jaxpea.solver.method import Choices, Route
 from jaxpea.solver.refine import richer
+from jaxpea.solver.time_limit import within_time_limit
 
 # The most terms of a richer ψ, or for a local one, the most periods in an application of G.
 _MOST_TERMS, _MOST_PERIODS = 1000, 2_000_000
 
 
+@within_time_limit
 def estimate(
     model: Model,
     parameters: Mapping[str, Any] | None = None,
@@ -58,6 +60,7 @@ def estimate(
     refine: bool = True,
     seed: int = 0,
     throw: bool = True,
+    time_limit: float | None = None,
     **options: Any,
 ) -> Estimate:
     """Find the `free` parameters at which the model's moments are closest to the data's.
@@ -84,6 +87,8 @@ def estimate(
         refine: solve once more with a richer ψ and rule, to report how far the estimates move.
         throw: outside `jit` and `vmap` a failed search raises `SolveError`. With False, read
             `status` instead.
+        time_limit: in seconds. After that no trial begins, and the search fails with
+            `Status.TIME_LIMIT` and its best values so far. Not available under `jit` and `vmap`.
         options: `psi`, `points`, `integration`, `regression` and `iteration`, as for `solve`.
     """
     check_model(model)

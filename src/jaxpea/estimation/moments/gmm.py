@@ -12,7 +12,15 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxpea.errors import InputError, Status, listing, unknown
 from jaxpea.estimation.moments.covariance import automatic_lags, newey_west
 from jaxpea.estimation.optimise.identification import identify
-from jaxpea.estimation.optimise.least_squares import Box, Fit, Problem, lowest, minimise
+from jaxpea.estimation.optimise.least_squares import (
+    Box,
+    Fit,
+    Problem,
+    continued,
+    is_cut_short,
+    lowest,
+    minimise,
+)
 from jaxpea.numerics.arrays import by_precision, or_one
 from jaxpea.runtime import is_traced, tiered
 from jaxpea.solver.solution import Solution
@@ -58,17 +66,17 @@ def fit_moments(
 ) -> tuple[Fit, Inference]:
     if weights not in (known := ("identity", "diagonal", "optimal")):
         raise InputError(unknown("weights", weights, known))
-    root, terms, spent = jnp.eye(len(problem.names)), problem.known_terms(), 0
+    root, terms, first = jnp.eye(len(problem.names)), problem.known_terms(), None
     if terms is None and weights != "identity":
         first = lowest(minimise(problem, root, starts, box, max_steps))
-        if not is_traced(first) and np.isinf(first.cost):
+        if is_cut_short(first) or (not is_traced(first) and np.isinf(first.cost)):
             return first, infer(first, root, lags, problem.noise)
-        terms, spent = first.best.details.terms, first.evaluations
+        terms = first.best.details.terms
         starts = starts.at[0].set(first.best.values)
     if terms is not None and weights != "identity":
         root = _weight_root(terms, lags, weights, problem.names)
     fit = lowest(minimise(problem, root, starts, box, max_steps))
-    fit = fit._replace(evaluations=fit.evaluations + spent)
+    fit = fit if first is None else continued(first, fit)
     return fit, infer(fit, root, lags, problem.noise)
 
 

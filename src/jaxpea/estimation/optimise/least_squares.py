@@ -4,6 +4,7 @@ Optimistix's own loop cannot carry one solution to the next, so this one drives 
 """
 
 import abc
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -15,7 +16,8 @@ from jaxtyping import Array, Float, Int
 
 from jaxpea.errors import Status
 from jaxpea.numerics.arrays import by_precision, largest, or_one, select
-from jaxpea.runtime import tiered
+from jaxpea.runtime import constant, deadline, is_staged, is_traced, tiered
+from jaxpea.solver.time_limit import is_limited
 
 _RUNNING = -1
 # Steps start close to Gauss-Newton's, and move no parameter by more than this share of itself.
@@ -81,7 +83,6 @@ def _step(model: Any, step_size: Array) -> Array:
     return descent.step(step_size, descent.query(y, model, descent.init(y, model)))[0]
 
 
-@tiered()
 def minimise(
     problem: Problem,
     root: Float[Array, "q q"],
@@ -90,9 +91,41 @@ def minimise(
     max_steps: Any,
 ) -> Fit:
     """Minimise |root · gaps|² from each start."""
+    if not is_limited() or is_staged(constant((problem, root, starts, box))):
+        return _in_one_program(problem, root, starts, box, max_steps)
+    fits = [_trial_by_trial(problem, root, start, box, max_steps) for start in starts]
+    return jax.tree.map(lambda *x: jnp.stack(x), *fits)
 
+
+def is_cut_short(fit: Fit) -> bool:
+    return not is_traced(fit.status) and int(fit.status) == Status.TIME_LIMIT
+
+
+def continued(first: Fit, second: Fit) -> Fit:
+    """The second of two searches, unless time ran out before its first trial."""
+    if is_cut_short(second) and jnp.isinf(second.cost):
+        return first._replace(status=second.status)
+    return second._replace(evaluations=first.evaluations + second.evaluations)
+
+
+def _trial_by_trial(problem: Problem, root: Array, start: Array, box: Box, max_steps: Any) -> Fit:
+    """The host reads the clock, and drops a trial that it interrupts."""
+    loop = _begun(problem, start)
+    try:
+        while int(loop.fit.status) == _RUNNING:
+            with deadline.interruptible():
+                loop = _advanced(problem, root, start, box, max_steps, loop)
+    except deadline.TimeUp:
+        return loop.fit._replace(status=jnp.int32(Status.TIME_LIMIT))
+    return loop.fit
+
+
+@tiered()
+def _in_one_program(problem: Problem, root: Array, starts: Array, box: Box, max_steps: Any) -> Fit:
     def from_start(start: Array) -> Fit:
-        return _minimise(problem, root, start, box, max_steps)
+        advance = functools.partial(_advanced, problem, root, start, box, max_steps)
+        begun = _begun(problem, start)
+        return jax.lax.while_loop(lambda loop: loop.fit.status == _RUNNING, advance, begun).fit
 
     if len(starts) == 1:
         return jax.tree.map(lambda x: x[None], from_start(starts[0]))
@@ -102,65 +135,72 @@ def minimise(
     return jax.vmap(from_start)(starts)
 
 
-def _minimise(problem: Problem, root: Array, start: Array, box: Box, max_steps: Any) -> Fit:
+def _trust_region() -> Any:
     with jax.ensure_compile_time_eval():
-        region = optx.ClassicalTrustRegion(high_cutoff=0.5, high_constant=20, low_constant=0.05)
-    tolerance = by_precision(1e-10, 1e-5)
+        return optx.ClassicalTrustRegion(high_cutoff=0.5, high_constant=20, low_constant=0.05)
 
-    def advance(loop: _Loop) -> _Loop:
-        old, first = loop.fit.best, loop.fit.evaluations == 0
 
-        def gaps_at(values: Array) -> tuple[Array, Any]:
-            gaps, rest = problem(values, old.memory)
-            return gaps, (gaps, *rest)
+@tiered()
+def _advanced(
+    problem: Problem, root: Array, start: Array, box: Box, max_steps: Any, loop: _Loop
+) -> _Loop:
+    region, tolerance = _trust_region(), by_precision(1e-10, 1e-5)
+    old, first = loop.fit.best, loop.fit.evaluations == 0
 
-        slopes, (gaps, memory, details) = jax.jacfwd(gaps_at, has_aux=True)(loop.next)
-        sound = jnp.isfinite(gaps).all() & jnp.isfinite(slopes).all()
-        before = _model(root @ old.gaps, root @ old.slopes)
-        after = optx.FunctionInfo.Residual(jnp.where(sound, root @ gaps, jnp.nan))
-        step_size, accept, _, state = region.step(
-            first, old.values, loop.next, before, after, loop.region
-        )
-        accept = first | (accept & (after.as_min() <= before.as_min()))
-        best = select(accept, Trial(loop.next, gaps, slopes, memory, details), old)
+    def gaps_at(values: Array) -> tuple[Array, Any]:
+        gaps, rest = problem(values, old.memory)
+        return gaps, (gaps, *rest)
 
-        values, residual, slopes = best.values, root @ best.gaps, root @ best.slopes
-        size, gradient = jnp.maximum(jnp.abs(values), 0.2 * typical(start)), residual @ slopes
-        held = ((values <= box.low) & (gradient > 0)) | ((values >= box.high) & (gradient < 0))
-        units = column_sizes(slopes, size)
-        model = _model(residual, slopes * ~held / units)
-        sizes = jnp.stack([_FIRST_STEP_SIZE * step_size, by_precision(1e13, 1e7)])
-        step, full = jax.vmap(_step, (None, 0))(model, sizes)
-        gain, cost = jnp.sum(model.jac.mv(full) ** 2), jnp.sum(residual**2)
-        reach = jnp.where(accept, 2 * loop.reach, largest((loop.next - values) / size) / 3)
-        reach = jnp.minimum(reach, _REACH)
-        step /= units * jnp.maximum(1, largest(step / units / size) / reach)
+    slopes, (gaps, memory, details) = jax.jacfwd(gaps_at, has_aux=True)(loop.next)
+    sound = jnp.isfinite(gaps).all() & jnp.isfinite(slopes).all()
+    before = _model(root @ old.gaps, root @ old.slopes)
+    after = optx.FunctionInfo.Residual(jnp.where(sound, root @ gaps, jnp.nan))
+    step_size, accept, _, state = region.step(
+        first, old.values, loop.next, before, after, loop.region
+    )
+    accept = first | (accept & (after.as_min() <= before.as_min()))
+    best = select(accept, Trial(loop.next, gaps, slopes, memory, details), old)
 
-        arrived = (largest(full / units / size) < tolerance) | (gain <= tolerance * cost)
-        cornered = ~accept & (reach < jnp.where(sound, 10 * tolerance, 1e-4))
-        # The rounding of a solve can hide a last small gain.
-        near = (gain <= 1e-4 * cost) | (largest(full / units / size) < by_precision(1e-6, 1e-3))
-        status = jnp.select(
-            [
-                first & ~sound,
-                arrived | (~accept & near),
-                cornered,
-                loop.fit.evaluations + 1 >= max_steps,
-            ],
-            [Status.STALLED, Status.CONVERGED, Status.STALLED, Status.ITERATION_LIMIT],
-            _RUNNING,
-        ).astype(jnp.int32)
-        fit = Fit(best, jnp.where(first & ~sound, jnp.inf, cost), status, loop.fit.evaluations + 1)
-        return _Loop(fit, jnp.clip(values + step, *box), state, reach)
+    values, residual, slopes = best.values, root @ best.gaps, root @ best.slopes
+    size, gradient = jnp.maximum(jnp.abs(values), 0.2 * typical(start)), residual @ slopes
+    held = ((values <= box.low) & (gradient > 0)) | ((values >= box.high) & (gradient < 0))
+    units = column_sizes(slopes, size)
+    model = _model(residual, slopes * ~held / units)
+    sizes = jnp.stack([_FIRST_STEP_SIZE * step_size, by_precision(1e13, 1e7)])
+    step, full = jax.vmap(_step, (None, 0))(model, sizes)
+    gain, cost = jnp.sum(model.jac.mv(full) ** 2), jnp.sum(residual**2)
+    reach = jnp.where(accept, 2 * loop.reach, largest((loop.next - values) / size) / 3)
+    reach = jnp.minimum(reach, _REACH)
+    step /= units * jnp.maximum(1, largest(step / units / size) / reach)
 
+    arrived = (largest(full / units / size) < tolerance) | (gain <= tolerance * cost)
+    cornered = ~accept & (reach < jnp.where(sound, 10 * tolerance, 1e-4))
+    # The rounding of a solve can hide a last small gain.
+    near = (gain <= 1e-4 * cost) | (largest(full / units / size) < by_precision(1e-6, 1e-3))
+    status = jnp.select(
+        [
+            first & ~sound,
+            arrived | (~accept & near),
+            cornered,
+            loop.fit.evaluations + 1 >= max_steps,
+        ],
+        [Status.STALLED, Status.CONVERGED, Status.STALLED, Status.ITERATION_LIMIT],
+        _RUNNING,
+    ).astype(jnp.int32)
+    fit = Fit(best, jnp.where(first & ~sound, jnp.inf, cost), status, loop.fit.evaluations + 1)
+    return _Loop(fit, jnp.clip(values + step, *box), state, reach)
+
+
+@tiered()
+def _begun(problem: Problem, start: Array) -> _Loop:
     memory = problem.first_memory()
     gaps, (_, details) = jax.tree.map(
         lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(lambda: problem(start, memory))
     )
     blank = Trial(start, gaps, jnp.zeros((len(gaps), len(start))), memory, details)
     fit = Fit(blank, jnp.full((), jnp.inf), jnp.int32(_RUNNING), jnp.int32(0))
-    begun = _Loop(fit, start, region.init(start, _model(gaps, blank.slopes)), jnp.full((), _REACH))
-    return jax.lax.while_loop(lambda loop: loop.fit.status == _RUNNING, advance, begun).fit
+    region = _trust_region().init(start, _model(gaps, blank.slopes))
+    return _Loop(fit, start, region, jnp.full((), _REACH))
 
 
 @tiered()
@@ -168,4 +208,7 @@ def lowest(fits: Fit) -> Fit:
     """The best of the starts, with the evaluations of all. Of equals, the first."""
     close = fits.cost <= (1 + 1e-6) * fits.cost.min() + by_precision(1e-16, 1e-8)
     at = jnp.argmax(close * (1 + (fits.status == Status.CONVERGED)))
-    return jax.tree.map(lambda x: x[at], fits)._replace(evaluations=fits.evaluations.sum())
+    best = jax.tree.map(lambda x: x[at], fits)
+    # A start that was cut short might have led lower.
+    status = jnp.where((fits.status == Status.TIME_LIMIT).any(), Status.TIME_LIMIT, best.status)
+    return best._replace(status=status, evaluations=fits.evaluations.sum())

@@ -23,7 +23,7 @@ class Searched(Shown, eqx.Module):
     parameters: the free ones, where the search ended.
     status: a `pea.Status`, as an array.
     solves: how often the model was solved, each time with its derivatives.
-    solution: at `parameters`.
+    solution: at `parameters`. It may be None if time ran out.
     """
 
     parameters: Values
@@ -41,7 +41,8 @@ class Searched(Shown, eqx.Module):
     @property
     def unidentified(self) -> tuple[str, ...]:
         """The parameters that can move, alone or together, without changing the fit."""
-        return self._those(self._unidentified & np.isfinite(self._single()._cost))
+        is_known = np.isfinite(self._single()._cost) and self.status != Status.TIME_LIMIT
+        return self._those(self._unidentified & is_known)
 
     @property
     def at_bounds(self) -> tuple[str, ...]:
@@ -66,7 +67,15 @@ class Searched(Shown, eqx.Module):
 
     def _failure(self) -> str:
         """Why the search itself did not finish, if it did not."""
-        if np.isinf(self._single()._cost):
+        if self._single().status == Status.TIME_LIMIT:
+            solves, advice = int(self.solves), "Give a longer `time_limit` (--time-limit)"
+            if np.isinf(self._cost):
+                return f"Time ran out before the first trial at {self._where()}. {advice}."
+            return (
+                f"Time ran out after {solves} solve{'s' * (solves != 1)}, with the best so far at "
+                f"{self._where()}. {advice}, or start from these values."
+            )
+        if np.isinf(self._cost):
             cause = "A target or a moment, or its derivative, is undefined there."
             if self.solution is not None and not self.solution.converged:
                 cause = self.solution.message

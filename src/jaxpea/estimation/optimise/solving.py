@@ -6,14 +6,16 @@ from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxpea.equilibrium.model import Settings
 from jaxpea.equilibrium.selection import Selection
 from jaxpea.equilibrium.structure import Structure
-from jaxpea.estimation.optimise.least_squares import Fit, Problem
-from jaxpea.runtime import is_traced
+from jaxpea.errors import Status
+from jaxpea.estimation.optimise.least_squares import Fit, Problem, continued, is_cut_short
+from jaxpea.runtime import deadline, is_traced
 from jaxpea.solver.comparison import measured_error
 from jaxpea.solver.defaults import complete
 from jaxpea.solver.method import Choices, Route
@@ -45,7 +47,7 @@ class Solver(eqx.Module):
         choices = None
         for values in starts:
             task = self.task(values)
-            if len(plan := task.plan()) == 1:
+            if len(plan := task.plan()) == 1 or deadline.has_passed():
                 return self
             solution = jax.lax.stop_gradient(run(task, plan))
             if solution._surely_converged:
@@ -84,15 +86,31 @@ def search_by_plan(
     given = problem.solver
     problem = dataclasses.replace(problem, solver=given.planned_at(starts))
     fit, rest = search(problem, starts)
-    if is_traced(fit) or np.isinf(fit.cost):
+    if is_cut_short(fit) and np.isinf(fit.cost):
+        return problem, _without_a_trial(fit), rest
+    if is_traced(fit) or np.isinf(fit.cost) or is_cut_short(fit):
         return problem, fit, rest
     values, solution = fit.best.values, fit.best.details[0]
     aim = min(attempt.needless_at for attempt in given.task(values).plan())
     if aim == np.inf or measured_error(solution) <= aim:
         return problem, fit, rest
     solver = given.planned_at(values[None])
+    if deadline.has_passed():
+        return problem, fit._replace(status=jnp.int32(Status.TIME_LIMIT)), rest
     if solver.start is None or solver.choices == problem.solver.choices:
         return problem, fit, rest
     problem = dataclasses.replace(problem, solver=solver)
-    again, rest = search(problem, starts.at[0].set(values))
-    return problem, again._replace(evaluations=again.evaluations + fit.evaluations), rest
+    again, later = search(problem, starts.at[0].set(values))
+    both = continued(fit, again)
+    return problem, both, rest if both.best is fit.best else later
+
+
+def _without_a_trial(fit: Fit) -> Fit:
+    """The zeros that stand in for a first trial must not pass for a solution that fits."""
+
+    def unknown(x: Array) -> Array:
+        return x * jnp.nan if jnp.issubdtype(x.dtype, jnp.floating) else x
+
+    details = eqx.tree_at(lambda x: x[0], fit.best.details, None)
+    gaps, details = jax.tree.map(unknown, (fit.best.gaps, details))
+    return fit._replace(best=fit.best._replace(gaps=gaps, details=details))

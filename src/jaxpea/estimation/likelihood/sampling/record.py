@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxpea.estimation.likelihood.sampling.coordinates import Coordinates
 from jaxpea.estimation.likelihood.sampling.kernel import Move, stacked
-from jaxpea.estimation.likelihood.sampling.store import Store
+from jaxpea.estimation.likelihood.sampling.store import PosteriorStore
 from jaxpea.estimation.likelihood.sampling.warmup import Tuning
 
 _NAME = "chains"
@@ -43,7 +43,7 @@ class Record:
         return min(map(len, self.chains)) - 1
 
 
-def write(store: Store, settings: dict[str, Any], record: Record) -> None:
+def write(store: PosteriorStore, settings: dict[str, Any], record: Record) -> None:
     parts = dict(
         coordinates=record.coordinates._asdict(),
         tuning=record.tuning._asdict(),
@@ -60,7 +60,7 @@ def write(store: Store, settings: dict[str, Any], record: Record) -> None:
     store.keep(_NAME, arrays | others)
 
 
-def read(store: Store, settings: dict[str, Any]) -> Record | None:
+def read(store: PosteriorStore, settings: dict[str, Any]) -> Record | None:
     if (arrays := store.kept(_NAME)) is None:
         return None
     try:

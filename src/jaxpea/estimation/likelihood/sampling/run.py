@@ -25,12 +25,12 @@ from jaxpea.estimation.likelihood.sampling.kernel import (
 )
 from jaxpea.estimation.likelihood.sampling.record import Proposals, Record, read, write
 from jaxpea.estimation.likelihood.sampling.starts import find_starts
-from jaxpea.estimation.likelihood.sampling.store import Store
+from jaxpea.estimation.likelihood.sampling.store import PosteriorStore
 from jaxpea.estimation.likelihood.sampling.warmup import ROUND, first_tuning, tuned, usual_length
 from jaxpea.estimation.likelihood.sampling.workers import Workers
 from jaxpea.numerics.arrays import by_precision, real
 from jaxpea.reporting import watching
-from jaxpea.runtime import cores
+from jaxpea.runtime import cores, deadline
 
 # Of each chain, if no number is given. Four chains that lack an ESS of 400 by then are in trouble.
 MOST_DRAWS = 2000
@@ -55,6 +55,14 @@ class _Stream(enum.IntEnum):
     BRIDGE = 2
 
 
+class Unfinished(Exception):
+    """The time limit has passed. `draws` are those so far, if there are enough to describe."""
+
+    def __init__(self, message: str, draws: Draws | None) -> None:
+        super().__init__(message)
+        self.draws = draws
+
+
 def sample(
     log_density: LogDensity,
     arguments: Any,
@@ -68,13 +76,14 @@ def sample(
     draws: int | None = None,
     warmup: int | None = None,
     seed: int = 0,
-    store: Store | None = None,
+    store: PosteriorStore | None = None,
     progress: bool | None = None,
     batched: bool | None = None,
 ) -> Draws:
     """Draws by NUTS from `log_density(arguments, values)`, which is compiled once.
 
-    It warns of nothing: the caller tells the result's `doubts`.
+    It warns of nothing: the caller tells the result's `doubts`. After a time limit it stores its
+    work and raises `Unfinished`.
 
     Args:
         log_density: not finite where there is no solution. A later run with the same function
@@ -110,8 +119,11 @@ def sample(
         record = record or _begin(workers, coordinates, mode, covariance, chains, seed)
         run = _Run(workers, record, store, settings, warmup, seed, is_unchecked=is_resumed)
         with run.stored():
-            run.warm_up()
-            return run.conclude(names, run.draw(draws))
+            try:
+                run.warm_up()
+                return run.conclude(names, run.draw(draws))
+            except deadline.TimeUp:
+                raise run.unfinished(names, draws or MOST_DRAWS) from None
 
 
 def with_gradient(
@@ -195,7 +207,7 @@ class _Run:
 
     workers: Workers
     record: Record
-    store: Store | None
+    store: PosteriorStore | None
     settings: dict[str, Any]
     warmup: int
     seed: int
@@ -244,6 +256,20 @@ class _Run:
         proposals = self._evaluated(proposal, count)
         log_targets = np.array(proposals.log_targets)
         integral, error = marginal.bridge(moves, proposal, proposals.points, log_targets)
+        return self._draws(names, count, integral, error)
+
+    def unfinished(self, names: tuple[str, ...], most: int) -> Unfinished:
+        count = min(self.record.length - self.warmup, most)
+        if count < 0:
+            where = f"in the warm-up, after {self.record.length} of its {self.warmup} draws"
+        else:
+            where = f"after {count} draws a chain, before the marginal density was found"
+        draws = self._draws(names, count, math.nan, math.nan) if count >= _LEAST_DRAWS else None
+        return Unfinished(f"Time ran out {where}.", draws)
+
+    def _draws(self, names: tuple[str, ...], count: int, integral: float, error: float) -> Draws:
+        record = self.record
+        moves = record.between(self.warmup, self.warmup + count)
         r_hat, ess = diagnose(moves.values)
         steps = int(record.between(0, self.warmup + count).steps.sum())
         return Draws(
@@ -255,7 +281,7 @@ class _Run:
             steps=moves.steps,
             warmup=self.warmup,
             step_size=record.tuning.step_size,
-            gradients=record.start_gradients + steps + len(log_targets),
+            gradients=record.start_gradients + steps + len(record.proposals.log_targets),
             r_hat=dict(zip(names, r_hat.tolist(), strict=True)),
             ess=dict(zip(names, ess.tolist(), strict=True)),
             log_marginal_density=integral,
@@ -267,7 +293,7 @@ class _Run:
         chains, tuning = self.record.chains, self.record.tuning
 
         def ask(chain: int) -> Request | None:
-            if (draw := len(chains[chain])) > until:
+            if (draw := len(chains[chain])) > until or deadline.has_passed():
                 return None
             entropy = np.random.SeedSequence([_Stream.TRANSITION, chain, draw, self.seed])
             key = entropy.generate_state(2)
@@ -278,6 +304,8 @@ class _Run:
         for chain, move in self.workers.run(len(chains), ask):
             chains[chain].append(move)
             self._note_work()
+        if self.record.length < until:
+            raise deadline.TimeUp
 
     def _evaluated(self, proposal: marginal.Normal, count: int) -> Proposals:
         if self.record.proposals.draws != count:
@@ -286,6 +314,8 @@ class _Run:
         points, found = self.record.proposals.points, self.record.proposals.log_targets
         watching.begin(lambda: f"marginal density, point {len(found)} of {len(points)}")
         while len(found) < len(points):
+            if deadline.has_passed():
+                raise deadline.TimeUp
             self._check_density()
             requests = [*map(evaluation_at, points[len(found) :][:_PROPOSALS_AT_ONCE])]
             found.extend([float(move.log_target) for move in self.workers.once(requests)])
