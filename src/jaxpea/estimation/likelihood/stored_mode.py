@@ -13,6 +13,7 @@ from jaxpea.estimation.likelihood.objective import Objective
 from jaxpea.estimation.likelihood.sampling import PosteriorStore
 from jaxpea.estimation.likelihood.sampling.store import SOLUTION
 from jaxpea.estimation.optimise.peak import Curvature, Peak, Point
+from jaxpea.solver.solution import Solution
 from jaxpea.solver.solve import load_solution
 
 
@@ -45,6 +46,7 @@ def keep_mode(store: PosteriorStore, mode: Mode) -> None:
     arrays = dict(values=point.values, height=point.height, gradient=point.gradient)
     arrays |= dict(curvature=curvature.matrix, scales=curvature.scales)
     arrays |= dict(status=int(status), evaluations=evaluations, is_rough=is_rough)
+    arrays |= dict(is_default_psi=mode.objective.solver.choices.psi is None)
     start = jax.tree.leaves(mode.objective.solver.start)
     store.keep("mode", arrays | {f"start_{i}": x for i, x in enumerate(start)})
 
@@ -56,6 +58,9 @@ def kept_mode(store: PosteriorStore, model: Model, given: Objective) -> Mode | N
         solution = load_solution(store.path / SOLUTION, model, psi=given.solver.choices.psi)
     except InputError as error:
         raise store.refusal(f"its solution cannot be used ({str(error).rstrip('.')})") from None
+    if arrays.get("is_default_psi", False):
+        # A saved solution names its ψ, and with a named one a linear model is not solved exactly.
+        solution = Solution(solution._found, solution._choices._replace(psi=None), solution._labels)
     objective = given.following(solution)
     leaves, tree = jax.tree.flatten(objective.solver.start)
     kept = [arrays.get(f"start_{i}") for i in range(len(leaves))]
