@@ -1,5 +1,8 @@
 """x = 1 + a E x' + w, in which G is known: a ψ of (b, c) leads to (1 + a b, ρ (1 + a c))."""
 
+import gc
+import weakref
+
 import numpy as np
 import pytest
 from economies import approx
@@ -85,3 +88,13 @@ def test_an_explosive_model_fails_aloud_or_with_nan(learn_forward):
 def test_a_unit_root_is_named(forward):
     with pytest.warns(pea.AccuracyWarning, match="unit root in w"):
         e_stability(forward, dict(rho=1.0))
+
+
+def test_a_fixed_point_is_kept_by_its_model_and_goes_with_it(forward_file):
+    model = pea.load(forward_file)
+    found = weakref.ref(pea.learning.e_stability(model)._environment)
+    assert pea.learning.e_stability(model)._environment is found()
+    assert pea.learning.e_stability(model, dict(a=0.25))._environment is not found()
+    del model
+    gc.collect()
+    assert found() is None

@@ -127,6 +127,8 @@ class Model(Shown):
         )
         self._structures = {real(): trace(self._definition)}
         self._defaults: dict[np.dtype, Settings] = {}
+        # The last few fixed points of learning, which go when the model does.
+        self._learned: dict[Any, Any] = {}
 
     @property
     def variables(self) -> tuple[str, ...]:

@@ -41,7 +41,6 @@ from jaxpea.solver.run import Task, run
 _MOST_COEFFICIENTS = 2000
 # Users try many gains and starts on one fixed point, which takes longer than a short run.
 _MOST_KEPT = 8
-_recent: dict[Any, Environment] = {}
 
 
 def checked_rule(rule: Any) -> Rule:
@@ -63,25 +62,26 @@ def environment_of(
     structure, psi = model._structure, Polynomial(1) if psi is None else psi
     _check_psi(structure, psi)
     settings = model._settings(parameters)
-    key = _key(structure, settings, psi, rule.logs)
-    if (environment := _recent.get(key)) is None:
+    kept, key = model._learned, _key(settings, psi, rule.logs)
+    if (environment := kept.get(key)) is None:
         economy = with_minimal_solution(compiled_economy(structure, settings))
         if throw:
             raise_failure(Linearization(economy))
         environment = _build(economy, psi, rule.logs)
-        if key is not None and not is_traced(environment) and not deadline.has_passed():
-            if len(_recent) >= _MOST_KEPT:
-                del _recent[next(iter(_recent))]
-            _recent[key] = environment
+        # What a time limit has shaped must not become the result of a call without one.
+        if key is not None and not is_traced(environment) and not deadline.is_set():
+            if len(kept) >= _MOST_KEPT:
+                del kept[next(iter(kept))]
+            kept[key] = environment
     _warn_of_unit_roots(environment.economy)
     return environment
 
 
-def _key(structure: Structure, settings: Settings, psi: Any, logs: bool) -> Any:
+def _key(settings: Settings, psi: Any, logs: bool) -> Any:
     if is_traced(settings) or jax.tree.leaves(psi):
         return None
     values = tuple(np.asarray(part).tobytes() for part in settings)
-    return structure, values, jax.tree.structure(psi), logs, real()
+    return values, jax.tree.structure(psi), logs, real()
 
 
 def _build(economy: Economy, psi: Psi | MinimalState, logs: bool) -> Environment:
