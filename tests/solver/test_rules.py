@@ -54,6 +54,12 @@ def test_the_bond_has_that_price_in_a_batch_too(bond):
     np.testing.assert_allclose(prices, bond_price(gammas), rtol=5e-6)
 
 
+def test_a_sweep_takes_a_better_rule_where_it_needs_one(bond):
+    gammas, price = [0.5, 8.0, 9.0, 10.0], {"q": lambda solution: solution.policy({})["q"]}
+    table = pea.sweep(bond, grid={"gamma": gammas}, statistics=price)
+    np.testing.assert_allclose(table["q"], bond_price(np.array(gammas)), rtol=3e-4)
+
+
 def test_a_calibration_ends_under_a_rule_that_suits_where_it_ends(bond):
     targets = {"mean(q * exp(0.3 * gamma * x))": 1.08782}
     result = pea.calibrate(bond, {"gamma": 1.0}, targets=targets, free=["gamma"], periods=20)

@@ -118,7 +118,9 @@ class Stages:
             while len(left):
                 row, left = left[0], left[1:]
                 leader, led = _in_time(self._task(row)), ""
-                leads = leader._surely_converged and leader._choices.route is not Route.QUICK
+                has_own_rule = leader._choices.integration is not self._given.integration
+                leads = leader._choices.route is not Route.QUICK or has_own_rule
+                leads = leads and leader._surely_converged
                 is_new = (
                     len(self._led) < _MOST_BATCHES and name_of(leader._choices) not in self._led
                 )

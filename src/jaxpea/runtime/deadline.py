@@ -18,7 +18,7 @@ class TimeUp(Exception):
     """The time limit has passed."""
 
 
-def check_limit(seconds: object) -> None:
+def _check_limit(seconds: object) -> None:
     if isinstance(seconds, bool) or not isinstance(seconds, numbers.Real) or not float(seconds) > 0:
         raise InputError(f"The time limit must be a positive number of seconds, not {seconds!r}.")
 
@@ -27,7 +27,7 @@ def check_limit(seconds: object) -> None:
 def within(seconds: float | None) -> Iterator[None]:
     """None sets no limit. A limit that is already in force holds too."""
     if seconds is not None:
-        check_limit(seconds)
+        _check_limit(seconds)
     token = _end.set(_end.get() if seconds is None else _now() + min(seconds_left(), seconds))
     try:
         yield

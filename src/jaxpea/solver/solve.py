@@ -13,7 +13,7 @@ from jaxpea.equilibrium.model import Model
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.errors import InputError, Status
 from jaxpea.reporting.watching import watched
-from jaxpea.runtime import at_once, deadline, is_traced
+from jaxpea.runtime import at_once, is_traced
 from jaxpea.solver import storage
 from jaxpea.solver.comparison import measured_accuracy, vouched_for
 from jaxpea.solver.iteration import Iteration
@@ -23,8 +23,10 @@ from jaxpea.solver.plan import Attempt, is_heavy
 from jaxpea.solver.points import Points
 from jaxpea.solver.run import Task, run
 from jaxpea.solver.solution import Solution
+from jaxpea.solver.time_limit import within_time_limit
 
 
+@within_time_limit
 def solve(
     model: Model,
     parameters: Mapping[str, Any] | None = None,
@@ -71,11 +73,9 @@ def solve(
         _check_start(model._structure, start)
     origin = settings.updated(model._structure.parameters, homotopy) if homotopy else None
     task = Task(model._structure, settings, choices, start, origin, seed, model._labels)
-    if time_limit is not None:
-        check_time_limit(time_limit, task)
     if start is None and task.known_settings() is None:
         task = task._replace(given=_with_tested_rule(model, parameters or {}, choices))
-    with deadline.within(time_limit), watched(progress):
+    with watched(progress):
         solution = run(task)
         if throw:
             raise_failure(solution)
@@ -96,15 +96,6 @@ def _with_tested_rule(model: Model, parameters: Mapping[str, Any], given: Choice
         task = Task(structure, model._settings(known), given)
         tested = run(task, (Attempt(given, gives_up_early=True),))
     return given._replace(integration=tested._choices.integration)
-
-
-def check_time_limit(seconds: object, task: Task) -> None:
-    deadline.check_limit(seconds)
-    if task.known_settings() is None:
-        raise InputError(
-            "No clock can be read under jit or vmap. Leave `time_limit` out, and bound the work "
-            "with iteration=pea.Newton(max_steps=...)."
-        )
 
 
 def load_solution(

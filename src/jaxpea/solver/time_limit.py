@@ -1,4 +1,4 @@
-"""The option `time_limit` of the functions that solve many times."""
+"""The option `time_limit` of the functions that solve."""
 
 import functools
 from collections.abc import Callable, Iterator, Mapping
@@ -21,7 +21,10 @@ def within_time_limit(function: Callable[P, R]) -> Callable[P, R]:
         seconds: Any = kwargs.get("time_limit")
         with deadline.within(seconds):
             if seconds is not None and is_staged(constant(list(_tracers((args, kwargs))))):
-                raise InputError("No clock can be read under jit or vmap. Leave `time_limit` out.")
+                raise InputError(
+                    "No clock can be read under jit or vmap. Leave `time_limit` out, and bound "
+                    "the work with iteration=pea.Newton(max_steps=...)."
+                )
             return function(*args, **kwargs)
 
     return limited

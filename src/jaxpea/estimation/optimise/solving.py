@@ -16,6 +16,7 @@ from jaxpea.equilibrium.structure import Structure
 from jaxpea.errors import Status
 from jaxpea.estimation.optimise.least_squares import Fit, Problem, continued, is_cut_short
 from jaxpea.runtime import deadline, is_traced
+from jaxpea.solver.better_rule import is_at_fault
 from jaxpea.solver.comparison import measured_error
 from jaxpea.solver.defaults import complete
 from jaxpea.solver.method import Choices, Route
@@ -92,7 +93,8 @@ def search_by_plan(
         return problem, fit, rest
     values, solution = fit.best.values, fit.best.details[0]
     aim = min(attempt.needless_at for attempt in given.task(values).plan())
-    if aim == np.inf or measured_error(solution) <= aim:
+    has_poor_rule = given.choices.integration is None and is_at_fault(solution._found)
+    if not has_poor_rule and (aim == np.inf or measured_error(solution) <= aim):
         return problem, fit, rest
     solver = given.planned_at(values[None])
     if deadline.has_passed():
