@@ -49,6 +49,7 @@ FORMS = {
     "title and blanks": "US data, 1997 to 2002,,\n,,\n" + CLEAN.replace("\n1999", "\n\n1999"),
     "spaces and case": text(between=" , ", header="Date C Y"),
     "spaces alone": text(between="   "),
+    "spaces and decimal commas": text(number=lambda x: str(x).replace(".", ","), between=" "),
     "newest first": "date,c,y\n" + "".join(CLEAN.splitlines(keepends=True)[:0:-1]),
     "missing ends": CLEAN.replace("y\n", "y\n1996-10-01,NA,3\n") + "2003-01-01,5,\nSource: none\n",
 }
@@ -59,6 +60,12 @@ def test_each_way_to_save_a_table_gives_the_clean_series(tmp_path, form):
     c, y, notes = read(saved(tmp_path, FORMS[form]))
     np.testing.assert_array_equal([c, y], [C, Y])
     assert bool(notes) == (form in ("newest first", "missing ends"))
+
+
+def test_a_single_column_is_not_split_at_its_decimal_commas(tmp_path):
+    content = "US data, 1997 to 2002\n\ny\n" + "".join(f"{y:.4f}\n".replace(".", ",") for y in Y)
+    found = named_series(saved(tmp_path, content), None, ["y"], {})
+    np.testing.assert_allclose(found.data["y"], Y, atol=1e-4)
 
 
 SPELLINGS = {

@@ -1,13 +1,12 @@
 """The cells of a CSV, TSV or xlsx file, row by row."""
 
-import collections
 import csv
 import dataclasses
 import io
 import re
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +17,8 @@ Rows = list[tuple[int, list[Any]]]
 """Rows, each with its number in the file. An empty cell is '', and a blank line has no cells."""
 
 _MOST_CELLS = 2_000_000
+# The characters from which the delimiter is found.
+_SAMPLE = 50_000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,36 +68,34 @@ def filled_rows(rows: Rows) -> Rows:
     return [row for row in rows if any(cell != "" for cell in row[1])]
 
 
-def text_rows(path: Path) -> tuple[Rows, str]:
-    """The rows, and the delimiter that splits them most evenly."""
+def text_rows(path: Path, names: Collection[str]) -> tuple[Rows, str]:
+    """The rows and their delimiter. `names` are the headers to expect."""
     text = read_text(path)
-    stated = re.match(r'(?i)"?sep=(.)"?[,;\t]*\n', text)
-    if stated:
-        text = text[stated.end() - 1 :]
+    # Excel writes and obeys this first line.
+    if stated := re.match(r'(?i)"?sep=(.)"?[,;\t]*\n', text):
+        text, delimiter = text[stated.end() - 1 :], stated[1]
+    else:
+        delimiter = _delimiter(text, names)
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    try:
+        return _trimmed([(reader.line_num, cells) for cells in reader]), delimiter
+    except csv.Error as error:
+        raise InputError(f"{path}, row {reader.line_num}: {error}. Is a quote open?") from None
 
-    def split(text: str, delimiter: str) -> Rows:
-        reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-        try:
-            return _trimmed([(reader.line_num, cells) for cells in reader])
-        except csv.Error as error:
-            raise InputError(f"{path}, row {reader.line_num}: {error}. Is a quote open?") from None
 
-    def evenness(delimiter: str) -> int:
-        """The count of rows of the usual width, if one of them can be a header."""
-        rows = [cells for _, cells in filled_rows(split(text[:50_000], delimiter))]
-        widths = collections.Counter(len(cells) for cells in rows if len(cells) > 1)
-        width, count = max(widths.items(), key=lambda pair: pair[::-1], default=(0, 0))
-        headed = any(
-            len(cells) >= max(2, width - 1) and re.search(r"[^\W\d_eE]|^[eE]", "".join(cells))
-            for cells in rows[:100]
-        )
-        return count if headed and 2 * count >= len(rows) - 20 else 0
+def _delimiter(text: str, names: Collection[str]) -> str:
+    """A tab for a single column."""
+    import clevercsv
 
-    scores = {delimiter: evenness(delimiter) for delimiter in "\t;|, "}
-    # A decimal comma or a space in a date also splits rows evenly, so these come last.
-    likely = [d for d, score in scores.items() if score >= 0.9 * max(*scores.values(), 1)]
-    delimiter = stated[1] if stated else next(iter(likely), "\t")
-    return split(text, delimiter), delimiter
+    # CleverCSV would count the spaces that pad a cell as delimiters.
+    lines = (" ".join(filter(None, line.split(" "))) for line in text[:_SAMPLE].split("\n"))
+    sample = re.sub(r" ?([\t;|,]) ?", r"\1", "\n".join(filter(None, lines)))
+    # It would also split a single column at its decimal commas, which the header does not have.
+    named = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
+    found = (re.subn(rf"(?i)(?<!\w)({named})(?!\w)", "", line) for line in sample.split("\n"))
+    headers = "".join([rest for rest, count in found if count] or [sample])
+    dialect = clevercsv.Detector().detect(sample, [d for d in "\t;|, " if d in headers])
+    return (dialect and dialect.delimiter) or "\t"
 
 
 def workbook_rows(path: Path, sheet: str | None, area: str = "") -> dict[str, Rows]:

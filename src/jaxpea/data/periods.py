@@ -99,7 +99,7 @@ def _at(periods: Periods, date: str, file: Observation, source: str) -> int:
     """The period that starts at one of Dynare's dates, or is dated within it."""
     length = 3 if "q" in date.lower() else 1 if "m" in date.lower() else 12
     for months in timelines([date, *periods.labels]) if periods.dated else ():
-        ahead = np.array(months[1:], float) - np.array(months[0], float)
+        ahead = months[1:] - months[0]
         for at in np.flatnonzero((ahead >= 0) & (ahead < length))[:1]:
             return int(at)
     raise InputError(
@@ -187,7 +187,7 @@ def date_columns(
     for column in (i for i in [*expected, *spare[:1]] if i not in counters):
         if column in named:
             table.require_values(column)
-        lines = [np.array(line, float) for line in timelines(table.columns[column])]
+        lines = list(timelines(table.columns[column]))
         # A column that is not named as a date must prove to be one.
         least = 0.5 if column in named or not table.is_numeric(column) else 1
         if not (lines := [x for x in lines if np.mean(np.isfinite(x[rows])) >= least]):

@@ -153,7 +153,7 @@ def _from_file(path: Path, names: Collection[str], sheet: str | None, area: str)
         return len(wanted & set(map(_folded, cells)))
 
     if not is_workbook(path):
-        every, delimiter = text_rows(path)
+        every, delimiter = text_rows(path, names)
         source, mark = str(path), None if delimiter == ";" else "."
     else:
         sheets = workbook_rows(path, sheet, area)
