@@ -15,6 +15,8 @@ OFFSET = 200
 """The longest lead or lag."""
 MATLAB_STEPS = 1_500_000
 """Statements and operations. One on a large array, or on a formula, counts as several."""
+MATLAB_LOOP_STEPS = 300_000
+"""Of one loop or recursion, unless it has a known length that fits `MATLAB_STEPS`."""
 MATLAB_DEPTH = 40
 """Of calls and scripts within each other."""
 MATLAB_ARRAY = 10_000_000

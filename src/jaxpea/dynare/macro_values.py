@@ -175,7 +175,7 @@ class Evaluator:
 
     def _contains(self, scope: Scope, item: Any, items: Any) -> bool:
         values = self.value(items, scope)
-        self.spend(len(values) / 64)
+        self.spend(len(values) / 8)
         wanted = self.value(item, scope)
         return any(_is_same(wanted, x) for x in values)
 
@@ -241,6 +241,7 @@ class Evaluator:
             return items.children[0].children[0] in scope
         values = self.value(items, scope) if items else []
         if isinstance(function := scope.get(name), Function):
+            self.spend(2 + self._depth / 4)
             own = dict(zip(function.formals, values, strict=True))
             return self.value(function.body, collections.ChainMap(own, scope))
         if name in _TESTS or name == "isempty":

@@ -16,6 +16,8 @@ _DIRECTIVE = re.compile(r"[ \t]*@#[ \t]*(\w*)")
 _SUBSTITUTION = re.compile(r'@\{((?:"[^"]*"|[^"}])*+)(\}?)')
 _OPENERS = {"if": "endif", "ifdef": "endif", "ifndef": "endif", "for": "endfor"}
 _SIMPLE = "define", "include", "includepath", "error", "echo", "echomacrovars", "line"
+# Each takes about as long as so many operations.
+_STEPS_TO_SUBSTITUTE, _STEPS_TO_INCLUDE, _STEPS_TO_FAIL = 4, 10, 100
 
 
 @dataclasses.dataclass
@@ -110,10 +112,7 @@ class _Processor:
                 raise line.place.error(
                     f"directives nest deeper than the limit of {limits.NESTING}."
                 )
-            try:
-                self._macros.spend()
-            except InputError as error:
-                raise line.place.error(str(error)) from None
+            self._spend(line, _STEPS_TO_INCLUDE if line.directive == "include" else 1)
             match line.directive:
                 case None:
                     self._emit(line)
@@ -133,6 +132,12 @@ class _Processor:
                     self._folders.append(self._folders[0] / shown(self._value(line)))
                 case "error":
                     raise line.place.error(f"@#error: {shown(self._value(line))}")
+
+    def _spend(self, line: _Line, steps: float) -> None:
+        try:
+            self._macros.spend(steps)
+        except InputError as error:
+            raise line.place.error(str(error)) from None
 
     def _parsed(self, line: _Line, start: str) -> tuple[Span, Any]:
         source = Source()
@@ -192,11 +197,13 @@ class _Processor:
                 text = shown(self._value(_Line(place.shifted(2), match[1])))
             except InputError:
                 if re.match(r"\s*(//|%)", line.text):
+                    self._spend(line, _STEPS_TO_FAIL)
                     break
                 raise
             self.output.add(line.text[done : match.start()], line.place.shifted(done))
             self.output.add(text, place, literal=False)
             done = match.end()
+            self._spend(line, _STEPS_TO_SUBSTITUTE)
             self._check_length(line)
         self.output.add(line.text[done:] + "\n", line.place.shifted(done))
         self._check_length(line)

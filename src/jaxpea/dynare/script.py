@@ -33,6 +33,8 @@ _SOLVING_FUNCTIONS = "stoch_simul resol dynare_estimation perfect_foresight_setu
 _SAVED_VALUE = re.compile(
     r"\s*\S+\s+[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|nan|inf)\s*", re.IGNORECASE
 )
+# A statement of Dynare's takes as long to run as so many steps of MATLAB.
+_STEPS_PER_LINE, _STEPS_PER_CHARACTER = 25, 1
 PATHS = "anticipated paths of shocks"
 
 
@@ -54,6 +56,7 @@ class Script:
         self.shocks = Shocks(self.workspace)
         self.steady_states = SteadyStates(file, self.workspace)
         self._homotopy: tuple[Span, ...] = ()
+        self._have_run: set[int] = set()
         self.machine.own[_STATEMENT] = BuiltIn(self._statement)
         for name in _SOLVING_FUNCTIONS.split():
             self.machine.own[name] = BuiltIn(self._stop, takes_unknown=True)
@@ -131,6 +134,11 @@ class Script:
         kind, span, body = statement = self.file.script[index]
         if kind in keywords.SOLVING:
             raise Leave("stop", (index, machine.budget.place))
+        # The file's length bounds the first run of each.
+        if index in self._have_run:
+            for line in span, *body:
+                machine.budget.spend(_STEPS_PER_LINE + _STEPS_PER_CHARACTER * len(line.text))
+        self._have_run.add(index)
         if kind not in ("assignment", "initval", "check", *keywords.SKIPPED_COMMANDS):
             machine.require_certain()
         try:

@@ -73,9 +73,15 @@ def _parser(grammar: str, starts: tuple[str, ...]) -> lark.Lark:
     return lark.Lark(text, parser="lalr", start=list(starts))
 
 
+# A loop runs the same statements again and again.
+@functools.lru_cache(maxsize=256)
+def _tree(text: str, grammar: str, starts: tuple[str, ...], start: str) -> lark.Tree:
+    return _parser(grammar, starts).parse(text, start=start)
+
+
 def parse(span: Span, grammar: str, starts: tuple[str, ...], start: str) -> lark.Tree:
     try:
-        return _parser(grammar, starts).parse(span.text, start=start)
+        return _tree(span.text, grammar, starts, start)
     except lark.UnexpectedInput as error:
         token = getattr(error, "token", None)
         if token is not None and token.type == "$END":

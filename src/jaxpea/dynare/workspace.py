@@ -115,7 +115,7 @@ class Workspace:
             new = Partial(old, params=new if isinstance(new, Unknown) else None, Sigma_e=covariance)
         if new.get("params") is old["params"]:
             return new
-        self.machine.budget.spend(len(names) / 10)
+        self.machine.budget.spend(10 + len(names) / 10)
         formulas = self.entries(new.get("params"), len(names), "M_.params")
         return Partial(new, params=column(map(self._version, names, formulas)))
 

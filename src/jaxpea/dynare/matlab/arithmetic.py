@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxpea.dynare.expressions import ONE, ZERO, Node, apply, number
+from jaxpea.dynare.expressions import ONE, ZERO, Node, apply, nodes_of, number
 from jaxpea.dynare.formulas import Unknowable, frozen, inputs_of, numeric
 from jaxpea.dynare.matlab.budget import Budget
 from jaxpea.dynare.matlab.values import (
@@ -25,8 +25,14 @@ from jaxpea.dynare.operations import COMPARISONS, operate
 from jaxpea.dynare.source import Place
 
 _STEPS_PER_FORMULA = 5
+_STEPS_TO_CALL_LAPACK = 15
 _OPERATIONS_PER_STEP = 20_000
 _MAY_BE_COMPLEX = {"^", "sqrt", "log", "log10", "asin", "acos", "acosh", "atanh"}
+_ON_NUMBERS = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide} | COMPARISONS
+
+
+def _is_number(value: Value) -> bool:
+    return type(value) is np.ndarray and value.size == 1 and value.dtype.kind == "f"
 
 
 class Arithmetic:
@@ -57,11 +63,18 @@ class Arithmetic:
         array = self.array(value)
         if array.dtype != object:
             return array
+        self.budget.spend(3 * _STEPS_PER_FORMULA * array.size)
         numbers = numbers_of(array)
         for formula in array.flat:
             self.require(apply("==", formula, number(numeric(formula))))
         is_logical = any(x.op in COMPARISONS for x in array.flat) and np.isin(numbers, (0, 1)).all()
         return numbers.astype(bool) if is_logical else numbers
+
+    def walk(self, *formulas: Node) -> list[Node]:
+        """Their nodes. A loop can make a formula longer with each pass, so its size is charged."""
+        nodes = nodes_of(formulas)
+        self.budget.spend(len(nodes))
+        return nodes
 
     def whole(self, value: Value) -> int:
         x = float(self.known(value).item())
@@ -78,9 +91,11 @@ class Arithmetic:
     def without_formula(self, function: Callable[..., Any], *values: Value) -> list[Array]:
         """The results of a function that only NumPy has."""
         arrays = [*map(self.floats, values)]
-        self.budget.spend(max(max(x.shape) * x.size for x in arrays) / _OPERATIONS_PER_STEP * 10)
+        operations = 30 * max(max(x.shape) * x.size for x in arrays)
+        self.budget.spend(_STEPS_TO_CALL_LAPACK + operations / _OPERATIONS_PER_STEP)
         results = function(*map(numbers_of, arrays))
-        inputs = inputs_of(x for array in arrays if array.dtype == object for x in array.flat)
+        formulas = [x for array in arrays if array.dtype == object for x in array.flat]
+        inputs = inputs_of(self.walk(*formulas))
         return [self.frozen(x, inputs) for x in (results if type(results) is tuple else [results])]
 
     def frozen(self, numbers: Any, inputs: tuple[Node, ...]) -> Array:
@@ -96,10 +111,10 @@ class Arithmetic:
         """An operation of `operations.py`, entry by entry."""
         arrays, size = [*map(self.floats, values)], 1
         if {x.size for x in arrays} != {1}:
-            self.budget.spend(2)
+            self.budget.spend(4)
             self.budget.allow(size := np.broadcast(*arrays).size)
         if "O" in [x.dtype.kind for x in arrays]:
-            self.budget.spend(_STEPS_PER_FORMULA * size)
+            self.budget.spend(_STEPS_PER_FORMULA * (1 + size))
             return tidy(each(functools.partial(apply, op), *alike(arrays)))
         if op in COMPARISONS:
             return COMPARISONS[op](*arrays)
@@ -120,6 +135,9 @@ class Arithmetic:
         return array if array.dtype == bool else self.each("!=", array, scalar(0))
 
     def binary(self, sign: str, a: Value, b: Value) -> Array:
+        # Two plain numbers are by far the most common case.
+        if sign in _ON_NUMBERS and _is_number(a) and _is_number(b):
+            return _ON_NUMBERS[sign](a, b)
         match sign:
             case "+" | "<" | "<=" | ">" | ">=" | "==":
                 return self.each(sign, a, b)

@@ -86,6 +86,8 @@ class Expressions(abc.ABC):
 
     def truth(self, value: Value) -> Array:
         """Whether `if` would take it, as one boolean or one formula."""
+        if type(value) is np.ndarray and value.size == 1 and value.dtype.kind in "bf":
+            return value if value.dtype.kind == "b" else value.astype(bool)
         true = self.numbers.is_true(value)
         if true.dtype != object:
             return scalar(bool(true.size and true.all()))
@@ -218,6 +220,7 @@ class Expressions(abc.ABC):
         try:
             if kind == ".":
                 old, field = {} if is_new else solid(old), text_of(self.value(given))
+                self.budget.spend(len(old) / 100)
                 return type(old)(old | {field: self._replaced(old.get(field, EMPTY), rest, new)})
             indices = self._indices(solid(old), given)
             if rest:

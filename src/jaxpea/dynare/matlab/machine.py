@@ -22,6 +22,7 @@ from jaxpea.errors import unknown
 _MOST_ARGUMENTS_GUESSED = 3
 # A line takes about as long to parse as so many steps to run, and a character as one.
 _STEPS_TO_PARSE = 10
+_OF_THE_SHAPE = {"size", "numel", "length", "isempty"}
 
 
 class Machine(Statements):
@@ -61,6 +62,8 @@ class Machine(Statements):
         if code:
             return self.function(next(iter(code.functions.values())), arguments, wanted)
         if name in BUILT_IN:
+            if name not in _OF_THE_SHAPE:
+                self.budget.read(arguments)
             return self._built_in(BUILT_IN[name], arguments, wanted)
         return self._missing(name, arguments, wanted)
 
@@ -106,8 +109,8 @@ class Machine(Statements):
                     break
 
     @contextlib.contextmanager
-    def _within(self, scope: Scope) -> Iterator[None]:
-        with self.budget.deeper():
+    def _within(self, scope: Scope, code: object) -> Iterator[None]:
+        with self.budget.deeper(code):
             self.memory.scopes.append(scope)
             try:
                 yield
@@ -117,7 +120,7 @@ class Machine(Statements):
     def in_workspace(self, name: str) -> contextlib.AbstractContextManager[None]:
         """That of "base", or of the "caller"."""
         scopes = self.memory.scopes
-        return self._within(scopes[0] if name == "base" else scopes[-2:][0])
+        return self._within(scopes[0] if name == "base" else scopes[-2:][0], object())
 
     def closure(self, inputs: tuple[str, ...], body: Tree, captured: dict[str, Value]) -> Handle:
         outer = self.memory.scopes[-1]
@@ -125,7 +128,7 @@ class Machine(Statements):
         def call(arguments: list[Value], wanted: int) -> list[Value]:
             scope = Scope(outer.name, outer.functions)
             scope.variables, scope.anything = captured | _bound(inputs, arguments), outer.anything
-            with self._within(scope):
+            with self._within(scope, body):
                 return self.values(body, wanted)
 
         return Handle(call)
@@ -135,7 +138,7 @@ class Machine(Statements):
         scope.variables = _bound(function.inputs, arguments)
         scope.variables |= {"nargin": scalar(len(arguments)), "nargout": scalar(wanted)}
         self.budget.spend(len(scope.variables))
-        with self._within(scope):
+        with self._within(scope, function):
             try:
                 self.run(function.body)
             except Leave as leave:
@@ -158,7 +161,7 @@ class Machine(Statements):
         scope = self.memory.scopes[-1]
         functions, scope.functions = scope.functions, {**scope.functions, **code.functions}
         try:
-            with self.budget.deeper():
+            with self.budget.deeper(code):
                 self.run(code.script)
         except Leave as leave:
             if leave.how == "lost":

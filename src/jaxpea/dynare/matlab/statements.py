@@ -25,6 +25,7 @@ Action = Callable[[], Any]
 
 # Each pass of a loop of unknown length can make one more variable unknown.
 _MOST_UNSURE_PASSES = 8
+_STEPS_TO_MERGE = 30
 
 
 class Leave(Exception):
@@ -121,8 +122,9 @@ class Statements(Expressions):
     def _condition(self, value: Callable[[], Value]) -> bool | Node | Unknown:
         try:
             truth = self.truth(value()).item()
-            for leaf in leaves([truth], "unknown") if isinstance(truth, Node) else ():
-                return Unknown(leaf.value)
+            for node in self.numbers.walk(truth) if isinstance(truth, Node) else ():
+                if node.op == "unknown":
+                    return Unknown(node.value)
         except FAILURES as error:
             return self.failed(error)
         return truth
@@ -197,6 +199,7 @@ class Statements(Expressions):
         )
 
         def choose(a: Node, b: Node) -> Node:
+            self.numbers.walk(a, b)
             if leaves([b], "unknown") or b.op == "unset":
                 raise Unmergeable
             if is_search:
@@ -210,6 +213,7 @@ class Statements(Expressions):
         return choose
 
     def _adopt(self, snapshot: Snapshot, before: Snapshot) -> None:
+        self.budget.spend(_STEPS_TO_MERGE + sum(map(len, snapshot.variables)) / 4)
         self.memory.restore(snapshot)
         for key in self.memory.watchers:
             new, self.memory.globals[key] = self.memory.globals[key], before.variables[0][key]
@@ -242,8 +246,10 @@ class Statements(Expressions):
         return True
 
     def _unsure_loop(self, unknown: Unknown, body: Block) -> None:
-        for _ in range(_MOST_UNSURE_PASSES):
-            self._unsure(unknown, lambda: None, lambda: self._pass(body))
+        with self.budget.loop(_MOST_UNSURE_PASSES) as begin_pass:
+            for _ in range(_MOST_UNSURE_PASSES):
+                begin_pass()
+                self._unsure(unknown, lambda: None, lambda: self._pass(body))
 
     def _run_for(self, name: str, tree: Tree, body: Block) -> None:
         values = self.value(tree)
@@ -252,22 +258,24 @@ class Statements(Expressions):
             self.memory.set(name, cause)
             return self._unsure_loop(cause, body)
         rows, columns = shape_of(values)
-        for index in range(columns * bool(rows)):
-            self.budget.spend(2)
-            self.memory.set(name, indexing.column_of(values, index))
-            if not self._pass(body):
-                break
+        with self.budget.loop(columns) as begin_pass:
+            for index in range(columns * bool(rows)):
+                begin_pass()
+                self.memory.set(name, indexing.column_of(values, index))
+                if not self._pass(body):
+                    break
 
     def _run_while(self, tree: Tree, body: Block) -> None:
         place = self.budget.place
-        while True:
-            self.budget.place = place
-            self.budget.spend(2)
-            condition = self._condition(lambda: self.numbers.known(self.truth(self.value(tree))))
-            if isinstance(condition, Unknown):
-                return self._unsure_loop(condition, body)
-            if not condition or not self._pass(body):
-                return
+        with self.budget.loop() as begin_pass:
+            while True:
+                self.budget.place = place
+                begin_pass()
+                holds = self._condition(lambda: self.numbers.known(self.truth(self.value(tree))))
+                if isinstance(holds, Unknown):
+                    return self._unsure_loop(holds, body)
+                if not holds or not self._pass(body):
+                    return
 
     def _run_try(self, body: Block, names: tuple[str, ...], handler: Block) -> None:
         def handle(exception: Value) -> None:

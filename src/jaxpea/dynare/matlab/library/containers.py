@@ -114,11 +114,15 @@ def _mapped(m: Machine, function: Value, *given: Value, wanted: int) -> Any:
     is_uniform = True
     if len(given) > 2 and isinstance(given[-2], str) and given[-2].lower().startswith("uni"):
         given, is_uniform = given[:-2], bool(m.numbers.known(given[-1]).item())
-    grids = [x.items if isinstance(x, Cell) else each(scalar, m.numbers.array(x)) for x in given]
+    grids = [x.items if isinstance(x, Cell) else m.numbers.array(x) for x in given]
+    entries = (
+        x.items.flat if isinstance(x, Cell) else map(scalar, m.numbers.array(x).flat) for x in given
+    )
     results = []
-    for arguments in zip(*(grid.flat for grid in grids), strict=True):
-        m.budget.spend(2)
-        results += handle_of(m, function).call(list(arguments), min(wanted, 1))
+    with m.budget.loop(grids[0].size) as begin_pass:
+        for arguments in zip(*entries, strict=True):
+            begin_pass()
+            results += handle_of(m, function).call(list(arguments), min(wanted, 1))
     if not wanted:
         return None
     if is_uniform:

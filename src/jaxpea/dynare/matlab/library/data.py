@@ -49,7 +49,7 @@ def _cd(m: Machine, name: Value = ".") -> str:
     before = m.folders.current
     if isinstance(name, Unknown):
         m.lose_everything(name)
-    m.budget.spend(100)
+    m.budget.spend(300)
     m.folders.enter(m.folders.named(text_of(name)))
     return str(before)
 

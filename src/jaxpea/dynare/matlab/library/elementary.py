@@ -13,6 +13,7 @@ from jaxpea.dynare.matlab.values import Array, Value, each, formulas_of, numbers
 from jaxpea.dynare.operations import FUNCTIONS
 
 _STEPS_PER_ENTRY = 20
+_signature = functools.cache(inspect.signature)
 _HALF, _TWO = number(0.5), number(2)
 
 
@@ -70,7 +71,7 @@ _FORMULAS: dict[str, Callable[..., Node]] = dict(
 
 
 def _by_formula(formula: Callable[..., Node], m: Machine, *values: Value) -> Array:
-    inspect.signature(formula).bind(*values)
+    _signature(formula).bind(*values)
     arrays = [*map(m.numbers.floats, values)]
     m.budget.spend(
         _STEPS_PER_ENTRY * np.prod(np.broadcast_shapes(*map(np.shape, arrays)), dtype=float)

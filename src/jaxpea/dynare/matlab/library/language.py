@@ -40,7 +40,7 @@ def _evaluated(m: Machine, text: str, wanted: int) -> list[Value]:
             m.memory.set(name, scalar(size))
             text = re.sub(rf"(?<![\w.]){re.escape(digits.lstrip('-'))}(?![\w.])", name, text)
     code = m.parsed(f"ans = {text}" if wanted else text)
-    with m.budget.deeper():
+    with m.budget.deeper(code):
         if not wanted:
             m.run(code.script)
             return []
