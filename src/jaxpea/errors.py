@@ -2,7 +2,9 @@
 
 import difflib
 import enum
+import logging
 import numbers
+import re
 import sys
 import traceback
 import warnings
@@ -13,6 +15,13 @@ from typing import Any
 import equinox
 
 _LIBRARIES = str(Path(__file__).parent), str(Path(equinox.__file__).parent)
+# Control characters, and those that reorder the text after them.
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
+
+
+def visible(text: str, keep: str = "") -> str:
+    """With each control character spelt out, such as `\\x1b`, so that no terminal obeys it."""
+    return _CONTROL.sub(lambda x: x[0] if x[0] in keep else ascii(x[0])[1:-1], text)
 
 
 class Status(enum.IntEnum):
@@ -38,12 +47,15 @@ class Status(enum.IntEnum):
 class InputError(ValueError):
     """A model, file or option that cannot be used as it stands."""
 
+    def __str__(self) -> str:
+        return visible(super().__str__(), keep="\n")
+
 
 class SolveError(RuntimeError):
     """The model has no solution, or it was not found. `result` is the failed attempt."""
 
     def __init__(self, message: str, status: Status, result: Any = None) -> None:
-        super().__init__(message)
+        super().__init__(visible(message, keep="\n"))
         self.status = status
         self.result = result
 
@@ -60,7 +72,12 @@ def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_code.co_filename.startswith(_LIBRARIES):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(visible(message, keep="\n"), category, stacklevel=level)
+
+
+def notify(place: str, message: str) -> None:
+    """Say how an input was read."""
+    logging.getLogger("jaxpea").warning("%s: %s", visible(place), visible(message, keep="\n"))
 
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> str:

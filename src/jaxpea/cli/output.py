@@ -2,14 +2,34 @@
 
 import json
 import math
+import sys
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, TextIO
 
 import numpy as np
 from rich import box
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
+
+from jaxpea.errors import visible
+
+
+class Escaping:
+    """A stream that spells out control characters, whichever user's text they come from."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self.stream = stream
+
+    def write(self, text: str) -> int:
+        self.stream.write(visible(text, keep="\n"))
+        return len(text)
+
+    def flush(self) -> None:
+        self.stream.flush()
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.stream, name)
 
 
 def print_json(document: Mapping[str, Any]) -> None:
@@ -37,10 +57,13 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]], digits: in
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
     for i, title in enumerate(header):
         words = all(isinstance(row[i], str) for row in rows)
-        table.add_column(Text(title), justify="left" if words else "right", overflow="fold")
+        table.add_column(
+            Text(visible(title)), justify="left" if words else "right", overflow="fold"
+        )
     for row in rows:
         table.add_row(*(Text(_cell(value, digits)) for value in row))
-    console = Console()
+    # The cells are spelt out already, and Rich's own codes must pass.
+    console = Console(file=sys.stdout.stream if isinstance(sys.stdout, Escaping) else None)
     if not console.is_terminal:
         console.width = 200
     console.print()
@@ -49,5 +72,5 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]], digits: in
 
 def _cell(value: Any, digits: int) -> str:
     if isinstance(value, str):
-        return value
+        return visible(value)
     return f"{float(value):.{digits}g}" if np.isfinite(value) else "-"

@@ -12,7 +12,8 @@ from pathlib import Path
 import jax
 import typer
 
-from jaxpea.errors import InputError, SolveError
+from jaxpea.cli.output import Escaping
+from jaxpea.errors import InputError, SolveError, visible
 from jaxpea.reporting import watching
 from jaxpea.runtime import deadline
 from jaxpea.runtime.compilation import process
@@ -48,7 +49,7 @@ def configure_jax() -> None:
 
 
 def tell(text: str) -> None:
-    print(text, file=sys.stderr, flush=True)
+    print(visible(text, keep="\n"), file=sys.stderr, flush=True)
 
 
 @contextlib.contextmanager
@@ -71,7 +72,7 @@ def command(time_limit: float | None = None) -> Iterator[list[str]]:
             seen.append(str(message))
             tell(f"Warning: {message}")
 
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), contextlib.redirect_stdout(Escaping(sys.stdout)):
         warnings.showwarning = show
         # Here only --float32 leads to that.
         warnings.filterwarnings("ignore", "JAX is in float32")

@@ -1,7 +1,6 @@
 """A .mod file as an ordinary `Model`."""
 
 import functools
-import logging
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -27,7 +26,7 @@ from jaxpea.equilibrium.linearization import compiled_parameters
 from jaxpea.equilibrium.model import Model
 from jaxpea.equilibrium.shocks import Normal
 from jaxpea.equilibrium.tracing import Hints
-from jaxpea.errors import InputError
+from jaxpea.errors import InputError, notify
 from jaxpea.runtime import constant, is_staged
 
 _MOST_READINGS_KEPT = 8
@@ -46,7 +45,7 @@ class Estimated(NamedTuple):
 def read_model(path: Path, defines: Mapping[str, Any]) -> "DynareModel":
     model = DynareModel(ModFile(path, expand(path, defines)), {})
     if model.notice:
-        logging.getLogger("jaxpea").warning("%s: %s", path.name, model.notice)
+        notify(path.name, model.notice)
     return model
 
 

@@ -1,7 +1,6 @@
 """Match a model's series with columns of data, and choose the moments to compare."""
 
 import itertools
-import logging
 import re
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
@@ -18,7 +17,7 @@ from jaxpea.dynamics.formulas import Formula, evaluate, find
 from jaxpea.equilibrium.model import Model
 from jaxpea.equilibrium.names import Values
 from jaxpea.equilibrium.structure import Structure
-from jaxpea.errors import InputError, listing, unknown
+from jaxpea.errors import InputError, listing, notify, unknown
 from jaxpea.estimation.sources import open_data
 
 Transform = str | Mapping[str, str] | None
@@ -132,7 +131,7 @@ def named_series(
     inside = [read_statistic(text, found, ()).replaced(in_data) for text in moments]
     observed.require(max((formula.span for formula in inside), default=0) + 5)
     if notes:
-        logging.getLogger("jaxpea").warning("%s: %s", table.source, " ".join(notes))
+        notify(table.source, " ".join(notes))
     if not traced:
         parts = [part for x in find(inside, "mean", "cov", "autocov") for part in x.parts]
         with jax.ensure_compile_time_eval():

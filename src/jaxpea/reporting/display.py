@@ -6,12 +6,13 @@ A display reads only what its result already holds, with NumPy, so it compiles n
 import collections
 import html
 import math
+import re
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from jaxpea.errors import InputError, Status, listing
+from jaxpea.errors import InputError, Status, listing, visible
 from jaxpea.reporting.entries import by_entry
 from jaxpea.reporting.labels import Labels
 from jaxpea.runtime import is_traced
@@ -145,8 +146,7 @@ class Display(NamedTuple):
 def _cell(value: Any) -> str:
     if isinstance(value, float | complex | np.inexact):
         return "-" if np.isnan(value) else f"{value + 0:.6g}"
-    # A control character in a user's text could move a terminal's cursor.
-    return "".join(letter if letter.isprintable() else " " for letter in str(value))
+    return visible(re.sub(r"[\t\n]", " ", str(value)))
 
 
 class Shown:
@@ -175,7 +175,7 @@ class Shown:
         return self._rendered(False) or f"{type(self).__name__}(...)"
 
     def __repr__(self) -> str:
-        return self._brief()
+        return visible(self._brief(), keep="\n")
 
     def __str__(self) -> str:
         return self._rendered(False) or repr(self)

@@ -1,10 +1,11 @@
 """Progress on standard error."""
 
 import contextlib
-import importlib.util
 import sys
 import time
 from collections.abc import Callable, Iterator
+
+from jaxpea.reporting.screen import can_redraw, error_console
 
 
 @contextlib.contextmanager
@@ -12,14 +13,12 @@ def progress_bar(
     description: str, total: int, show: bool | None
 ) -> Iterator[Callable[[int], None]]:
     """Yields the function that counts finished work. None shows it in a terminal or a notebook."""
-    from rich.console import Console
     from rich.progress import MofNCompleteColumn, Progress
 
-    console = Console(stderr=True)
-    # Rich needs ipywidgets to draw in a notebook. Without them, progress is a line now and then.
-    if console.is_jupyter and importlib.util.find_spec("ipywidgets") is None:
+    console = error_console()
+    if console.is_jupyter and not can_redraw(console):
         show = show is not False
-    elif show is not False and total and (console.is_terminal or console.is_jupyter):
+    elif show is not False and total and can_redraw(console):
         columns = *Progress.get_default_columns(), MofNCompleteColumn()
         with Progress(*columns, console=console, transient=True, redirect_stdout=False) as bar:
             task = bar.add_task(description, total=total)

@@ -3,11 +3,13 @@
 import contextlib
 import contextvars
 import dataclasses
-import shutil
 import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
+
+from jaxpea.errors import visible
+from jaxpea.reporting.screen import can_redraw, error_console
 
 # In seconds. A job that ends sooner shows nothing, and a log gets fewer lines than a screen.
 _QUIET, _ON_SCREEN, _IN_LOG = 2.0, 0.5, 5.0
@@ -30,7 +32,7 @@ class _Watch:
     @property
     def line(self) -> str:
         parts = f"{self.title} {self.stage()}".strip(), self.detail, self.step
-        return f"[{_now() - self.began:.0f} s] {', '.join(filter(None, parts))}"
+        return visible(f"[{_now() - self.began:.0f} s] {', '.join(filter(None, parts))}")
 
 
 _current: contextvars.ContextVar[_Watch | None] = contextvars.ContextVar("watch", default=None)
@@ -91,13 +93,20 @@ def _has_screen() -> bool:
 
 
 def _write(watch: _Watch, done: threading.Event) -> None:
-    on_screen, width = _has_screen(), 0
-    pause = max(0.0, watch.began + (_QUIET if on_screen else _IN_LOG) - _now())
-    while not done.wait(pause):
-        line, pause = watch.line, _ON_SCREEN if on_screen else _IN_LOG
-        if on_screen:
-            line = line[: shutil.get_terminal_size((120, 0)).columns - 1].ljust(width)
-            width = len(line)
-        print(line, end="\r" if on_screen else "\n", file=sys.stderr, flush=True)
-    if width:
-        print(" " * width, end="\r", file=sys.stderr, flush=True)
+    if done.wait(max(0.0, watch.began + (_QUIET if _has_screen() else _IN_LOG) - _now())):
+        return
+    if _has_screen() and can_redraw(console := error_console()):
+        from rich.live import Live
+        from rich.text import Text
+
+        with Live(
+            get_renderable=lambda: Text(watch.line, no_wrap=True, overflow="ellipsis"),
+            console=console,
+            refresh_per_second=1 / _ON_SCREEN,
+            transient=True,
+            redirect_stdout=False,
+        ):
+            done.wait()
+    while not done.is_set():
+        print(watch.line, file=sys.stderr, flush=True)
+        done.wait(_IN_LOG)

@@ -1,6 +1,5 @@
 """The likelihood of data under a solution."""
 
-import logging
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -11,7 +10,7 @@ from jaxtyping import Array, Float
 from jaxpea.data.observation import Observation
 from jaxpea.dynamics.draws import check_seed
 from jaxpea.equilibrium.structure import Structure
-from jaxpea.errors import InputError, listing, require_count, warn
+from jaxpea.errors import InputError, listing, notify, require_count, warn
 from jaxpea.estimation.likelihood.filtering.filter import filtered, work_of
 from jaxpea.estimation.likelihood.filtering.particles import RUNS, particle_estimate
 from jaxpea.estimation.likelihood.filtering.start import burn_in
@@ -103,7 +102,7 @@ def read_evidence(
 def tell_notes(history: History) -> None:
     # Series that were not asked for are usual where the data are a simulation.
     if notes := [x for x in history.notes if not x.startswith("Did not use")]:
-        logging.getLogger("jaxpea").warning("%s: %s", history.place, " ".join(notes))
+        notify(history.place, " ".join(notes))
 
 
 @tiered(work=work_of)
