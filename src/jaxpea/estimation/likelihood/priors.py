@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax.numpy as jnp
+from jax.scipy import stats
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxpea.errors import InputError, unknown, warn
@@ -226,33 +227,32 @@ def _shape_for(variation: float, log_ratio: Callable[[float], float]) -> float:
 
 
 def _log_beta(x: Array, a: float, b: float, low: float, high: float) -> Array:
-    log_beta = math.lgamma(a) + math.lgamma(b) - math.lgamma(a + b)
-    constant = log_beta + (a + b - 1) * math.log(high - low)
-    return (a - 1) * jnp.log(x - low) + (b - 1) * jnp.log(high - x) - constant
+    return stats.beta.logpdf(x, a, b, low, high - low)
 
 
 def _log_gamma(x: Array, shape: float, scale: float, low: float, _high: float) -> Array:
-    y = (x - low) / scale
-    return (shape - 1) * jnp.log(y) - y - (math.lgamma(shape) + math.log(scale))
+    return stats.gamma.logpdf(x, shape, low, scale)
 
 
-def _log_inv_gamma(x: Array, shape: float, scale: float, low: float, _high: float) -> Array:
-    y = (x - low) / math.sqrt(scale)
-    return -(2 * shape + 1) * jnp.log(y) - y**-2 - (math.lgamma(shape) + math.log(scale / 4) / 2)
+def _log_inv_gamma(x: Array, shape: float, scale: float, low: float, high: float) -> Array:
+    """Its square is inverse gamma."""
+    return _log_inv_gamma2((x - low) ** 2, shape, scale, 0, high) + jnp.log(2 * (x - low))
 
 
 def _log_inv_gamma2(x: Array, shape: float, scale: float, low: float, _high: float) -> Array:
-    y = (x - low) / scale
-    return -(shape + 1) * jnp.log(y) - 1 / y - (math.lgamma(shape) + math.log(scale))
+    """Its reciprocal is gamma, and is kept finite, since that density is NaN at infinity."""
+    y = jnp.minimum(scale / (x - low), jnp.finfo(x.dtype).max)
+    return stats.gamma.logpdf(y, shape) + 2 * jnp.log(y) - math.log(scale)
 
 
 def _log_weibull(x: Array, k: float, scale: float, low: float, _high: float) -> Array:
+    """Its kth power is exponential."""
     y = (x - low) / scale
-    return (k - 1) * jnp.log(y) - y**k + math.log(k / scale)
+    return stats.expon.logpdf(y**k) + (k - 1) * jnp.log(y) + math.log(k / scale)
 
 
 def _log_normal(x: Array, mean: float, std: float, _low: float, _high: float) -> Array:
-    return -(((x - mean) / std) ** 2) / 2 - math.log(std * math.sqrt(2 * math.pi))
+    return stats.norm.logpdf(x, mean, std)
 
 
 def _log_uniform(x: Array, _mean: float, _std: float, low: float, high: float) -> Array:
