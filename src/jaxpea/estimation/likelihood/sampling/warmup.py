@@ -1,11 +1,16 @@
-"""The warm-up: a step size and a covariance that all chains share, tuned in short rounds."""
+"""The warm-up: a step size and a covariance that all chains share, tuned in short rounds.
 
+BlackJAX's dual averaging and its Fisher estimator do the tuning. Its own loop around them is not
+used, since that runs one chain in one program, which can be neither stored nor interrupted.
+"""
+
+import functools
 import math
-from statistics import NormalDist
 from typing import NamedTuple
 
+import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from jaxpea.estimation.likelihood.sampling.coordinates import Matrix
 from jaxpea.estimation.likelihood.sampling.kernel import Move
@@ -15,8 +20,9 @@ from jaxpea.estimation.likelihood.sampling.kernel import Move
 ROUND = 4
 # The usual aim for NUTS: higher costs gradients, and lower brings divergences.
 _ACCEPTANCE = 0.8
-# One round's acceptance rate says little about a step size further off than by these factors.
-_LEAST_FACTOR, _MOST_FACTOR = 0.25, 2.0
+# How firmly dual averaging holds the step to its start. BlackJAX's 0.05 is for hundreds of updates
+# from one draw each, and a warm-up here has some fifteen.
+_SHRINKAGE, _DELAY = 0.3, 2
 # The shares of the warm-up after which the covariance is refined. The rest tunes the step to it.
 _REFINEMENTS = (0.2, 0.4, 0.7)
 # The share of the draws so far that a refinement leaves out, as too near the dispersed starts.
@@ -50,10 +56,11 @@ def first_tuning(covariance: Matrix) -> Tuning:
 def tuned(tuning: Tuning, history: Move, length: int) -> Tuning:
     """After one more round. `history` is by chain and draw, and `length` the whole warm-up's."""
     draws, rounds = history.steps.shape[1], tuning.rounds + 1
-    factor = _step_factor(float(history.acceptance[:, tuning.draws :].mean()))
-    # A falling gain averages the rounds' noise away, unless the step is plainly still far off.
-    gain = 1 if factor in (_LEAST_FACTOR, _MOST_FACTOR) else 1 / rounds
-    step_size, covariance = tuning.step_size * factor**gain, tuning.covariance
+    starts = range(max(0, tuning.draws - ROUND * tuning.rounds), draws, ROUND)
+    rates = [float(history.acceptance[:, at : at + ROUND].mean()) for at in starts]
+    # Dual averaging starts afresh under each covariance, so the rates since then give its state.
+    step_size = tuning.step_size * _growth(rates, draws == length) / _growth(rates[:-1], False)
+    covariance = tuning.covariance
     if draws < length and any(tuning.draws < share * length <= draws for share in _REFINEMENTS):
         recent = np.s_[:, int(_LEFT_OUT * draws) :]
         covariance = refined(covariance, history.position[recent], history.gradient[recent])
@@ -65,12 +72,15 @@ def tuned(tuning: Tuning, history: Move, length: int) -> Tuning:
     return Tuning(step_size, covariance, draws, rounds)
 
 
-def _step_factor(acceptance: float) -> float:
-    """The acceptance rate is about 2 Φ(-c step²), for some c."""
-    if not 0 < acceptance < 1:
-        return _MOST_FACTOR if acceptance >= 1 else _LEAST_FACTOR
-    wanted, found = (NormalDist().inv_cdf(rate / 2) for rate in (_ACCEPTANCE, acceptance))
-    return min(max(math.sqrt(wanted / found), _LEAST_FACTOR), _MOST_FACTOR)
+def _growth(rates: list[float], is_final: bool) -> float:
+    """The step size after these acceptance rates, as a multiple of the first."""
+    from blackjax.adaptation.step_size import dual_averaging_adaptation
+
+    begin, update, final = dual_averaging_adaptation(_ACCEPTANCE, t0=_DELAY, gamma=_SHRINKAGE)
+    # BlackJAX centres its search on ten times the first step, which here is a good guess already.
+    state = functools.reduce(update, rates, begin(1.0)._replace(mu=0.0))
+    # The final average lags by one update, which a rate on target supplies.
+    return float(final(update(state, _ACCEPTANCE))) if is_final else math.exp(state.log_step_size)
 
 
 def _stiffness(covariance: Matrix, gradients: Float[np.ndarray, "chains draws p"]) -> float:
@@ -91,19 +101,26 @@ def refined(
     """
     root = np.linalg.cholesky(covariance)
     spread, curvature = _shrunk(positions @ np.linalg.inv(root).T), _shrunk(gradients @ root)
-    half, inverse_half = _power(curvature, 0.5), _power(curvature, -0.5)
-    factor = root @ inverse_half @ _power(half @ spread @ half, 0.25)
+    scales, vectors, values = map(np.float64, _fisher(_points(spread), _points(curvature)))
+    factor = root * scales @ vectors * np.sqrt(values)
     return factor @ factor.T
+
+
+@jax.jit
+def _fisher(positions: Float[Array, "n p"], gradients: Float[Array, "n p"]) -> tuple[Array, ...]:
+    from blackjax.adaptation.metric_estimators import fisher_score_low_rank
+
+    with jax.default_matmul_precision("highest"):
+        return fisher_score_low_rank(positions, gradients, positions.shape[1], cutoff=1.0)
+
+
+def _points(covariance: Matrix) -> Float[np.ndarray, "n p"]:
+    """A fixed number with this covariance, up to a factor, so that one program serves all."""
+    rows = np.linalg.cholesky(covariance).T
+    return np.concatenate([rows, -rows])
 
 
 def _shrunk(whitened: Float[np.ndarray, "chains draws p"]) -> Matrix:
     rows = whitened.reshape(-1, size := whitened.shape[-1])
     rows, weight = rows - rows.mean(axis=0), _WEIGHT + size
     return (rows.T @ rows + weight * np.eye(size)) / (len(rows) - 1 + weight)
-
-
-def _power(matrix: Matrix, exponent: float) -> Matrix:
-    values, vectors = np.linalg.eigh(matrix)
-    # Rounding can leave the smallest eigenvalues negative.
-    values = np.maximum(values, np.finfo(float).eps * values[-1])
-    return vectors * values**exponent @ vectors.T
