@@ -54,8 +54,9 @@ def _row_sizes(jacobian: Matrix) -> Vector:
 def newton_step(
     jacobian: Matrix, residual: Vector, solve: Callable[[Matrix, Vector], Vector] = solve_small
 ) -> Vector:
-    rows = _row_sizes(jacobian)
-    return -solve(jacobian / rows[:, None], residual / rows)
+    # One division for each row is enough, and they are the slowest part of a small kernel.
+    scales = 1 / _row_sizes(jacobian)
+    return -solve(jacobian * scales[:, None], residual * scales)
 
 
 def step_tolerance(rough: Bool[Array, ""] | bool) -> Array:
@@ -87,7 +88,9 @@ def newton(
             halvings=jnp.where(accept, 0, s.halvings + 1),
             steps=s.steps + 1,
             done=length < tolerance,
-            error=jnp.where(jnp.isfinite(residual), residual / _row_sizes(jacobian), residual),
+            error=jnp.where(
+                jnp.isfinite(residual), residual * (1 / _row_sizes(jacobian)), residual
+            ),
         )
 
     count, zeros = jnp.zeros((), jnp.int32), jnp.zeros_like(guess)
