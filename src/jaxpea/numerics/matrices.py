@@ -1,13 +1,11 @@
 """Linear algebra for many small problems at once, where a library call each would swamp them."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxpea.numerics.arrays import by_precision, largest, select
-from jaxpea.runtime import full_precision
+from jaxpea.runtime import full_precision, solved_by
 
 # Written-out elimination is fastest, but its code grows with the cube of the size.
 _LARGEST_UNROLLED = 3
@@ -52,22 +50,9 @@ def solve_once(matrix: Square, vector: Float[Array, " n"]) -> Float[Array, " n"]
     """Cheaper than `solve_small`, where the matrix serves one vector and no derivative is taken."""
     if len(vector) <= _LARGEST_UNROLLED:
         return solve_small(matrix, vector)
-    return _solved(matrix, vector[:, None])[:, 0]
+    return solved_by(_by_elimination, matrix, vector[:, None])[:, 0]
 
 
-@jax.custom_batching.custom_vmap
-def _solved(matrix: Float[Array, "*batch n n"], columns: Float[Array, "*batch n k"]) -> Array:
-    return _by_elimination(matrix, columns)
-
-
-@_solved.def_vmap
-def _solved_in_batch(size: int, batched: Any, *arrays: Array) -> tuple[Array, bool]:
-    """The axes of a batch stay in front, where NumPy's routine expects them."""
-    pairs = zip(arrays, batched, strict=True)
-    return _solved(*(x if has else jnp.broadcast_to(x, (size, *x.shape)) for x, has in pairs)), True
-
-
-@jax.jit
 def _by_elimination(matrix: Array, columns: Array) -> Array:
     def together(matrix: Array, columns: Array) -> Array:
         """Factoring [A, B] applies the pivots to B, which on a CPU saves a slow loop over them."""
@@ -95,7 +80,7 @@ def _written_out(matrix: Float[Array, "*batch n n"], columns: Float[Array, "*bat
 
 @jax.custom_jvp
 def _inverse(matrix: Square) -> Square:
-    return _solved(matrix, jnp.eye(len(matrix), dtype=matrix.dtype))
+    return solved_by(_by_elimination, matrix, jnp.eye(len(matrix), dtype=matrix.dtype))
 
 
 @_inverse.defjvp

@@ -9,6 +9,7 @@ from jaxpea.runtime.control import branch, repeat
 from jaxpea.runtime.devices import cores, fetched, kept_on_host, memory, numbers_at_once
 from jaxpea.runtime.kernels.joining import in_one_kernel
 from jaxpea.runtime.kernels.lanewise import lanewise
+from jaxpea.runtime.linear_systems import solved_by
 from jaxpea.runtime.tiers import staged, tiered
 from jaxpea.runtime.tracers import at_once, constant, is_staged, is_traced
 
@@ -29,6 +30,7 @@ __all__ = [
     "memory",
     "numbers_at_once",
     "repeat",
+    "solved_by",
     "staged",
     "tiered",
 ]

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxpea.runtime.jaxprs import options_for
+
 _UFUNCS = {
     "abs": np.abs,
     "add": np.add,
@@ -17,7 +19,6 @@ _UFUNCS = {
     "cos": np.cos,
     "eq": np.equal,
     "exp": np.exp,
-    "exp2": np.exp2,
     "expm1": np.expm1,
     "floor": np.floor,
     "ge": np.greater_equal,
@@ -28,15 +29,11 @@ _UFUNCS = {
     "log1p": np.log1p,
     "log2": np.log2,
     "lt": np.less,
-    "max": np.maximum,
-    "min": np.minimum,
     "mul": np.multiply,
     "ne": np.not_equal,
     "neg": np.negative,
     "not": np.invert,
     "or": np.bitwise_or,
-    "rem": np.fmod,
-    "sign": np.sign,
     "sin": np.sin,
     "sqrt": np.sqrt,
     "square": np.square,
@@ -54,6 +51,8 @@ _OPERATORS: dict[Any, Callable[..., Any]] = {
 }
 NEUTRAL = {np.add: 0, np.multiply: 1, np.bitwise_or: False}
 """The operand that leaves the other as it is."""
+# NumPy chooses among no more.
+_MOST_CASES = 32
 REDUCTIONS = {
     "reduce_sum": np.add,
     "reduce_prod": np.multiply,
@@ -67,24 +66,56 @@ REDUCTIONS = {
 def elementwise_rule(step: Any) -> Callable[..., Any] | None:
     name, result = step.primitive.name, step.outvars[0].aval.dtype
     given = [x.aval.dtype for x in step.invars]
+    if name == "integer_pow" and (options := options_for(_whole_power, step)):
+        return _with(_whole_power, **options)
+    if options_for(None, step) is None:
+        return None
     if name in _UFUNCS:
         return _UFUNCS[name] if len(set(given)) == 1 else None
     match name:
-        case "select_n":
+        case "select_n" if len(given) <= _MOST_CASES:
             return _nth
         case "convert_element_type":
-            return _with(_truncated if given[0].kind + result.kind == "fi" else _cast, result)
+            return conversion(given[0], result)
+        case "max" | "min":
+            return maximum if name == "max" else minimum
         case "div":
             return np.divide if result.kind == "f" else _whole_quotient
+        case "rem":
+            return np.fmod if result.kind == "f" else _whole_remainder
         case "pow" if given[0] == given[1]:
-            return np.power
+            return _power
         case "erf" | "erfc":
             return _with(_special, name)
-        case "integer_pow":
-            return _with(_whole_power, step.params["y"])
-        case "round" if step.params["rounding_method"].name == "TO_NEAREST_EVEN":
+        case "round":
             return np.rint
-    return {"rsqrt": _rsqrt, "clamp": _clamp, "logistic": _logistic}.get(name)
+    return {"rsqrt": _rsqrt, "clamp": _clamp, "logistic": _logistic, "sign": _sign}.get(name)
+
+
+def conversion(given: np.dtype, result: np.dtype) -> Callable[[Any], Any]:
+    return _with(_truncated if given.kind == "f" and result.kind in "iu" else _cast, result)
+
+
+def flushed(x: Any) -> Any:
+    """With zeros for the numbers below the least normal one, as XLA has them on a CPU."""
+    if isinstance(x, tuple | list):
+        return [*map(flushed, x)]
+    if x.dtype.kind != "f":
+        return x
+    is_tiny = np.abs(x) < np.finfo(x.dtype).tiny
+    return np.where(is_tiny, np.copysign(0, x), x)[()] if x[is_tiny].any() else x
+
+
+def with_signed_zeros(extreme: Callable[..., Any], *arrays: Any) -> Any:
+    """The greatest or least values. NumPy takes 0 and -0 to be equal, and XLA puts -0 first."""
+    result = extreme(*arrays)
+    if result.dtype.kind != "f" or np.count_nonzero(result) == result.size:
+        return result
+    return np.copysign(result, extreme(*(np.copysign(1, x) for x in arrays)))
+
+
+maximum = functools.partial(with_signed_zeros, functools.partial(np.maximum, order="F"))
+minimum = functools.partial(with_signed_zeros, functools.partial(np.minimum, order="F"))
 
 
 @functools.cache
@@ -114,23 +145,39 @@ def _truncated(dtype: np.dtype, x: Any) -> Any:
 
 
 def _whole_quotient(a: Any, b: Any) -> Any:
-    """Rounded towards zero."""
-    return (a - np.fmod(a, b)) // b
+    """Rounded towards zero. XLA's quotient by zero has every bit set."""
+    return np.where(b == 0, ~(0 * a), (a - np.fmod(a, b)) // b)[()]
 
 
-def _whole_power(power: int, x: Any) -> Any:
-    if power < 0:
-        return 1 / _whole_power(-power, x)
-    if power < 2:
-        return x if power else np.ones_like(x)
-    half = np.square(_whole_power(power // 2, x))
-    return half * x if power % 2 else half
+def _whole_remainder(a: Any, b: Any) -> Any:
+    return np.where(b == 0, a, np.fmod(a, b))[()]
+
+
+def _whole_power(x: Any, *, y: int) -> Any:
+    if y < 0:
+        return 1 / flushed(_whole_power(x, y=-y))
+    if y < 2:
+        return x if y else np.ones_like(x)
+    half = np.square(_whole_power(x, y=y // 2))
+    return half * x if y % 2 else half
+
+
+def _power(x: Any, y: Any) -> Any:
+    """NumPy may take a square root for y = 1/2, which differs from the power at -∞ and -0."""
+    if np.count_nonzero(y == 0.5):
+        x = np.where(((x == -np.inf) | (x == 0)) & (y == 0.5), np.abs(x), x)
+    return np.power(x, y, order="F")
+
+
+def _sign(x: Any) -> Any:
+    """A zero keeps its own."""
+    return np.where(x == 0, x, np.sign(x))[()]
 
 
 def _special(name: str, x: Any) -> Any:
     import scipy.special  # Few models need it, and it is slow to import.
 
-    return getattr(scipy.special, name)(x)
+    return flushed(getattr(scipy.special, name)(x))
 
 
 def _rsqrt(x: Any) -> Any:
@@ -138,7 +185,7 @@ def _rsqrt(x: Any) -> Any:
 
 
 def _clamp(low: Any, x: Any, high: Any) -> Any:
-    return np.minimum(np.maximum(low, x), high)
+    return minimum(maximum(low, x), high)
 
 
 def _logistic(x: Any) -> Any:

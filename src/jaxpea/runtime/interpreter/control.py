@@ -11,7 +11,7 @@ import numpy as np
 from jaxpea.runtime.interpreter import stragglers, views
 from jaxpea.runtime.interpreter.graph import Graph, Node, Routine, foreseen
 from jaxpea.runtime.interpreter.views import Shape, View
-from jaxpea.runtime.jaxprs import scan_counts
+from jaxpea.runtime.jaxprs import options_for, scan_counts
 
 Runner = Callable[[Shape], Callable[[Any, Sequence[View]], list[View]]]
 """For a shape of the lanes, the function that translates a jaxpr."""
@@ -53,7 +53,7 @@ def _branch(branches: Sequence[Routine], which: Any, *captured: Any) -> Sequence
 
 
 class Control:
-    """Each public method is the rule of the operation with its name. None declines a case."""
+    """The rules of loops and branches. None declines a case."""
 
     def __init__(
         self, graph: Graph, lanes: Shape, step: Any, runner: Runner, *, is_copy: bool = False
@@ -67,38 +67,44 @@ class Control:
         own = inputs[const_lengths.matvec + const_lengths.vecmat :][: const_lengths.solve]
         return self._run(jaxprs.solve, [*own, *inputs[sum(const_lengths) :]])
 
-    def while_(self, *inputs: View, **options: Any) -> list[View]:
+    def while_(
+        self, *inputs: View, cond_jaxpr: Any, body_jaxpr: Any, cond_nconsts: int, body_nconsts: int
+    ) -> list[View]:
         """A few slow lanes would keep all at work, so the last to finish go on by themselves."""
-        graph, first = self._graph, options["cond_nconsts"] + options["body_nconsts"]
+        graph, first = self._graph, cond_nconsts + body_nconsts
         count = math.prod(self._lanes)
         few = count // _FEWER_LANES if count >= _MANY_LANES else 0
-        ends = self._until(few, inputs, **options)
+        ends = self._until(
+            few,
+            cond_jaxpr,
+            body_jaxpr,
+            inputs[:cond_nconsts],
+            inputs[cond_nconsts:first],
+            inputs[first:],
+        )
         if not few:
             return ends
-        (active,) = self._run(options["cond_jaxpr"], [*inputs[: options["cond_nconsts"]], *ends])
+        (active,) = self._run(cond_jaxpr, [*inputs[:cond_nconsts], *ends])
         chosen = stragglers.first_active(graph, active, few)
         picked = [stragglers.picked(graph, x, chosen) for x in (*inputs[:first], *ends)]
-        rest = Control(graph, (few,), self._step, self._runner, is_copy=True).while_(
-            *picked, **options
-        )
+        copy = Control(graph, (few,), self._step, self._runner, is_copy=True)
+        rest = copy.while_(*picked, **options_for(Control.while_, self._step) or {})
         return [stragglers.put_back(graph, *pair, chosen) for pair in zip(ends, rest, strict=True)]
 
     def _until(
         self,
         few: int,
-        inputs: Sequence[View],
-        *,
-        cond_nconsts: int,
-        body_nconsts: int,
-        **jaxprs: Any,
+        test: Any,
+        body: Any,
+        tested: Sequence[View],
+        fixed: Sequence[View],
+        starts: Sequence[View],
     ) -> list[View]:
         """The loop, for as long as it goes on in more than a `few` lanes."""
-        tested, inputs = inputs[:cond_nconsts], inputs[cond_nconsts:]
-        fixed, starts = inputs[:body_nconsts], inputs[body_nconsts:]
         with self._deeper():
             carry = self._variables(self._shapes)
-            (active,) = self._run(jaxprs["cond_jaxpr"], [*tested, *carry])
-            new = self._run(jaxprs["body_jaxpr"], [*fixed, *carry])
+            (active,) = self._run(test, [*tested, *carry])
+            new = self._run(body, [*fixed, *carry])
             if active.axes:
                 # The lanes that have finished keep still.
                 new = [self._where(active, *pair) for pair in zip(carry, new, strict=True)]
@@ -107,7 +113,7 @@ class Control:
         ends = self._calling(run, routines, self._compact(starts), _FEWEST_PASSES)
         return [*map(views.from_compact, ends, self._shapes)]
 
-    def scan(self, *inputs: View, jaxpr: Any, length: int, reverse: bool, **_: Any) -> list[View]:
+    def scan(self, *inputs: View, jaxpr: Any, length: int, reverse: bool) -> list[View]:
         consts, made = scan_counts(self._step)
         fixed, starts, series = inputs[:consts], inputs[consts:][:made], inputs[consts + made :]
         graph, time = self._graph, len(self._lanes)
@@ -128,7 +134,7 @@ class Control:
             for i, (x, shape) in enumerate(zip(ends, self._shapes, strict=True))
         ]
 
-    def cond(self, which: View, *inputs: View, branches: Any, **_: Any) -> list[View] | None:
+    def cond(self, which: View, *inputs: View, branches: Any) -> list[View] | None:
         graph = self._graph
         if which.axes:
             return None
@@ -172,3 +178,11 @@ class Control:
             is_supported=all(x.is_supported for x in routines),
         )
         return self._graph.parts(node, len(self._shapes))
+
+
+RULES: dict[str, Callable[..., list[View] | None]] = {
+    "cond": Control.cond,
+    "custom_linear_solve": Control.custom_linear_solve,
+    "scan": Control.scan,
+    "while": Control.while_,
+}

@@ -1,6 +1,4 @@
-"""JAX's factorisations. Where one does not exist, the result is NaN, as in JAX, and no error."""
-
-from typing import Any
+"""JAX's factorisations. Where NumPy's routine would give other NaNs than XLA's, it declines."""
 
 import numpy as np
 
@@ -8,56 +6,79 @@ import numpy as np
 _MOST_ROWS_BY_HAND = 32
 
 
-def qr(matrix: np.ndarray, *, full_matrices: bool, **_: Any) -> tuple[np.ndarray, np.ndarray]:
-    q, r = np.linalg.qr(matrix, "complete" if full_matrices else "reduced")
+class Declined(Exception):
+    """These values are for XLA."""
+
+
+def _finite(x: np.ndarray) -> np.ndarray:
+    """How NaNs and infinities spread through a factorisation depends on the order of its steps."""
+    if not np.isfinite(x).all():
+        raise Declined
+    return x
+
+
+def qr(matrix: np.ndarray, *, full_matrices: bool) -> tuple[np.ndarray, np.ndarray]:
+    q, r = np.linalg.qr(_finite(matrix), "complete" if full_matrices else "reduced")
     return q, r
 
 
 def cholesky(matrix: np.ndarray) -> np.ndarray:
     try:
-        return np.linalg.cholesky(matrix)
+        return np.linalg.cholesky(_finite(matrix))
     except np.linalg.LinAlgError:
         if matrix.ndim == 2:
             return np.tril(np.full_like(matrix, np.nan))
         return np.stack([cholesky(x) for x in matrix])
 
 
-def eigh(matrix: np.ndarray, *, lower: bool, **_: Any) -> tuple[np.ndarray, np.ndarray]:
-    finite = np.asarray(np.isfinite(matrix).all(axis=(-2, -1), keepdims=True))
-    values, vectors = np.linalg.eigh(np.where(finite, matrix, 0), "L" if lower else "U")
-    return np.where(finite, vectors, np.nan), np.where(finite[..., 0], values, np.nan)
+def eigh(matrix: np.ndarray, *, lower: bool) -> tuple[np.ndarray, np.ndarray]:
+    try:
+        values, vectors = np.linalg.eigh(_finite(matrix), "L" if lower else "U")
+    except np.linalg.LinAlgError:
+        raise Declined from None
+    return vectors, values
 
 
 def solve(matrix: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """As `linear_systems.solved_by`."""
+    is_sound = np.isfinite(matrix).all(axis=(-2, -1), keepdims=True)
     try:
-        return np.linalg.solve(matrix, columns)
+        x = np.linalg.solve(matrix, columns)
     except np.linalg.LinAlgError:
-        singular = (np.linalg.slogdet(matrix).sign == 0)[..., None, None]
-        regular = np.where(singular, np.eye(matrix.shape[-1], dtype=matrix.dtype), matrix)
-        return np.where(singular, np.nan, np.linalg.solve(regular, columns))
+        is_sound = is_sound & (np.linalg.slogdet(matrix).sign != 0)[..., None, None]
+        regular = np.where(is_sound, matrix, np.eye(matrix.shape[-1], dtype=matrix.dtype))
+        x = np.linalg.solve(regular, columns)
+    is_sound = is_sound & np.isfinite(x).all(axis=(-2, -1), keepdims=True)
+    return x if is_sound.all() else np.where(is_sound, x, np.nan)
 
 
 def triangular_solve(
-    a: np.ndarray, b: np.ndarray, *, left_side: bool, lower: bool, **options: Any
+    a: np.ndarray,
+    b: np.ndarray,
+    *,
+    left_side: bool,
+    lower: bool,
+    transpose_a: bool,
+    unit_diagonal: bool,
 ) -> np.ndarray:
     """Elimination exchanges no rows of an upper triangle, and so only substitutes."""
-    if options["transpose_a"] == left_side:
+    if transpose_a == left_side:
         a, lower = a.mT, not lower
     b, order = b if left_side else b.mT, slice(None, None, -1 if lower else 1)
-    upper = np.triu(a[..., order, order], k=options["unit_diagonal"])
-    if options["unit_diagonal"]:
+    upper = np.triu(a[..., order, order], k=unit_diagonal)
+    if unit_diagonal:
         upper += np.eye(a.shape[-1], dtype=a.dtype)
-    x = solve(upper, b[..., order, :])[..., order, :]
+    x = _finite(solve(_finite(upper), b[..., order, :]))[..., order, :]
     return x if left_side else x.mT
 
 
 def lu(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    *batch, rows, columns = matrix.shape
+    *batch, rows, columns = _finite(matrix).shape
     factor = _eliminated if rows <= _MOST_ROWS_BY_HAND else _factored
     factors, pivots = factor(matrix.reshape(-1, rows, columns))
     pivots = pivots.reshape(*batch, -1).astype(np.int32)
     order = lu_pivots_to_permutation(pivots, permutation_size=rows)
-    return factors.reshape(matrix.shape), pivots, order
+    return _finite(factors).reshape(matrix.shape), pivots, order
 
 
 def _factored(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

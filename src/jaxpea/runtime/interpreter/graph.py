@@ -10,10 +10,12 @@ from typing import Any
 
 import numpy as np
 
+from jaxpea.runtime.interpreter.arithmetic import flushed
+
 # Rough seconds for a call, and for each number that it computes. They are constants, and no clock
 # is read, so that a script makes the same choices in every run.
 _PER_CALL, _PER_NUMBER = 1.2e-6, 1e-9
-_LARGEST_FOLDED = 2**16
+LARGEST_FOLDED = 2**16
 _FORESIGHT = 32
 
 
@@ -92,6 +94,8 @@ class Graph:
     def __init__(self, saving: float) -> None:
         self.depth, self.floor, self.per_number = 0, 0, saving * _PER_NUMBER
         self.captured: dict[Routine, list[Node]] = {}
+        self.foreign: dict[Node, Callable[[], Any]] = {}
+        """What computes the constants that NumPy has no type for, such as random keys."""
         self._made: dict[Hashable, Node] = {}
 
     def variable(self) -> Node:
@@ -99,8 +103,10 @@ class Graph:
 
     def constant(self, value: Any) -> Node:
         if value.ndim:
-            return Node(value=value)
-        return self._made.setdefault((value.dtype, value.tobytes()), Node(value=value[()]))
+            return Node(value=flushed(value))
+        if (key := (value.dtype, value.tobytes())) not in self._made:
+            self._made[key] = Node(value=flushed(value)[()])
+        return self._made[key]
 
     def call(
         self, function: Callable[..., Any], *arguments: Node, size: int = 0, key: Hashable = None
@@ -110,8 +116,8 @@ class Graph:
         node = self._made.get(key)
         # An equal call that was kept inside a branch is of no use outside it.
         if node is None or node.depth > self._least_depth(arguments):
-            if size <= _LARGEST_FOLDED and all(x.value is not None for x in arguments):
-                node = Node(value=function(*(x.value for x in arguments)))
+            if size <= LARGEST_FOLDED and all(x.value is not None for x in arguments):
+                node = Node(value=flushed(function(*(x.value for x in arguments))))
             else:
                 node = self.opaque(function, arguments, size=size)
             self._made[key] = node
@@ -157,8 +163,20 @@ class Routine:
         meter.check()
         values = [*given, *self._rest]
         for function, arguments, slot in self._steps:
-            values[slot] = function(*arguments(values))
+            try:
+                values[slot] = function(*arguments(values))
+            except FloatingPointError:
+                with np.errstate(under="ignore"):
+                    values[slot] = flushed(function(*arguments(values)))
         return self._outputs(values)
+
+
+class Program(Routine):
+    """The outermost routine. NumPy raises at an underflow, so that the result can be flushed."""
+
+    def __call__(self, *given: Any) -> Sequence[Any]:
+        with np.errstate(all="ignore", under="raise"):
+            return super().__call__(*map(flushed, given))
 
 
 def _ancestors(outputs: Iterable[Node], depth: int) -> list[Node]:

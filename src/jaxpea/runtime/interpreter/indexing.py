@@ -1,12 +1,21 @@
 """JAX's gathers, scatters and other operations that rearrange whole arrays."""
 
+import functools
 from typing import Any
 
 import numpy as np
 
+from jaxpea.runtime.interpreter.arithmetic import with_signed_zeros
+
 
 def gather(
-    operand: Any, indices: Any, *, dimension_numbers: Any, slice_sizes: Any, mode: Any, **rest: Any
+    operand: Any,
+    indices: Any,
+    *,
+    dimension_numbers: Any,
+    slice_sizes: Any,
+    mode: Any,
+    fill_value: Any,
 ) -> np.ndarray:
     numbers = dimension_numbers
     windows, inside = _windows(
@@ -18,14 +27,14 @@ def gather(
         dropped=numbers.collapsed_slice_dims,
     )
     if mode.name == "FILL_OR_DROP" and not inside.all():
-        windows = np.where(inside, windows, operand.dtype.type(rest["fill_value"]))
+        windows = np.where(inside, windows, operand.dtype.type(fill_value))
     return _with_windows_at(numbers.offset_dims, windows)
 
 
 def scatter(
-    operand: Any, indices: Any, updates: Any, *, adds: bool, dimension_numbers: Any, **rest: Any
+    adds: bool, operand: Any, indices: Any, updates: Any, *, dimension_numbers: Any, mode: Any
 ) -> np.ndarray:
-    """The places to write are those that a gather would read."""
+    """The places to write are those that a gather would read. Of repeats, the last stays."""
     numbers = dimension_numbers
     dropped = *numbers.inserted_window_dims, *numbers.operand_batching_dims
     lengths = (updates.shape[i] for i in numbers.update_window_dims)
@@ -37,9 +46,11 @@ def scatter(
         batched=(numbers.operand_batching_dims, numbers.scatter_indices_batching_dims),
         dropped=numbers.inserted_window_dims,
     )
-    if rest["mode"].name != "CLIP":
+    if mode.name != "CLIP":
         places = np.where(inside, places, operand.size)
-    places = _with_windows_at(numbers.update_window_dims, places)
+    windows = numbers.update_window_dims
+    updates = np.moveaxis(updates, windows, range(updates.ndim - len(windows), updates.ndim))
+    places, updates = places.ravel(), updates.ravel()
     flat = np.append(operand.ravel(order="F"), operand.dtype.type(0))
     if adds:
         np.add.at(flat, places, updates)
@@ -52,6 +63,7 @@ def _windows(
     operand: Any, indices: Any, sizes: Any, *, indexed: Any, batched: Any, dropped: Any
 ) -> tuple[np.ndarray, np.ndarray]:
     """The windows, with the axes of the batch first, and whether each lay inside the operand."""
+    indices = indices.astype(np.int64, copy=False)
     batch, inside = indices.shape[:-1], np.ones(indices.shape[:-1], bool)
     wide = [i for i in sorted(indexed) if i not in dropped]
     trailing, index = (None,) * len(wide), {}
@@ -106,14 +118,21 @@ def pad(operand: Any, filling: Any, *, padding_config: Any) -> np.ndarray:
     return result[*kept,]
 
 
-def sort(*operands: Any, dimension: int, num_keys: int, **_: Any) -> list[np.ndarray]:
+def sort(*operands: Any, dimension: int, num_keys: int) -> list[np.ndarray]:
     order = np.lexsort(operands[:num_keys][::-1], axis=dimension)
     return [np.take_along_axis(x, order, dimension) for x in operands]
 
 
 def accumulate(ufunc: np.ufunc, x: Any, *, axis: int, reverse: bool) -> np.ndarray:
     turned = (*[slice(None)] * axis, slice(None, None, -1 if reverse else 1))
-    return ufunc.accumulate(x[turned], axis, x.dtype)[turned]
+    running = functools.partial(ufunc.accumulate, axis=axis, dtype=x.dtype)
+    return (running(x[turned]) if ufunc is np.add else with_signed_zeros(running, x[turned]))[
+        turned
+    ]
+
+
+def tile(x: Any, *, reps: Any) -> np.ndarray:
+    return np.tile(x, reps)
 
 
 def place_of(search: Any, x: Any, *, axes: Any, index_dtype: Any) -> Any:

@@ -4,7 +4,7 @@ A view has the axes of the lanes in front of the axes that the operation knows o
 """
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ Results = list[View] | None
 
 
 class Shaping:
-    """Each public method is the rule of the operation with its name. None declines a case."""
+    """The rules of operations on views. None declines a case."""
 
     def __init__(self, graph: Graph, lanes: Shape, step: Any) -> None:
         self._graph, self._lanes, self._step, self._k = graph, lanes, step, len(lanes)
@@ -33,17 +33,17 @@ class Shaping:
     def _sliced(self, x: View, ranges: Sequence[range]) -> View:
         return views.sliced(self._graph, x, [*map(range, self._lanes), *ranges])
 
-    def broadcast_in_dim(self, x: View, *, broadcast_dimensions: Any, **_: Any) -> Results:
+    def broadcast_in_dim(self, x: View, *, broadcast_dimensions: Any) -> Results:
         return self._moved(x, broadcast_dimensions)
 
     def transpose(self, x: View, *, permutation: Any) -> Results:
         return self._moved(x, np.argsort(permutation).tolist())
 
-    def reshape(self, x: View, *, dimensions: Any, **_: Any) -> Results:
-        return self.squeeze(x) if dimensions is None else None
-
-    def squeeze(self, x: View, **_: Any) -> list[View]:
+    def reshape(self, x: View) -> list[View]:
         return [views.reshaped(self._graph, x, self._shape, kept=self._k)]
+
+    def squeeze(self, x: View, *, dimensions: Any) -> Results:
+        return self.reshape(x)
 
     def slice(self, x: View, *, start_indices: Any, limit_indices: Any, strides: Any) -> Results:
         steps = strides or itertools.repeat(1)
@@ -64,7 +64,7 @@ class Shaping:
 
     def unstack(self, x: View, *, axis: int) -> Results:
         parts = self.split(x, sizes=[1] * x.shape[self._k + axis], axis=axis)
-        return [self.squeeze(part)[0] for part in parts]
+        return [self.reshape(part)[0] for part in parts]
 
     def concatenate(self, *parts: View, dimension: int) -> Results:
         return [views.joined(self._graph, parts, self._k + dimension, self._dtype)]
@@ -74,12 +74,12 @@ class Shaping:
         rows = (views.reshaped(self._graph, x, shape, kept=self._k) for x in parts)
         return self.concatenate(*rows, dimension=axis)
 
-    def iota(self, *, shape: Any, dimension: int, **_: Any) -> Results:
+    def iota(self, *, shape: Any, dimension: int) -> Results:
         node = self._graph.constant(np.arange(shape[dimension], dtype=self._dtype))
         line = views.view_of(self._graph, node, (shape[dimension],))
         return [views.moved(line, self._shape, [self._k + dimension])]
 
-    def empty2(self, **_: Any) -> Results:
+    def empty(self) -> Results:
         return [views.uniform(self._graph, 0, self._dtype, self._shape)]
 
     def platform_index(self, *, platforms: Any) -> Results:
@@ -90,7 +90,7 @@ class Shaping:
         facts = np.finfo(self._dtype)
         return [x] if mantissa_bits >= facts.nmant and exponent_bits >= facts.nexp else None
 
-    def _reduce(self, x: View, *, axes: Any, **_: Any) -> Results:
+    def reduce(self, x: View, *, axes: Any) -> Results:
         ufunc = REDUCTIONS[self._step.primitive.name]
         if 0 not in x.shape:
             return [views.reduced(self._graph, x, ufunc, self._shifted(axes), self._dtype)]
@@ -100,29 +100,32 @@ class Shaping:
             value = np.inf if ufunc is np.minimum else -np.inf
         return [views.uniform(self._graph, value, self._dtype, self._shape)]
 
-    reduce_sum = reduce_prod = reduce_max = reduce_min = reduce_and = reduce_or = _reduce
-
-    def dot_general(self, a: View, b: View, *, dimension_numbers: Any, **_: Any) -> Results:
+    def dot_general(self, a: View, b: View, *, dimension_numbers: Any) -> Results:
         if any(x.aval.dtype != self._dtype for x in self._step.invars):
             return None
         summed, batch = ([*map(self._shifted, pair)] for pair in dimension_numbers)
         batch = [(*range(self._k), *axes) for axes in batch]
         return [views.product(self._graph, a, b, summed, batch)]
 
-    def gather(self, x: View, indices: View, **options: Any) -> Results:
+    def gather(
+        self,
+        x: View,
+        indices: View,
+        *,
+        dimension_numbers: Any,
+        slice_sizes: Any,
+        mode: Any,
+        fill_value: Any,
+    ) -> Results:
         """Only the usual one, along one axis, with the same indices in every lane."""
-        numbers, sizes, own = (
-            options["dimension_numbers"],
-            options["slice_sizes"],
-            x.shape[self._k :],
-        )
+        numbers, sizes, own = dimension_numbers, slice_sizes, x.shape[self._k :]
         if len(numbers.start_index_map) != 1 or numbers.operand_batching_dims:
             return None
         (axis,), known = numbers.start_index_map, indices.node.value
         if sizes != (*own[:axis], 1, *own[axis + 1 :]) or any(i < self._k for i in indices.axes):
             return None
         inside = known is not None and np.all((known >= 0) & (known < own[axis]))
-        if options["mode"].name == "FILL_OR_DROP" and not inside:
+        if mode.name == "FILL_OR_DROP" and not inside:
             return None
         index = View(
             indices.node, indices.shape[self._k : -1], tuple(i - self._k for i in indices.axes)
@@ -133,3 +136,13 @@ class Shaping:
         ]
         places[axis : axis + 1] = [i for i in range(rank) if i not in numbers.offset_dims]
         return self._moved(views.taken(self._graph, x, self._k + axis, index), places)
+
+
+RULES: dict[str, Callable[..., Results]] = {
+    name: getattr(Shaping, name)
+    for name in """
+    broadcast_in_dim transpose reshape squeeze slice dynamic_slice split unstack concatenate stack
+    iota empty platform_index reduce_precision dot_general gather
+    """.split()  # noqa: SIM905
+}
+RULES |= dict.fromkeys(REDUCTIONS, Shaping.reduce) | {"empty2": Shaping.empty}

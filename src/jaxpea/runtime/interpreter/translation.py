@@ -1,50 +1,47 @@
 """Translate a jaxpr into a graph of NumPy calls."""
 
 import functools
+import itertools
 import math
-import pickle
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from jax.extend.core import Literal
 
-from jaxpea.runtime.interpreter import factoring, indexing, views
+from jaxpea.runtime import linear_systems
+from jaxpea.runtime.interpreter import control, factoring, indexing, shaping, views
 from jaxpea.runtime.interpreter.arithmetic import NEUTRAL, elementwise_rule
-from jaxpea.runtime.interpreter.control import Control
-from jaxpea.runtime.interpreter.graph import Graph, Routine
-from jaxpea.runtime.interpreter.shaping import Shaping
+from jaxpea.runtime.interpreter.fallback import ByXla, or_by_xla
+from jaxpea.runtime.interpreter.graph import LARGEST_FOLDED, Graph, Program, Routine
 from jaxpea.runtime.interpreter.views import Shape, View
-from jaxpea.runtime.jaxprs import CALLS, SOLVE
+from jaxpea.runtime.jaxprs import COPIES, called, inner_steps, is_plain, options_for
+from jaxpea.runtime.tracers import at_once
 
-_COPIES = {"copy", "device_put", "name", "optimization_barrier", "stop_gradient"}
 _ON_WHOLE_ARRAYS: dict[str, Callable[..., Any]] = {
     "argmax": functools.partial(indexing.place_of, np.argmax),
     "argmin": functools.partial(indexing.place_of, np.argmin),
-    "cholesky": factoring.cholesky,
     "cummax": functools.partial(indexing.accumulate, np.maximum),
     "cummin": functools.partial(indexing.accumulate, np.minimum),
     "cumsum": functools.partial(indexing.accumulate, np.add),
     "dynamic_slice": indexing.dynamic_slice,
     "dynamic_update_slice": indexing.dynamic_update_slice,
-    "eigh": factoring.eigh,
     "gather": indexing.gather,
-    "lu": factoring.lu,
     "lu_pivots_to_permutation": factoring.lu_pivots_to_permutation,
     "pad": indexing.pad,
-    "qr": factoring.qr,
-    "scatter": functools.partial(indexing.scatter, adds=False),
-    "scatter-add": functools.partial(indexing.scatter, adds=True),
+    "scatter": functools.partial(indexing.scatter, False),
+    "scatter-add": functools.partial(indexing.scatter, True),
     "sort": indexing.sort,
-    "tile": np.tile,
+    "tile": indexing.tile,
+}
+_FACTORINGS: dict[str, Callable[..., Any]] = {
+    "cholesky": factoring.cholesky,
+    "eigh": factoring.eigh,
+    "lu": factoring.lu,
+    "qr": factoring.qr,
     "triangular_solve": factoring.triangular_solve,
 }
-# Parameters that no rule needs, and which cannot all be stored.
-_IGNORED = "update_jaxpr", "update_consts", "out_sharding"
-_TYPES = frozenset(
-    map(np.dtype, ["bool", "int8", "int32", "uint32", "int64", "float32", "float64"])
-)
 # What a call on whole arrays, and one of XLA, take beyond their results, counted in numbers.
 _CALL_SIZE, _XLA_CALL_SIZE = 20_000, 100_000
 
@@ -56,7 +53,15 @@ def translated(jaxpr: Any, saving: float = 1.0) -> Routine:
     given = [views.view_of(graph, x, aval.shape) for x, aval in zip(inputs, avals, strict=True)]
     with np.errstate(all="ignore"):
         outputs = [views.whole(graph, x) for x in _Lanes(graph, ()).run(jaxpr, given)]
-    return Routine(graph, inputs, outputs)
+    program = Program(graph, inputs, outputs)
+    # NumPy cannot even hand on a random key.
+    program.is_supported &= all(isinstance(x.dtype, np.dtype) for x in avals)
+    return program
+
+
+def _is_brief(step: Any) -> bool:
+    sizes = (getattr(var.aval, "size", math.inf) for var in (*step.invars, *step.outvars))
+    return step.primitive.name not in ("while", "scan") and max(sizes, default=0) <= LARGEST_FOLDED
 
 
 class _Lanes:
@@ -86,10 +91,15 @@ class _Lanes:
         return _Lanes(self._graph, lanes).run
 
     def _constant(self, value: Any, aval: Any) -> View:
-        if not _is_plain(aval):
-            return self._refused(aval)
+        if not is_plain(aval):
+            return self._foreign(lambda: value, aval)
         node = self._graph.constant(np.asarray(value, aval.dtype))
         return self._in_lanes(views.view_of(self._graph, node, aval.shape), ())
+
+    def _foreign(self, value: Callable[[], Any], aval: Any) -> View:
+        view = self._refused(aval)
+        self._graph.foreign[view.node] = value
+        return view
 
     def _refused(self, aval: Any) -> View:
         """It does no harm unless the program needs it."""
@@ -103,14 +113,18 @@ class _Lanes:
 
     def _step(self, step: Any, inputs: list[View]) -> Sequence[View]:
         name, graph, lanes = step.primitive.name, self._graph, self._lanes
-        if name in CALLS:
-            if step.params.get("name") == SOLVE and (len(inputs), len(step.outvars)) == (2, 1):
-                return self._on_whole_arrays(step, inputs, factoring.solve, {})
-            return self.run(step.params[CALLS[name]], inputs)
-        if name in _COPIES:
+        if step.primitive is linear_systems.SOLVE:
+            return self._on_whole_arrays(step, inputs, factoring.solve, factoring.solve)
+        is_usual = all(map(is_plain, [var.aval for var in (*step.invars, *step.outvars)]))
+        if not is_usual and (results := self._folded(step, inputs)) is not None:
+            return results
+        # A function with its own rule for a batch may be much faster by that rule.
+        if (inner := called(step)) is not None and not (lanes and name == "custom_vmap_call"):
+            return self.run(inner, inputs)
+        if name in COPIES:
             return inputs
         avals = [var.aval for var in step.outvars]
-        if not all(map(_is_plain, (*avals, *(var.aval for var in step.invars)))):
+        if step.effects or not is_usual:
             return [*map(self._refused, avals)]
         if not any(x.size for x in avals):
             return [views.uniform(graph, 0, x.dtype, lanes + x.shape) for x in avals]
@@ -121,15 +135,45 @@ class _Lanes:
         if function := elementwise_rule(step):
             return [self._elementwise(function, lanes + avals[0].shape, inputs)]
         if name == "lanewise":
-            return self._lanewise(inputs, **step.params)
+            return self._lanewise(inputs, step.params["jaxpr"], step.params["axes"])
         results = None
-        if hasattr(Shaping, name):
-            results = getattr(Shaping(graph, lanes, step), name)(*inputs, **step.params)
-        elif hasattr(Control, rule := name.replace("while", "while_")):
-            results = getattr(Control(graph, lanes, step, self._runner), rule)(
-                *inputs, **step.params
-            )
+        if (rule := shaping.RULES.get(name)) and (options := options_for(rule, step)) is not None:
+            results = rule(shaping.Shaping(graph, lanes, step), *inputs, **options)
+        if (rule := control.RULES.get(name)) and (options := options_for(rule, step)) is not None:
+            results = rule(control.Control(graph, lanes, step, self._runner), *inputs, **options)
         return results or (self._by_vmap if lanes else self._alone)(step, inputs)
+
+    def _folded(self, step: Any, inputs: list[View]) -> list[View] | None:
+        """XLA works out at once what is constant and has no type in NumPy, such as fixed draws."""
+        graph, first = self._graph, len(self._lanes)
+
+        def is_known(x: View) -> bool:
+            is_constant = x.node.value is not None and all(i >= first for i in x.axes)
+            return is_constant or x.node in graph.foreign
+
+        def value(x: View) -> Any:
+            if x.node in graph.foreign:
+                return graph.foreign[x.node]()
+            return views.whole(graph, views.restricted(x, range(first, len(x.shape)))).value
+
+        steps = itertools.chain([step], inner_steps(step))
+        if step.effects or not (all(map(is_known, inputs)) and all(map(_is_brief, steps))):
+            return None
+
+        @functools.cache
+        def results() -> Sequence[Any]:
+            options = step.primitive.get_bind_params(step.params)
+            with at_once():
+                arrays = step.primitive.bind(*map(value, inputs), **options)
+            return arrays if step.primitive.multiple_results else [arrays]
+
+        # A key that nothing draws from is never made.
+        return [
+            self._constant(results()[i], var.aval)
+            if is_plain(var.aval)
+            else self._foreign(lambda i=i: results()[i], var.aval)
+            for i, var in enumerate(step.outvars)
+        ]
 
     def _elementwise(self, function: Any, shape: Shape, inputs: list[View]) -> View:
         if function in NEUTRAL:
@@ -138,7 +182,7 @@ class _Lanes:
                     return View(other.node, shape, other.axes)
         return views.elementwise(self._graph, function, shape, *inputs)
 
-    def _lanewise(self, inputs: list[View], *, jaxpr: Any, axes: Any, **_: Any) -> list[View]:
+    def _lanewise(self, inputs: list[View], jaxpr: Any, axes: Any) -> list[View]:
         outer = len(self._lanes)
         inner = _Lanes(self._graph, (*self._lanes, *(size for size, _ in axes)))
         own = (
@@ -167,51 +211,24 @@ class _Lanes:
         return [self._in_lanes(x, every) for x in results]
 
     def _alone(self, step: Any, inputs: list[View]) -> list[View]:
-        if step.primitive.name == "custom_vmap_call":
-            return self.run(step.params["call"], inputs)
-        function = _ON_WHOLE_ARRAYS.get(step.primitive.name)
-        if function is None or step.params.get("pivoting"):
-            return self._on_whole_arrays(step, inputs, _ByXla(step.primitive, step.params), None)
-        options = {name: x for name, x in step.params.items() if name not in _IGNORED}
-        return self._on_whole_arrays(step, inputs, function, options)
+        name = step.primitive.name
+        rule = _ON_WHOLE_ARRAYS.get(name) or _FACTORINGS.get(name)
+        if rule is None or (options := options_for(rule, step)) is None:
+            return self._on_whole_arrays(step, inputs, ByXla(step.primitive, step.params), None)
+        function = functools.partial(rule, **options)
+        if name in _FACTORINGS:
+            function = functools.partial(or_by_xla, function, ByXla(step.primitive, step.params))
+        return self._on_whole_arrays(step, inputs, function, (rule, repr(options)))
 
     def _on_whole_arrays(
-        self, step: Any, inputs: list[View], function: Any, options: dict[str, Any] | None
+        self, step: Any, inputs: list[View], function: Callable[..., Any], key: Hashable
     ) -> list[View]:
-        """Without `options`, the function is XLA's, and is not called unless it is needed."""
+        """Without a `key`, the function is XLA's, and is not called unless it is needed."""
         graph, shapes = self._graph, [self._lanes + var.aval.shape for var in step.outvars]
         nodes, size = [views.whole(graph, x) for x in inputs], sum(map(math.prod, shapes))
-        if options is None:
+        if key is None:
             node = graph.opaque(function, nodes, size=_XLA_CALL_SIZE + size)
         else:
-            call, key = functools.partial(function, **options), (function, repr(options))
-            node = graph.call(call, *nodes, size=_CALL_SIZE + size, key=key)
-        several = step.primitive.multiple_results and function is not factoring.solve
-        nodes = graph.parts(node, len(shapes)) if several else [node]
+            node = graph.call(function, *nodes, size=_CALL_SIZE + size, key=key)
+        nodes = graph.parts(node, len(shapes)) if step.primitive.multiple_results else [node]
         return [views.view_of(graph, *pair) for pair in zip(nodes, shapes, strict=True)]
-
-
-def _is_plain(aval: Any) -> bool:
-    return getattr(aval, "dtype", None) in _TYPES
-
-
-class _ByXla:
-    """An operation that has no rule here is compiled by itself."""
-
-    def __init__(self, primitive: Any, parameters: dict[str, Any]) -> None:
-        self._primitive, self._parameters = primitive, parameters
-        self._program = jax.jit(
-            functools.partial(primitive.bind, **primitive.get_bind_params(parameters))
-        )
-
-    def __call__(self, *arrays: Any) -> Any:
-        return jax.tree.map(np.asarray, self._program(*arrays))
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        if getattr(jax.lax, f"{self._primitive.name}_p", None) is not self._primitive:
-            raise pickle.PicklingError(f"{self._primitive} has no public name.")
-        return _by_name, (self._primitive.name, self._parameters)
-
-
-def _by_name(name: str, parameters: dict[str, Any]) -> _ByXla:
-    return _ByXla(getattr(jax.lax, f"{name}_p"), parameters)

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpea.runtime.interpreter.arithmetic import for_axes
+from jaxpea.runtime.interpreter.arithmetic import for_axes, with_signed_zeros
 from jaxpea.runtime.interpreter.graph import Graph, Node
 
 Shape = tuple[int, ...]
@@ -232,6 +232,8 @@ def reduced(graph: Graph, x: View, ufunc: np.ufunc, over: Shape, dtype: np.dtype
     node = spread(graph, x, axes)
     if places := tuple(place for place, i in enumerate(axes) if i in over):
         reduce = functools.partial(ufunc.reduce, axis=places, dtype=dtype)
+        if ufunc in (np.maximum, np.minimum):
+            reduce = functools.partial(with_signed_zeros, reduce)
         size = math.prod(x.shape[i] for i in axes)
         node = graph.call(reduce, node, size=size, key=(ufunc, places))
     shape = tuple(x.shape[i] for i in kept)
@@ -287,7 +289,8 @@ def _product(left: Shape, right: Shape, shape: Shape, a: Any, b: Any) -> np.ndar
     """Each operand is a batch of matrices, whose columns are summed over."""
     a, b = a.reshape(left, order="F"), b.reshape(right, order="F")
     if left[0] == 1:
-        result = np.dot(b[0], a[0].T).T
+        # With one term, `dot` may call a routine that takes 0 · ∞ to be 0.
+        result = (np.multiply if left[2] == 1 else np.dot)(b[0], a[0].T).T
     elif left[1] * left[2] * right[1] < _LEAST_FOR_BLAS * (left[1] + right[1]) * left[2]:
         result = np.einsum("nik,njk->nij", a, b, order="F")
     else:

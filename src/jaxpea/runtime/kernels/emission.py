@@ -2,20 +2,21 @@
 
 import collections
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxpea.runtime.kernels import powers
-from jaxpea.runtime.kernels.graph import Entry, Graph, Node, ancestors
+from jaxpea.runtime.kernels import elementary
+from jaxpea.runtime.kernels.graph import Entry, Node, ancestors
 from jaxpea.runtime.kernels.unrolling import Loop
 
-_MOST_REPEATED = 10
+_MOST_REPEATED = 20
+# These end in a division, whose result XLA stores.
+_STORED = "div", "log_size", "written_exp", "written_pow"
 
 
 def emit(entries: Sequence[Entry], given: dict[Node, Any], lanes: int) -> list[Any]:
@@ -29,21 +30,23 @@ def emit(entries: Sequence[Entry], given: dict[Node, Any], lanes: int) -> list[A
     stored, guards = _worth_storing(nodes, entries), _guards(nodes, entries)
     for node in nodes:
         arguments, guard = [*map(read, node.arguments)], guards[node]
-        if guard and node.operation in ("exp", "log_size") and not node.uniform:
+        if guard and node.operation in ("written_exp", "log_size"):
             (flag,), cases = emit(guard[:1], values, lanes), [lambda x: x] * 2
             cases[guard[1]] = lambda x, node=node: _computed(node, [x], lanes)
             values[node] = lax.cond(flag, *cases[::-1], *arguments)
             continue
         values[node] = value = _computed(node, arguments, lanes)
-        if node in stored and value.ndim and lanes > 1:
+        if node in stored:
             values[node] = _kept(value)
     return [*map(read, entries)]
 
 
 def _kept(x: Array) -> Array:
     """XLA repeats any chain of operations for each of its uses, unless it ends in a division.
-    LLVM sees that this one is by 1, and drops it."""
-    return lax.div(x, lax.convert_element_type((lax.iota(np.int32, len(x)) | 1) & 1, x.dtype))
+    LLVM sees that this one is by 1, and drops it. XLA would move a constant 1 out of the loop."""
+    if x.size == 1 or x.dtype.kind != "f":
+        return x
+    return lax.div(x, lax.bitwise_or(lax.eq(x, x), lax.ne(x, x)).astype(x.dtype))
 
 
 def _guards(nodes: list[Node], results: Sequence[Entry]) -> dict[Entry, tuple[Node, int] | None]:
@@ -73,7 +76,7 @@ def _worth_storing(nodes: list[Node], results: Sequence[Entry]) -> set[Node]:
         if node.operation in ("entry", "result", "table", "loop"):
             continue
         chain = {node}.union(*(chains.get(x, ()) for x in node.arguments))
-        if node.operation in ("div", "exp", "log_size") and len(readers[node]) > 1:
+        if node.operation in _STORED and len(readers[node]) > 1:
             continue
         if node.dtype != bool and len(chain) * (len(readers[node]) - 1) > _MOST_REPEATED:
             stored.add(node)
@@ -94,22 +97,21 @@ def _computed(node: Node, arguments: list[Any], lanes: int) -> Any:
             if not math.prod(node.detail):
                 return jnp.zeros((*node.detail, lanes), node.dtype)
             return jnp.stack(arguments, axis=1).reshape(*node.detail, lanes)
+        case "log":
+            return lax.log(elementary.unseen(*arguments))
         case "log_size":
-            return _written(powers.written_log, arguments[0], lanes)
-        case "exp" if node.dtype == np.float64 and arguments[0].ndim and lanes > 1:
-            return _kept(_written(powers.written_exp, arguments[0], lanes))
+            return elementary.log_size(*arguments)
+        case "written_exp":
+            return _kept(elementary.exp(*arguments))
+        case "written_pow":
+            return elementary.power(*arguments)
         case "loop":
             return _looped(node, arguments, lanes)
         case "select_n" if any(x.ndim for x in arguments):
             return lax.select_n(arguments[0], *(in_lanes(x, lanes) for x in arguments[1:]))
-        case "convert_element_type" | "bitcast_convert_type":
-            return getattr(lax, node.operation)(*arguments, node.dtype)
+        case "convert_element_type":
+            return lax.convert_element_type(arguments[0], node.dtype)
     return getattr(lax, node.operation)(*arguments)
-
-
-def _written(function: Callable[[Graph, Node], Entry], x: Array, lanes: int) -> Array:
-    variable = Node("variable", (), x.dtype)
-    return emit([function(Graph(100), variable)], {variable: x}, lanes)[0]
 
 
 def _looped(node: Node, arguments: list[Any], lanes: int) -> list[Array]:

@@ -1,10 +1,12 @@
-"""Arithmetic on single numbers, recorded without its repeats, its zeros and its ones."""
+"""Arithmetic on single numbers, recorded without its repeats and its neutral operands."""
 
 import itertools
 from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
+
+from jaxpea.runtime.interpreter.arithmetic import conversion, flushed, maximum, minimum
 
 Entry = Any
 """A `Node`, or a NumPy scalar if the number is known."""
@@ -18,8 +20,8 @@ ELEMENTWISE: dict[str, Callable[..., Any] | None] = {
     "div": np.divide,
     "neg": np.negative,
     "abs": np.abs,
-    "max": np.maximum,
-    "min": np.minimum,
+    "max": maximum,
+    "min": minimum,
     "eq": np.equal,
     "ne": np.not_equal,
     "lt": np.less,
@@ -30,9 +32,7 @@ ELEMENTWISE: dict[str, Callable[..., Any] | None] = {
     "bitwise_or": np.bitwise_or,
     "bitwise_not": np.invert,
     "is_finite": np.isfinite,
-    "convert_element_type": lambda x: x,
-    "exp": np.exp,
-} | dict.fromkeys(["log", "pow", "sqrt", "rsqrt", "sign", "floor", "select_n"])
+} | dict.fromkeys(["sqrt", "rsqrt", "sign", "floor", "select_n", "convert_element_type"])
 
 _LOG_NODES = 45
 _serial = itertools.count()
@@ -80,19 +80,21 @@ def ancestors(entries: Iterable[Entry], stop: Callable[[Node], bool]) -> list[No
 
 
 class Graph:
-    def __init__(self, most: int) -> None:
-        self._most, self._made = most, {}
-        self.one_more: dict[Entry, Entry] = {}
-        """For each y - 1 that all lanes share, its y."""
+    """It holds at `most` so many nodes. If it `writes_out`, it has its own exp, log and power."""
+
+    def __init__(self, most: int, *, writes_out: bool = False) -> None:
+        self._most, self._made, self.writes_out = most, {}, writes_out
 
     def apply(
         self, operation: str, *arguments: Entry, dtype: Any = None, detail: Any = None
     ) -> Entry:
         dtype = np.dtype(arguments[-1].dtype if dtype is None else dtype)
         known = ELEMENTWISE.get(operation)
+        if operation == "convert_element_type":
+            known = conversion(arguments[0].dtype, dtype)
         if known and not any(isinstance(x, Node) for x in arguments):
             with np.errstate(all="ignore"):
-                return np.asarray(known(*arguments)).astype(dtype)[()]
+                return flushed(np.asarray(known(*arguments), dtype))[()]
         if (simple := _simplified(operation, arguments, dtype)) is not None:
             return simple
         names = (x if isinstance(x, Node) else x.tobytes() for x in arguments)
@@ -108,6 +110,7 @@ class Graph:
 
 
 def _simplified(operation: str, arguments: tuple[Entry, ...], dtype: np.dtype) -> Entry | None:
+    """A product with 0 stays, since it is NaN where the other factor is not finite."""
     a, b = arguments[0], arguments[-1]
     left, right = (None if isinstance(x, Node) else x.item() for x in (a, b))
     match operation, left, right:
@@ -117,11 +120,11 @@ def _simplified(operation: str, arguments: tuple[Entry, ...], dtype: np.dtype) -
             return a
         case ("bitwise_and", _, True) | ("bitwise_or", _, False):
             return a
-        case ("mul" | "div", 0, _) | ("bitwise_and", False, _) | ("bitwise_or", True, _):
+        case ("bitwise_and", False, _) | ("bitwise_or", True, _):
             return a
-        case ("mul", _, 0) | ("bitwise_and", _, False) | ("bitwise_or", _, True):
+        case ("bitwise_and", _, False) | ("bitwise_or", _, True):
             return b
-        case ("select_n", int(which), _):
+        case ("select_n", int(which), _) if 0 <= which < len(arguments) - 1:
             return arguments[1 + which]
         case ("select_n", _, _) if all(_same(x, b) for x in arguments[1:]):
             return b

@@ -18,8 +18,9 @@ from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
+from jaxpea.runtime.jaxprs import all_steps, is_plain
 from jaxpea.runtime.kernels.emission import emit, in_lanes
-from jaxpea.runtime.kernels.graph import Node, Unsuitable, ancestors
+from jaxpea.runtime.kernels.graph import Graph, Node, Unsuitable, ancestors
 from jaxpea.runtime.kernels.joining import as_one_kernel
 from jaxpea.runtime.kernels.unrolling import Unroller, Value
 from jaxpea.runtime.tracers import is_traced
@@ -43,6 +44,10 @@ def lanewise(function: Callable[..., Any], *arguments: Any, fewest: float = 1) -
     With under `fewest` points XLA gets it by `vmap`, which compiles sooner and can look up tables.
     """
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    if closed.effects:
+        return jax.tree.unflatten(
+            jax.tree.structure(shapes), jaxpr_as_fun(closed)(*jax.tree.leaves(arguments))
+        )
     jaxpr, pairs = closed.jaxpr, list(zip(closed.jaxpr.constvars, closed.consts, strict=True))
     shared, fixed = ({v: x for v, x in pairs if is_traced(x) == kind} for kind in (True, False))
     jaxpr = jaxpr.replace(
@@ -95,9 +100,12 @@ def _model_by_model(
 
 
 def _in_blocks(arrays: Any, jaxpr: ClosedJaxpr, axes: Axes, most: float) -> list[Array]:
-    sizes, unroller = [size for size, _ in axes], Unroller(_MOST_NODES)
-    if not (count := math.prod(sizes)):
+    sizes = [size for size, _ in axes]
+    if not (count := math.prod(sizes)) or not all(map(is_plain, jaxpr.out_avals)):
         raise Unsuitable
+    # Rounding to a whole number would magnify the last digit of our own logs and powers.
+    writes_out = most < math.inf and not any(map(_rounds, all_steps(jaxpr)))
+    unroller = Unroller(Graph(_MOST_NODES, writes_out=writes_out))
     blocks = max(1, math.ceil(count / most))
     lanes = min(count, -(-count // (8 * blocks)) * 8)
     inputs, columns = [], {}
@@ -105,6 +113,8 @@ def _in_blocks(arrays: Any, jaxpr: ClosedJaxpr, axes: Axes, most: float) -> list
         if not any(present := [mapped[i] for _, mapped in axes]):
             inputs.append(Value(unroller.graph, aval, shared=x))
             continue
+        if not is_plain(aval):
+            raise Unsuitable(aval)
         x = jnp.expand_dims(x, np.flatnonzero(np.logical_not(present)).tolist())
         x = jnp.broadcast_to(x, (*sizes, *aval.shape)).reshape(count, *aval.shape)
         x = jnp.concatenate([x, x[: blocks * lanes - count]]).reshape(blocks, lanes, *aval.shape)
@@ -137,6 +147,14 @@ def _in_blocks(arrays: Any, jaxpr: ClosedJaxpr, axes: Axes, most: float) -> list
         x = jnp.stack(parts, axis=-1) if parts else jnp.zeros(0, aval.dtype)
         results.append(x.reshape(blocks * lanes, *aval.shape)[:count].reshape(*sizes, *aval.shape))
     return results
+
+
+def _rounds(step: Any) -> bool:
+    if step.primitive.name != "convert_element_type":
+        return step.primitive.name == "floor"
+    return jnp.issubdtype(step.invars[0].aval.dtype, jnp.floating) and jnp.issubdtype(
+        step.outvars[0].aval.dtype, jnp.integer
+    )
 
 
 def _shapes(*_: Any, jaxpr: ClosedJaxpr, axes: Axes, **__: Any) -> list[Any]:

@@ -5,12 +5,13 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from jax import lax
 
+from jaxpea.runtime.jaxprs import options_for
 from jaxpea.runtime.kernels import powers
 from jaxpea.runtime.kernels.graph import ELEMENTWISE, Entry, Graph, Node, Unsuitable
 
 _RENAMED = {"add_any": "add", "and": "bitwise_and", "or": "bitwise_or", "not": "bitwise_not"}
+_ELEMENTARY = {"exp": powers.exp, "log": powers.log, "pow": powers.power}
 _REDUCTIONS = {
     "reduce_sum": "add",
     "reduce_prod": "mul",
@@ -33,43 +34,118 @@ def known(array: Any) -> np.ndarray:
 
 
 def evaluate(graph: Graph, step: Any, arrays: list[np.ndarray]) -> list[np.ndarray]:
-    name, result, options = step.primitive.name, step.outvars[0].aval, step.params
-    name, dtype = str(_RENAMED.get(name, name)), np.dtype(result.dtype)
     if not any(var.aval.size for var in step.outvars):
         return [np.empty(var.aval.shape, object) for var in step.outvars]
-    if function := _elementwise(graph, name, dtype, options):
-        return [each(function, *arrays)]
-    if name in _REDUCTIONS:
-        return [_reduced(graph, _REDUCTIONS[name], arrays[0], options["axes"], dtype)]
-    if name == "dot_general":
-        return [_product(graph, arrays[0], arrays[1], options["dimension_numbers"], dtype)]
-    if name == "dynamic_slice":
-        return [_sliced(graph, arrays[0], [x[()] for x in arrays[1:]], result.shape)]
-    if name == "gather" and arrays[1].ndim == 1 and options["mode"].name != "FILL_OR_DROP":
-        given = dict(zip(options["dimension_numbers"].start_index_map, arrays[1], strict=True))
-        starts = [given.get(axis, np.int32(0)) for axis in range(arrays[0].ndim)]
-        return [_sliced(graph, arrays[0], starts, options["slice_sizes"]).reshape(result.shape)]
-    if name == "iota":
-        return [known(np.indices(result.shape, dtype)[options["dimension"]])]
-    return _rearranged(name, arrays, result.shape, options)
+    name = step.primitive.name
+    rule = _RULES.get(name)
+    if rule is None or (options := options_for(rule, step)) is None:
+        raise Unsuitable(name)
+    results = rule(_Rules(graph, step), *arrays, **options)
+    return results if step.primitive.multiple_results else [results]
 
 
-def _elementwise(
-    graph: Graph, name: str, dtype: np.dtype, options: Any
-) -> Callable[..., Entry] | None:
-    match name:
-        case "log":
-            return functools.partial(powers.log, graph)
-        case "pow":
-            return functools.partial(powers.power, graph)
-        case "integer_pow" | "square":
-            return lambda x: powers.integer_power(graph, x, options.get("y", 2))
-        case "div" if dtype.kind != "f":
-            return None
-        case "div":
-            # Slopes divide by the same few numbers again and again.
-            return lambda a, b: graph.apply("mul", a, powers.integer_power(graph, b, -1))
-    return functools.partial(graph.apply, name, dtype=dtype) if name in ELEMENTWISE else None
+class _Rules:
+    """The keyword-only arguments of a rule are the parameters that it understands."""
+
+    def __init__(self, graph: Graph, step: Any) -> None:
+        self._graph, self._step, self._name = graph, step, str(step.primitive.name)
+        self._shape, self._dtype = step.outvars[0].aval.shape, step.outvars[0].aval.dtype
+
+    def elementwise(self, *arrays: np.ndarray) -> np.ndarray:
+        if self._name == "div" and self._dtype.kind != "f":
+            raise Unsuitable("div")
+        name = _RENAMED.get(self._name, self._name)
+        return each(functools.partial(self._graph.apply, name, dtype=self._dtype), *arrays)
+
+    def elementary(self, *arrays: np.ndarray) -> np.ndarray:
+        return each(functools.partial(_ELEMENTARY[self._name], self._graph), *arrays)
+
+    def integer_pow(self, x: np.ndarray, *, y: int) -> np.ndarray:
+        return each(lambda x: powers.integer_power(self._graph, x, y), x)
+
+    def square(self, x: np.ndarray) -> np.ndarray:
+        return self.integer_pow(x, y=2)
+
+    def reduce(self, x: np.ndarray, *, axes: Any) -> np.ndarray:
+        return _reduced(self._graph, _REDUCTIONS[self._name], x, axes, self._dtype)
+
+    def dot_general(self, a: np.ndarray, b: np.ndarray, *, dimension_numbers: Any) -> np.ndarray:
+        if self._dtype.kind == "b" or any(x.aval.dtype != self._dtype for x in self._step.invars):
+            raise Unsuitable("dot_general")
+        return _product(self._graph, a, b, dimension_numbers, self._dtype)
+
+    def iota(self, *, dimension: int) -> np.ndarray:
+        return known(np.indices(self._shape, self._dtype)[dimension])
+
+    def reshape(self, x: np.ndarray) -> np.ndarray:
+        return x.reshape(self._shape)
+
+    def squeeze(self, x: np.ndarray, *, dimensions: Any) -> np.ndarray:
+        return x.squeeze(tuple(dimensions))
+
+    def broadcast_in_dim(self, x: np.ndarray, *, broadcast_dimensions: Any) -> np.ndarray:
+        new = tuple(set(range(len(self._shape))) - set(broadcast_dimensions))
+        x = x.transpose(np.argsort(broadcast_dimensions))
+        return np.broadcast_to(np.expand_dims(x, new), self._shape)
+
+    def rev(self, x: np.ndarray, *, dimensions: Any) -> np.ndarray:
+        return np.flip(x, dimensions) if x.ndim else x
+
+    def transpose(self, x: np.ndarray, *, permutation: Any) -> np.ndarray:
+        return x.transpose(permutation)
+
+    def slice(
+        self, x: np.ndarray, *, start_indices: Any, limit_indices: Any, strides: Any
+    ) -> np.ndarray:
+        return x[(*map(slice, start_indices, limit_indices, strides or [1] * x.ndim), ...)]
+
+    def concatenate(self, *parts: np.ndarray, dimension: int) -> np.ndarray:
+        return np.concatenate(parts, dimension)
+
+    def stack(self, *parts: np.ndarray, axis: int) -> np.ndarray:
+        return np.stack(parts, axis)
+
+    def split(self, x: np.ndarray, *, sizes: Any, axis: int) -> list[np.ndarray]:
+        return np.split(x, np.cumsum(sizes)[:-1], axis)
+
+    def unstack(self, x: np.ndarray, *, axis: int) -> list[np.ndarray]:
+        return [np.moveaxis(x, axis, 0)[i, ...] for i in range(x.shape[axis])]
+
+    def dynamic_slice(self, x: np.ndarray, *starts: np.ndarray, slice_sizes: Any) -> np.ndarray:
+        return _sliced(self._graph, x, [start[()] for start in starts], slice_sizes)
+
+    def gather(
+        self,
+        x: np.ndarray,
+        starts: np.ndarray,
+        *,
+        dimension_numbers: Any,
+        slice_sizes: Any,
+        mode: Any,
+        fill_value: Any,
+    ) -> np.ndarray:
+        """A gather that has to fill is left to XLA."""
+        if starts.ndim == 1 and mode.name != "FILL_OR_DROP":
+            given = dict(zip(dimension_numbers.start_index_map, starts, strict=True))
+            corner = [given.get(axis, np.int32(0)) for axis in range(x.ndim)]
+            return _sliced(self._graph, x, corner, slice_sizes).reshape(self._shape)
+        if any(isinstance(i, Node) for i in starts.flat):
+            raise Unsuitable("gather")
+        return _gathered(x, starts.astype(int), self._shape, dimension_numbers)
+
+
+_RULES: dict[str, Callable[..., Any]] = (
+    dict.fromkeys([*ELEMENTWISE, *_RENAMED], _Rules.elementwise)
+    | dict.fromkeys(_ELEMENTARY, _Rules.elementary)
+    | dict.fromkeys(_REDUCTIONS, _Rules.reduce)
+    | {
+        name: getattr(_Rules, name)
+        for name in """
+        integer_pow square dot_general iota reshape squeeze broadcast_in_dim rev transpose slice
+        concatenate stack split unstack dynamic_slice gather
+        """.split()  # noqa: SIM905
+    }
+)
 
 
 def _reduced(graph: Graph, operation: str, x: np.ndarray, axes: Any, dtype: np.dtype) -> np.ndarray:
@@ -85,8 +161,10 @@ def _reduced(graph: Graph, operation: str, x: np.ndarray, axes: Any, dtype: np.d
 
 
 def _neutral(operation: str, dtype: np.dtype) -> Any:
+    if operation == "bitwise_and" or dtype.kind == "b":
+        return np.invert(dtype.type(0)) if operation in ("bitwise_and", "min") else 0
     if operation not in ("max", "min"):
-        return operation in ("mul", "bitwise_and")
+        return operation == "mul"
     low, high = (
         (-np.inf, np.inf) if dtype.kind == "f" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
     )
@@ -111,7 +189,7 @@ def _product(
 def _sliced(graph: Graph, x: np.ndarray, starts: list[Entry], sizes: Any) -> np.ndarray:
     for axis, (start, size) in enumerate(zip(starts, sizes, strict=True)):
         result = x.take(range(size), axis)
-        for offset in range(1, x.shape[axis] - size + 1):
+        for offset in range(1, min(x.shape[axis] - size, np.iinfo(start.dtype).max) + 1):
             reached = graph.apply("ge", start, start.dtype.type(offset), dtype=bool)
             choose = functools.partial(graph.apply, "select_n", reached)
             result = each(choose, result, x.take(range(offset, offset + size), axis))
@@ -119,44 +197,8 @@ def _sliced(graph: Graph, x: np.ndarray, starts: list[Entry], sizes: Any) -> np.
     return x
 
 
-def _rearranged(name: str, arrays: list[np.ndarray], shape: Any, options: Any) -> list[np.ndarray]:
-    x = arrays[0] if arrays else np.empty(0)
-    match name:
-        case "reshape" | "squeeze" if options.get("dimensions") is None or name == "squeeze":
-            return [x.reshape(shape)]
-        case "broadcast_in_dim":
-            new = tuple(set(range(len(shape))) - set(options["broadcast_dimensions"]))
-            return [np.broadcast_to(np.expand_dims(x, new), shape)]
-        case "rev":
-            return [np.flip(x, options["dimensions"])]
-        case "transpose":
-            return [x.transpose(options["permutation"])]
-        case "slice":
-            ends = options["start_indices"], options["limit_indices"]
-            return [x[(*map(slice, *ends, options["strides"] or [1] * x.ndim), ...)]]
-        case "concatenate":
-            return [np.concatenate(arrays, options["dimension"])]
-        case "stack":
-            return [np.stack(arrays, options["axis"])]
-        case "split":
-            return np.split(x, np.cumsum(options["sizes"])[:-1], options["axis"])
-        case "unstack":
-            return [
-                np.moveaxis(x, options["axis"], 0)[i, ...] for i in range(x.shape[options["axis"]])
-            ]
-        case "gather" if not any(isinstance(i, Node) for i in arrays[1].flat):
-            return [_gathered(x, arrays[1].astype(int), shape, **options)]
-    raise Unsuitable(name)
-
-
-def _gathered(
-    x: np.ndarray,
-    starts: np.ndarray,
-    shape: Any,
-    dimension_numbers: lax.GatherDimensionNumbers,
-    **_: Any,
-) -> np.ndarray:
-    numbers, places = dimension_numbers, np.indices(shape)
+def _gathered(x: np.ndarray, starts: np.ndarray, shape: Any, numbers: Any) -> np.ndarray:
+    places = np.indices(shape)
     if numbers.operand_batching_dims:
         raise Unsuitable("gather")
     index = np.zeros((x.ndim, *shape), int)
