@@ -24,7 +24,7 @@ def interpreted(function, *arrays, budget=np.inf):
     # As the command stores it. An operation without a public name prevents that.
     with contextlib.suppress(pickle.PicklingError):
         routine = pickle.loads(pickle.dumps(routine))
-    with metered(budget), np.errstate(all="ignore"):
+    with metered(budget):
         return routine(*map(np.asarray, arrays))
 
 

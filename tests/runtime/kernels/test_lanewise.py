@@ -96,14 +96,24 @@ def test_a_gradient_passes_through_shared_and_own_arguments():
 
 @jax.jit
 def log_and_power(x, y):
-    return jax.vmap(functools.partial(lanewise, lambda x, y: (jnp.log(x), x**y)))(x, y)
+    """Each row of x has an exponent that its lanes share."""
+
+    def row(x, y):
+        return jax.vmap(functools.partial(lanewise, lambda x: (jnp.log(x), x**y)))(x)
+
+    return jax.vmap(row)(x, y)
+
+
+# On arrays, NumPy may take a square root for the power 1/2, which differs at -∞.
+pow_of_c = np.vectorize(lambda x, y: np.float64(x) ** np.float64(y))
 
 
 def assert_as_numpy(x, y):
+    x = np.tile(x, (len(y), 1))
     log, power = log_and_power(x, y)
     with np.errstate(all="ignore"):
         np.testing.assert_allclose(log, np.log(x), rtol=2e-15)
-        np.testing.assert_allclose(power, x**y, rtol=1e-13, atol=1e-300)
+        np.testing.assert_allclose(power, pow_of_c(x, y[:, None]), rtol=1e-13, atol=1e-300)
 
 
 @given(st.integers(0, 2**32), st.sampled_from([1e-9, 1e-3, 1.0, 30.0, 700.0]))
@@ -139,9 +149,9 @@ def charted(shared, logged, x):
 
 
 def test_logs_and_powers_at_the_edges_of_their_domains():
-    bases = [0.0, 1.0, -1.0, -2.5, 2.5, np.inf, np.nan, 1e-100]
-    exponents = [0.0, 1.0, -1.0, 2.0, -3.0, 0.5, -0.5, 40.0]
-    assert_as_numpy(*(x.ravel() for x in np.meshgrid(bases, exponents)))
+    bases = [0.0, 1.0, -1.0, -2.5, 2.5, np.inf, -np.inf, np.nan, 1e-100, -0.0]
+    exponents = [0.0, 1.0, -1.0, 2.0, -3.0, 0.5, -0.5, 15.0, 40.0, 41.0, np.inf, np.nan]
+    assert_as_numpy(np.array(bases), np.array(exponents))
 
 
 def test_a_function_with_tanh_stays_out_of_a_joined_kernel():
