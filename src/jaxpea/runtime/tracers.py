@@ -4,7 +4,6 @@ import contextlib
 from typing import Any
 
 import jax
-from jax.extend.core import take_current_trace
 
 
 def is_traced(tree: Any) -> bool:
@@ -25,7 +24,7 @@ def is_staged(values: Any = None) -> bool:
 
 def at_once() -> contextlib.AbstractContextManager[Any]:
     """Within it, calls on known values give known results, also inside a `jit`."""
-    return take_current_trace()
+    return jax.core.eval_context()  # pyright: ignore[reportAttributeAccessIssue]
 
 
 @jax.jit
