@@ -85,7 +85,7 @@ def test_a_solve_and_its_moments_are_built_once_for_all_later_commands(new_proce
 
 
 def test_a_program_that_holds_a_users_code_is_not_stored(tmp_path):
-    assert ProgramCache(tmp_path).executable(present_value, lambda: 1 / 0) is None
+    assert ProgramCache(tmp_path).executable(present_value, None, lambda: 1 / 0) is None
 
 
 def test_the_least_recently_used_files_go_once_the_folder_is_full(tmp_path):
