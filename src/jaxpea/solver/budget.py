@@ -8,8 +8,8 @@ from jaxpea.errors import Status, warn
 from jaxpea.runtime import deadline
 from jaxpea.solver.fixed_point import Limits
 
-MOST_WORK = 3e9
-"""The work of a solve, in `pass_work`, after which its limited attempts stop: a minute or two on
+MOST_WORK = 2e10
+"""The work of a solve, in `pass_work`, after which its limited attempts stop: a few minutes on
 two cores. Few models that are unsolved by then would be solved later."""
 CUT_SHORT = Status.TIME_LIMIT, Status.WORK_LIMIT
 

@@ -10,6 +10,7 @@ from jaxpea.solver.pea_map import is_dense
 
 # About how many periods are simulated for each point.
 _SIMULATED = 8
+_STEPS_TO_A_ROOT = 10
 
 
 def point_count(structure: Structure, method: Method) -> int:
@@ -42,7 +43,9 @@ def pass_work(structure: Structure, method: Method) -> float:
     nodes = method.integration.count(*structure.draws_by_kind) * structure.regimes**2
     periods = point_count(structure, method) * (nodes + _SIMULATED)
     slopes = 1 + structure.expectations.size**0.5 * method.iteration.uses_slopes
-    return periods * period_cost(structure, method.psi, terms) * slopes
+    # On knots a period starts from its last root, and in closed form it needs none.
+    steps = 1 if method.route is Route.LOCAL or structure.period is not None else _STEPS_TO_A_ROOT
+    return periods * steps * period_cost(structure, method.psi, terms) * slopes
 
 
 def check_size(structure: Structure, method: Method) -> None:
