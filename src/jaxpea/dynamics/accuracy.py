@@ -11,6 +11,7 @@ from jaxpea.dynamics.ergodic import thinned
 from jaxpea.dynamics.expectation import true_expectations
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.dynamics.simulation import Path
+from jaxpea.equilibrium.conditions import measured_side, residuals
 from jaxpea.equilibrium.names import Values
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.numerics.arrays import by_precision, epsilon, largest, or_one
@@ -76,7 +77,7 @@ def accuracy_of(
         errors = _in_units(law, path, true, solved, units)
     elif structure.state is not None:
         believed = law.outputs.level(jax.vmap(law.forecast)(path.point, path.regime))
-        sizes = _size(law, jnp.stack([true, believed], axis=1), solved)
+        sizes = _size(law, jnp.stack([true, believed], axis=1), solved, law.outputs.unit)
         errors = structure.expectations.split(jnp.abs(true - believed) / sizes)
     else:
         errors = _relative_to_terms(law, path, true, solved)
@@ -104,17 +105,21 @@ def _typical(size: Array, solved: Array) -> Array:
 
 
 def _size(
-    law: LawOfMotion, terms: Float[Array, "states terms *shape"], solved: Array
+    law: LawOfMotion, terms: Float[Array, "states terms *shape"], solved: Array, unit: Array
 ) -> Float[Array, "states *shape"]:
-    """The largest term. Where all terms pass through zero, its average over the states."""
+    """The largest term. Where all terms pass through zero, its average over the states.
+
+    `unit` is the usual size of the terms, by which rounding is told from a value.
+    """
+    unit = jax.lax.stop_gradient(jnp.abs(unit))
     unsolved, size = ~_along(solved, terms), jnp.abs(terms).max(axis=1)
     keeps_sign = ((terms > 0) | unsolved).all(axis=0) | ((terms < 0) | unsolved).all(axis=0)
     size = jnp.where(keeps_sign.any(axis=0), size, _typical(size, solved))
     # Terms that are all zero but for rounding have no size of their own.
-    real = keeps_sign.any(axis=0) | (size > 1e3 * epsilon())
+    real = keeps_sign.any(axis=0) | (size > 1e3 * epsilon() * unit)
     # Without shocks, rounding settles into a constant, which keeps its sign.
-    real &= law.economy.shocks.autoregression()[1].any() | (size > by_precision(1e-9, 1e-5))
-    return jnp.where(real, or_one(size), 1)
+    real &= law.economy.shocks.autoregression()[1].any() | (size > by_precision(1e-9, 1e-5) * unit)
+    return jnp.where(real, or_one(size), unit)
 
 
 def _relative_to_terms(law: LawOfMotion, path: Path, true: Array, solved: Array) -> Values:
@@ -123,15 +128,16 @@ def _relative_to_terms(law: LawOfMotion, path: Path, true: Array, solved: Array)
     def at(period: Path, expected: Array) -> tuple[dict[str, Array], dict[str, Array]]:
         known = {"now": period.now, "lag": period.lag, "shock": period.shock}
         size = jnp.where(law.outputs.logged, expected, law.outputs.unit)
-        residuals, own = jax.jvp(
-            lambda e: g(law.economy.inputs(E=e, **known), names), (expected,), (size,)
+        errors, own = jax.jvp(
+            lambda e: residuals(g, law.economy.inputs(E=e, **known), names), (expected,), (size,)
         )
         terms = g.terms(law.economy.inputs(E=expected, **known), names)
         # An equation that is not a sum shows no terms but the one that its expectation makes.
-        return residuals, {n: x if len(x) > 1 else own[n][None] for n, x in terms.items()}
+        return errors, {n: x if len(x) > 1 else own[n][None] for n, x in terms.items()}
 
-    residuals, terms = jax.vmap(at)(path, true)
-    return Values({n: jnp.abs(residuals[n]) / _size(law, terms[n], solved) for n in names})
+    errors, terms = jax.vmap(at)(path, true)
+    units = {n: g.units(law.economy.inputs(), n)[measured_side(g, n)] for n in names}
+    return Values({n: jnp.abs(errors[n]) / _size(law, terms[n], solved, units[n]) for n in names})
 
 
 def equations_in(law: LawOfMotion, units: str) -> list[str]:
@@ -144,13 +150,13 @@ def _in_units(law: LawOfMotion, path: Path, true: Array, solved: Array, units: s
     structure, names = law.structure, equations_in(law, units)
 
     def at(period: Path, expected: Array) -> tuple[dict[str, Array], dict[str, Array]]:
-        def residuals(now: Array) -> dict[str, Array]:
+        def equations(now: Array) -> dict[str, Array]:
             inputs = law.economy.inputs(now=now, lag=period.lag, shock=period.shock, E=expected)
-            return structure.g(inputs, names)
+            return residuals(structure.g, inputs, names)
 
         change = jnp.where(structure.variables.mask([units]), period.now, 0)
-        return jax.jvp(residuals, (period.now,), (change,))
+        return jax.jvp(equations, (period.now,), (change,))
 
-    residuals, slopes = jax.tree.map(jnp.abs, jax.vmap(at)(path, true))
+    errors, slopes = jax.tree.map(jnp.abs, jax.vmap(at)(path, true))
     sizes = {name: jnp.where(x == 0, _typical(x, solved), x) for name, x in slopes.items()}
-    return Values({name: residuals[name] / sizes[name] for name in names})
+    return Values({name: errors[name] / sizes[name] for name in names})

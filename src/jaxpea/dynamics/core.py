@@ -11,7 +11,14 @@ from jaxtyping import Array, Float, Int
 
 from jaxpea.approximation.piecewise import Piecewise
 from jaxpea.dynamics.law import LawOfMotion
-from jaxpea.equilibrium.conditions import paired, past_a_pole, side_sizes, side_values
+from jaxpea.equilibrium.conditions import (
+    paired,
+    past_a_pole,
+    residuals,
+    side_sizes,
+    side_units,
+    side_values,
+)
 from jaxpea.equilibrium.inversion import Inversion
 from jaxpea.equilibrium.program import Inputs
 from jaxpea.numerics.arrays import by_precision, largest, moving_parts, select, take
@@ -73,7 +80,8 @@ class _Sheet:
         if self.law.guide is not None:
             sides = side_values(self.law.structure.g, self._inputs(names), names)
             return _conditions(self.law).residual(sides)
-        return self.law.structure.g.flat(self._inputs(names), names)
+        values = residuals(self.law.structure.g, self._inputs(names), names)
+        return self.law.structure.tearing.residuals.join(values)
 
     def sides(self) -> Float[Array, "2 unknowns"]:
         """The residuals as conditions min(a, b) = 0, undefined beyond a pole of the model."""
@@ -120,10 +128,10 @@ def _begun(law: LawOfMotion, given: Given) -> _Sheet:
 
 
 def _conditions(law: LawOfMotion) -> Conditions:
-    structure, residuals = law.structure, law.structure.tearing.residuals
+    g, rows, inputs = law.structure.g, law.structure.tearing.residuals, law.economy.inputs()
     return Conditions(
-        paired=residuals.mask(set(residuals.names) & {*paired(structure.g, law.economy.inputs())}),
-        units=take(law.economy.side_units, structure.equations.index(residuals.names)),
+        paired=rows.mask(set(rows.names) & {*paired(g, inputs)}),
+        units=side_units(g, inputs, rows.names),
         barrier=0.0 if law.guide is None else law.guide.barrier,
     )
 
@@ -136,7 +144,7 @@ def _guided_guess(law: LawOfMotion, given: Given) -> Float[Array, " unknowns"]:
     lag, centre = structure.states.view(given.lag), structure.arguments.view(law.inputs.centre)
     before = structure.arguments.join({name: lag.get(name, x) for name, x in centre.items()})
     x = jnp.nan_to_num(law.frame(law.inputs.coordinate(before)))
-    node = guide.nearest_node(given.shock - process.mean - process.offsets[given.regime])
+    node = guide.nearest_node(given.shock - process.values[given.regime])
     return guide.root(law.psi, x, given.regime, node)
 
 
@@ -162,7 +170,8 @@ def _part_way(law: LawOfMotion, given: Given, t: Array, trial: Array) -> tuple[A
     past = states.coordinate(given.lag)
     lag = jnp.where((t < 1) & jnp.isfinite(past), states.level(t * past), given.lag)
     risk = law.forecast(jnp.zeros(law.structure.arguments.size), given.regime)
-    part = Given(lag, mean + t * (given.shock - mean), given.regime, given.shift - (1 - t) * risk)
+    shock = given.shock + (t - 1) * (given.shock - mean)
+    part = Given(lag, shock, given.regime, given.shift - (1 - t) * risk)
     return with_jacobian(lambda x: _begun(law, part).at(x).residual(), trial)
 
 

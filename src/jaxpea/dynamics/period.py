@@ -66,6 +66,13 @@ def _by_first_order(law: LawOfMotion, given: Given) -> Period:
     reporting = structure.variables.mask(name for name, _ in structure.reporting)
     # A failed solve is marked by its coefficients.
     now = economy.steady + jnp.where(reporting, 0, change) + 0 * law.coefficients.sum()
+    if structure.discrete:
+        # Reporting variables may compare these, which the first order gives only to rounding.
+        values = dict(structure.variables.view(now))
+        inputs = {**economy.inputs(lag=given.lag, shock=given.shock), "now": values}
+        for one in structure.discrete:
+            values[one.name] = one.formula(inputs)
+        now = structure.variables.join(values) + 0 * law.coefficients.sum()
     point = law.inputs.coordinate(take(now, structure.variables.index(structure.arguments.names)))
     return Period(now, point, first_undefined(now))
 
@@ -91,6 +98,9 @@ def variables_at(
 ) -> Array:
     """As much of a period as φ and the next period read, from the argument of ψ."""
     structure, x = law.structure, law.inputs.level(point)
+    if structure.has_discrete_arguments:
+        group = "now" if structure.state is None else "x"
+        x = law.economy.with_chains_exact(group, structure.arguments, x, regime)
     if structure.state is not None:
         return _closed_form(law, x, point, regime, shift)
     return overlaid(law, structure.arguments.view(x))

@@ -12,6 +12,7 @@ from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.dynamics.period import Given, recomputed, report, solve_period
 from jaxpea.equilibrium.economy import Economy
 from jaxpea.equilibrium.first_order import accumulated_covariance
+from jaxpea.equilibrium.units import rough_scale
 from jaxpea.numerics.arrays import moving_parts, take
 from jaxpea.numerics.matrices import cholesky
 from jaxpea.runtime import full_precision
@@ -107,9 +108,7 @@ def _panel_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Pat
 def linear_root(economy: Economy) -> Float[Array, "v v"]:
     """A root of the first-order covariance of (Δs, Δu), cut at 1,024 periods for unit roots."""
     motion, innovation, _ = economy.linear_motion()
-    unit = jnp.concatenate(
-        [economy.unit[economy.structure.state_index], jnp.ones(len(economy.shocks.mean))]
-    )
+    unit = jnp.append(economy.unit[economy.structure.state_index], rough_scale(economy.stderrs))
     covariance = accumulated_covariance(motion, innovation, 10) / jnp.outer(unit, unit)
     return unit[:, None] * cholesky(covariance)
 

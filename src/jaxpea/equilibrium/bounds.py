@@ -67,13 +67,8 @@ class Bounds:
         )
 
     def _equation_that_is(self, var: Any) -> str | None:
-        """The output that is this value, apart from its sign."""
-        for name, output in self.g.output.items():
-            while self.g.operation(output) in _SIGN_CHANGES:
-                output = self.g.maker[output].invars[0]
-            if output is var:
-                return name
-        return None
+        """The output that is this value, apart from a constant factor."""
+        return next((name for name, output in self.g.bare.items() if output is var), None)
 
     def _is_multiplier(self, side: Any, other: Any, equation: str) -> bool:
         """Whether one side of a complementarity enters the model as a multiplier does."""

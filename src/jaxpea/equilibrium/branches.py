@@ -69,10 +69,5 @@ class HeldEconomy(Economy):
 
 def pressures(structure: Structure, inputs: Inputs) -> Float[Array, " held"]:
     """For each held constraint, a number that is positive if it should bind, and else negative."""
-    g, layout, found = structure.g, held_constraints(structure), {}
-    for name in layout.names:
-        result, bound = g.kinks[name]
-        first, second = g.maker[result].invars
-        own, other = g.run(inputs, [bound, second if bound is first else first])
-        found[name] = jnp.subtract(own, other) * (1 if g.operation(result) == "max" else -1)
-    return layout.join(found)
+    layout = held_constraints(structure)
+    return layout.join({name: structure.g.pressure(inputs, name) for name in layout.names})

@@ -33,17 +33,8 @@ def explain(economy: Economy) -> str:
         if bad:
             return f"Not finite: the parameter {listing(bad)}. Check its value or its formula."
         return FAULTS[int(np.argmax(economy.shocks.faults))]
-    if status == Status.NO_STEADY_STATE and structure.explain is not None:
-        parameters, means = np.asarray(economy.parameters), np.asarray(economy.shocks.mean)
-        return structure.explain(
-            structure.parameters.view(parameters), structure.shocks.view(means)
-        )
     if status == Status.NO_STEADY_STATE:
-        return (
-            f"No steady state was found: {structure.describe(int(economy.fault))} stays furthest "
-            "from holding, or is undefined at the guess. Check it and the parameters that it "
-            "reads, or give a closer steady-state guess."
-        )
+        return _no_steady_state(economy) + _negative_multiplier(economy)
     if status == Status.SINGULAR:
         return _singular(economy)
     stable, states = int(np.sum(roots(economy) < stable_radius())), structure.states.size
@@ -59,6 +50,29 @@ def explain(economy: Economy) -> str:
     return (
         f"No stable solution: {cause}. Look at {place}: a process may have a persistence above 1, "
         "or a variable the wrong date. `jaxpea check` lists the roots."
+    )
+
+
+def _no_steady_state(economy: Economy) -> str:
+    structure = economy.structure
+    if structure.explain is not None:
+        parameters, means = np.asarray(economy.parameters), np.asarray(economy.shocks.mean)
+        return structure.explain(
+            structure.parameters.view(parameters), structure.shocks.view(means)
+        )
+    return (
+        f"No steady state was found: {structure.describe(int(economy.fault))} stays furthest "
+        "from holding, or is undefined at the guess. Check it and the parameters that it "
+        "reads, or give a closer steady-state guess."
+    )
+
+
+def _negative_multiplier(economy: Economy) -> str:
+    if economy.negative < 0:
+        return ""
+    return (
+        f" The equations hold where {economy.structure.describe(int(economy.negative))} binds, but "
+        "its multiplier is negative there, so that is no steady state."
     )
 
 

@@ -10,19 +10,21 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxpea.equilibrium.conditions import side_values
+from jaxpea.equilibrium.discrete import on_their_values
 from jaxpea.equilibrium.first_order import (
     LinearSystem,
     accumulated_covariance,
-    natural_units,
     stable_transition,
 )
 from jaxpea.equilibrium.model import Settings
+from jaxpea.equilibrium.names import Layout
 from jaxpea.equilibrium.process import ShockProcess
-from jaxpea.equilibrium.program import Inputs
-from jaxpea.equilibrium.steady_state import Problem, find_steady_state
+from jaxpea.equilibrium.program import HELD, UNITS, Inputs
+from jaxpea.equilibrium.steady_state import Problem, find_steady_state, on_side
 from jaxpea.equilibrium.structure import Structure
+from jaxpea.equilibrium.units import natural_units
 from jaxpea.errors import Status
-from jaxpea.numerics.arrays import by_precision, largest
+from jaxpea.numerics.arrays import by_precision, largest, take
 
 
 class Economy(eqx.Module):
@@ -30,7 +32,8 @@ class Economy(eqx.Module):
 
     If E φ departs from its first-order value, z_t moves by `on_beliefs` times the difference.
     `on_residuals` is the inverse Jacobian of a large period's unknowns, at the steady state.
-    `side_units` are the usual sizes of the two sides of each equation.
+    `side_units` are the usual sizes of the two sides of each equation. Without a steady state,
+    `negative` is a constraint that could bind only at a negative multiplier, or else -1.
     """
 
     structure: Structure = eqx.field(static=True)
@@ -49,10 +52,31 @@ class Economy(eqx.Module):
     on_residuals: Float[Array, "unknowns unknowns"] | None
     status: Int[Array, ""]
     fault: Int[Array, ""]
+    negative: Int[Array, ""]
 
     def inputs(self, **flat: Array) -> Inputs:
         """Flat vectors by name, for the model's programs."""
-        return named_inputs(self.structure, self.parameters, self.steady, **flat)
+        named = named_inputs(self.structure, self.parameters, self.steady, **flat)
+        return {**named, UNITS: {"sides": self.side_units}}
+
+    @property
+    def stderrs(self) -> Float[Array, " u"]:
+        """The shocks' standard deviations before `shock_scale`, as constants."""
+        return _stderrs(self.structure, self.parameters)
+
+    def with_chains_exact(
+        self, group: str, layout: Layout, flat: Array, regime: Int[Array, ""] | None = None
+    ) -> Array:
+        """`flat`, in which what the Markov chains alone decide has one of its possible values."""
+        discrete = self.structure.discrete
+        if not any(x.group == group and x.name in layout.names for x in discrete):
+            return flat
+
+        def inputs_at(shock: Array) -> Inputs:
+            return self.inputs(shock=shock)
+
+        values, shocks = layout.view(flat), self.shocks.values
+        return layout.join(on_their_values(discrete, inputs_at, shocks, regime, group, values))
 
     def for_period(self, is_solved: Array) -> "Economy":
         """The economy in which a period is differentiated. One that failed is the steady state."""
@@ -109,6 +133,11 @@ def named_inputs(structure: Structure, parameters: Array, steady: Array, **flat:
     return {group: layouts.get(group, structure.variables).view(x) for group, x in flat.items()}
 
 
+def _stderrs(structure: Structure, parameters: Array) -> Float[Array, " u"]:
+    places = structure.parameters.index(f"stderr.{name}" for name in structure.shocks.names)
+    return jax.lax.stop_gradient(take(parameters, places))
+
+
 def resolve_parameters(structure: Structure, settings: Settings) -> Float[Array, " parameters"]:
     chosen, given = (structure.parameters.view(part) for part in settings)
     return structure.derive.flat({"p": chosen, "set": chosen, "given": given})
@@ -128,7 +157,8 @@ def build_economy(
     arrays: dict[str, Any] = structure.process({"p": p})
     shocks = ShockProcess(**arrays | {"faults": arrays["faults"] > 0}, uniform=structure.uniform)
     guess = structure.start.flat({"p": p}) if guess is None else guess
-    steady, fault = find_steady_state(structure, Problem(parameters, shocks.mean, guess))
+    problem = Problem(parameters, shocks.mean, guess)
+    steady, fault, side, at_zero, negative = find_steady_state(structure, problem)
     if structure.required is not None:
         misses = structure.required.flat(named_inputs(structure, parameters, steady))
         fault = jnp.where((fault < 0) & ~(largest(misses) <= by_precision(1, 100)), 0, fault)
@@ -136,8 +166,9 @@ def build_economy(
         steady = jnp.where(fault < 0, steady, guess)
 
     states = structure.state_index
-    system, phi_now, phi_lead = _linear_system(structure, parameters, steady, shocks.mean)
-    unit = natural_units(system, steady, structure.positive, states)
+    system, phi_now, phi_lead = _linear_system(structure, parameters, steady, shocks.mean, side)
+    stds = _stderrs(structure, parameters)
+    unit = natural_units(system, steady, at_zero, stds, structure.positive, states)
     scaled = system.scaled(unit, states)
     transition, roots = stable_transition(tuple(states.tolist()), scaled)
     closed = scaled.closed(transition, states)
@@ -182,6 +213,7 @@ def build_economy(
         on_residuals=_on_residuals(structure, closed, unit, side_units[0]),
         status=status,
         fault=fault.astype(jnp.int32),
+        negative=negative.astype(jnp.int32),
     )
     if structure.g.complementarities:
         economy = dataclasses.replace(economy, side_units=_side_units(economy))
@@ -203,12 +235,17 @@ def _side_units(economy: Economy) -> Float[Array, "2 n"]:
     economy = jax.lax.stop_gradient(economy)
     structure, steady = economy.structure, economy.steady
     expected = structure.phi.flat(economy.inputs(now=steady, lead=steady))
-    known = {"lag": steady[structure.state_index], "shock": economy.shocks.mean, "E": expected}
+    known = {"lag": steady[structure.state_index], "shock": economy.shocks.mean}
+    inside = {kink: corridor.limit == 1 for kink, corridor in structure.g.corridors.items()}
 
-    def sides(now: Array) -> Array:
-        return side_values(structure.g, economy.inputs(now=now, **known), structure.equations.names)
+    def sides(now: Array, expected: Array) -> Array:
+        inputs = {**economy.inputs(now=now, E=expected, **known), HELD: inside}
+        return side_values(structure.g, inputs, structure.equations.names)
 
-    sizes = largest(jax.jacfwd(sides)(steady) * economy.unit, axis=2)
+    on_now, on_expected = jax.jacfwd(sides, (0, 1))(steady, expected)
+    sizes = largest(on_now * economy.unit, axis=2)
+    through_psi = largest(on_expected * largest(economy.phi_lead * economy.unit, axis=1), axis=2)
+    sizes = jnp.where(sizes > 0, sizes, through_psi)
     own = structure.equations.mask(structure.g.complementarities) & (sizes > 0)
     return jnp.where(own & jnp.isfinite(sizes), sizes, economy.side_units)
 
@@ -237,7 +274,7 @@ def _with_stand_in(economy: Economy) -> Economy:
 
 
 def _linear_system(
-    structure: Structure, parameters: Array, steady: Array, shock: Array
+    structure: Structure, parameters: Array, steady: Array, shock: Array, side: Array
 ) -> tuple[LinearSystem, Array, Array]:
     """Among the system's shocks, after the model's own, stands a shift in each expectation."""
     sizes = np.cumsum([len(steady), len(steady), structure.states.size])
@@ -248,7 +285,7 @@ def _linear_system(
         inputs = named_inputs(
             structure, parameters, steady, now=now, lag=lag, shock=shock, E=phi + shift
         )
-        return structure.g.flat(inputs), phi
+        return on_side(side, side_values(structure.g, inputs, structure.equations.names)), phi
 
     shift = jnp.zeros(structure.expectations.size)
     point = jnp.concatenate([steady, steady, steady[structure.state_index], shock, shift])

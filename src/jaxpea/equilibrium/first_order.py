@@ -41,21 +41,6 @@ class LinearSystem(NamedTuple):
         return self.now.at[:, states].add(self.lead @ transition)
 
 
-def natural_units(
-    system: LinearSystem, steady: Array, positive: np.ndarray, states: np.ndarray
-) -> Float[Array, " n"]:
-    """For each variable, the least change that matters to some equation, as a power of two."""
-    slopes = (abs(system.lead) + abs(system.now)).at[:, states].add(abs(system.lag))
-    rounding = by_precision(1e-9, 1e-5)
-    # A calibration that is right to so many digits leaves about this much in place of a zero.
-    level = jnp.where((abs(steady) > by_precision(1e-6, 1e-5)) | positive, abs(steady), 0)
-    size = largest(slopes * level, axis=1)
-    size = jnp.where(size > rounding * largest(slopes * ~positive, axis=1), size, 0)[:, None]
-    unit = jnp.min(jnp.where(size * slopes > 0, size / or_one(slopes), jnp.inf), axis=0)
-    unit = jnp.where(jnp.isfinite(unit), jnp.minimum(unit, 1e3 * jnp.maximum(level, size.max())), 1)
-    return jax.lax.stop_gradient(2 ** jnp.round(jnp.log2(unit)))
-
-
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def stable_transition(states: tuple[int, ...], system: LinearSystem) -> tuple[Array, Array]:
     """P in z_t = P s_{t-1}, and the number of stable roots (NaN if the system is singular).

@@ -39,7 +39,9 @@ FAULTS = (
 
 
 class ShockProcess(eqx.Module):
-    """u = mean + loading · ε + offsets[regime], where the regime is the state of the chain.
+    """u = values[regime] + loading · ε, where the regime is the state of the chain.
+
+    `values` holds a chain's values exactly as given, and `offsets` the same less the `mean`.
 
     Every source of randomness is a standard normal draw: one for each normal entry, one for each
     uniform entry and, if there is a chain, a last one that moves it.
@@ -47,6 +49,7 @@ class ShockProcess(eqx.Module):
 
     mean: Float[Array, " u"]
     loading: Float[Array, "u innovations"]
+    values: Float[Array, "regimes u"]
     offsets: Float[Array, "regimes u"]
     transition: Float[Array, "regimes regimes"]
     stationary: Float[Array, " regimes"]
@@ -66,16 +69,17 @@ class ShockProcess(eqx.Module):
         return self.innovations + (self.regimes > 1)
 
     def scaled(self, factor: Array | float) -> "ShockProcess":
-        scaled = (factor * self.loading, factor * self.offsets)
-        return eqx.tree_at(lambda s: (s.loading, s.offsets), self, scaled)
+        """A factor of 1 changes no digit."""
+        values = self.values + (factor - 1) * self.offsets if self.regimes > 1 else self.values
+        scaled = (factor * self.loading, values, factor * self.offsets)
+        return eqx.tree_at(lambda s: (s.loading, s.values, s.offsets), self, scaled)
 
     def value(self, draw: Float[Array, " draws"], regime: Int[Array, ""]) -> Float[Array, " u"]:
         innovation = draw[: self.innovations]
         if self.uniform:
             flat = 3**0.5 * jax.lax.erf(innovation[-self.uniform :] / 2**0.5)
             innovation = jnp.concatenate([innovation[: -self.uniform], flat])
-        value = self.mean + product(innovation, self.loading)
-        return value + self.offsets[regime] if self.regimes > 1 else value
+        return self.values[regime if self.regimes > 1 else 0] + product(innovation, self.loading)
 
     def regime(
         self, probabilities: Float[Array, " regimes"], draw: Float[Array, " draws"]
@@ -141,22 +145,34 @@ def assemble(
 
     matrices = [jnp.asarray(described[name].transition) for name in chains]
     regimes = np.array(list(np.ndindex(*map(len, matrices))))
-    offsets = jnp.zeros((len(regimes), layout.size))
+    mean = layout.join({name: d.mean for name, d in described.items()})
+    values, offsets = jnp.tile(mean, (len(regimes), 1)), jnp.zeros((len(regimes), layout.size))
     for name, states in zip(chains, regimes.T, strict=True):
-        values = jnp.asarray(described[name].standardised_values)[states]
-        offsets = offsets.at[:, layout.index([name])].set(values.reshape(len(regimes), -1))
+        place, own = layout.index([name]), jnp.ravel(described[name].std)
+        given = jnp.asarray(described[name].values)[states].reshape(len(regimes), -1)
+        excess, gaps = _excess(std[place], own), (given - mean[place]) * (own > 0)
+        values = values.at[:, place].set(given + excess * gaps)
+        offsets = offsets.at[:, place].set((1 + excess) * gaps)
     wrong_rows = [(m < 0).any() | ~(jnp.abs(m.sum(axis=1) - 1) < 1e-6).all() for m in matrices]
     matrices = [m / m.sum(axis=1, keepdims=True) for m in matrices]
     return {
-        "mean": layout.join({name: d.mean for name, d in described.items()}),
+        "mean": mean,
         "loading": std[:, None] * root[:, layout.index(normal + uniform)],
-        "offsets": std * offsets,
+        "values": values,
+        "offsets": offsets,
         "transition": functools.reduce(jnp.kron, matrices, np.ones((1, 1))),
         "stationary": functools.reduce(
             jnp.kron, map(stationary_distribution, matrices), np.ones(1)
         ),
         "faults": jnp.array([~(std >= 0).all(), improper, jnp.array(wrong_rows).any()]),
     }
+
+
+def _excess(wanted: Array, own: Array) -> Array:
+    """wanted / own - 1, which is exactly zero where the two differ only by rounding."""
+    excess = jnp.where(own > 0, wanted / or_one(own) - 1, 0)
+    is_rounding = jnp.abs(excess) < by_precision(1e-12, 1e-5)
+    return excess - jax.lax.stop_gradient(jnp.where(is_rounding, excess, 0))
 
 
 def _pair(pair: tuple[str, str], layout: Layout, normal: list[str]) -> tuple[int, int]:

@@ -3,12 +3,12 @@
 import functools
 import hashlib
 from collections.abc import Callable, Container, Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun, jaxprs_in_params
 from jaxtyping import Array
 
 from jaxpea.equilibrium.bounds import KINKS, SUMS, Bounds, Read, is_stated
@@ -21,9 +21,20 @@ from jaxpea.runtime import full_precision, is_traced
 Inputs = Mapping[str, Mapping[str, Any]]
 HELD = "held"
 """An optional group of inputs: by a kink's result, whether it must take its first operand."""
+UNITS = "units"
+"""An optional group of inputs, whose entry "sides" holds the usual sizes of the outputs' sides."""
 
 _PRODUCTS = {"mul", "div", "convert_element_type", "broadcast_in_dim"}
 _JUMPS = {"lt", "le", "gt", "ge", "sign", "heaviside", "floor", "ceil", "round"}
+_COMPARISONS = {"eq", "ne", "lt", "le", "gt", "ge", "floor", "ceil", "round", "sign", "rem"}
+
+
+class Corridor(NamedTuple):
+    """A kink that is one `side` of the output `name`, and whose operand `limit` is a limit too."""
+
+    name: str
+    side: int
+    limit: int
 
 
 class Program:
@@ -89,16 +100,42 @@ class Program:
         outputs = self.outputs.names if names is None else names
         return self._reads(group, [self.output[name] for name in outputs])
 
+    @functools.cached_property
+    def bare(self) -> dict[str, Any]:
+        """Each output without the constant factors around it, which an equation can do without."""
+        return {name: self.without_factors(var) for name, var in self.output.items()}
+
+    def without_factors(self, var: Any) -> Any:
+        while (operation := self.operation(var)) in {"mul", "div", *SUMS}:
+            operands = self.maker[var].invars
+            moving = [x for x in operands if self.varies(x)]
+            if len(moving) != 1 or (moving[0].aval.shape, moving[0].aval.dtype) != (
+                var.aval.shape,
+                var.aval.dtype,
+            ):
+                break
+            shifts = any(x is not moving[0] and not _is_zero(x) for x in operands)
+            if (operation in SUMS and shifts) or (operation == "div" and moving[0] is operands[1]):
+                break
+            var = moving[0]
+        return var
+
+    def expects(self, var: Any) -> bool:
+        return bool(self._reads("E", [var]))
+
     def terms(self, inputs: Inputs, names: Sequence[str]) -> dict[str, Array]:
-        """The terms that add up to each output, stacked on a new first axis."""
-        found = [self._terms(self.output[name]) for name in names]
+        """The terms that add up to each bare output, stacked on a new first axis."""
+        found = [self._terms(self.bare[name]) for name in names]
+        # The size of a logarithm depends on the units under it, and an error in it is relative.
+        logs = [[x for x in terms if self.operation(x) == "log"] for terms in found]
+        found = [
+            [] if any(map(self.expects, own)) else terms
+            for terms, own in zip(found, logs, strict=True)
+        ]
         values = iter(self.run(inputs, [term for terms in found for term in terms]))
         stacked = {}
-        for name, terms in zip(names, found, strict=True):
-            parts = [next(values) for _ in terms]
-            # An error in a logarithm is already relative.
-            if any(self.operation(term) == "log" for term in terms):
-                parts.append(jnp.ones(()))
+        for name, terms, own in zip(names, found, logs, strict=True):
+            parts = [next(values) for _ in terms] + [jnp.ones(())] * bool(own)
             stacked[name] = jnp.stack(
                 [jnp.broadcast_to(x, self.outputs.shape[name]) for x in parts]
             )
@@ -159,7 +196,7 @@ class Program:
                     "div",
                     [True, False],
                 )
-                if operation not in SUMS and not scales:
+                if _compares(step) or (operation not in SUMS and not scales):
                     return False
                 moving.update(step.outvars)
         return True
@@ -182,6 +219,12 @@ class Program:
                 found[name if len(steps) == 1 else f"{name} ({count})"] = step.outvars[0], bound
         return found
 
+    @functools.cached_property
+    def compares(self) -> bool:
+        """Whether it may test what varies against an exact value, as `==` or an index does."""
+        steps = self._steps(list(self.output.values()))[0]
+        return any(_compares(step) for step in steps if any(map(self.varies, step.invars)))
+
     def has_kink(self, name: str) -> bool:
         steps = self._steps([self.output[name]])[0]
         return any(x.primitive.name in KINKS and self.varies(x.outvars[0]) for x in steps)
@@ -198,20 +241,63 @@ class Program:
             for x in steps
         )
 
-    def sides(self, inputs: Inputs) -> dict[str, tuple[Array, Array]]:
-        """The two arguments of each output that is itself a `max` or a `min`."""
-        names = self.complementarities
-        values = self.run(inputs, [v for n in names for v in self.maker[self.output[n]].invars])
-        return {name: (values[2 * i], values[2 * i + 1]) for i, name in enumerate(names)}
-
-    @property
+    @functools.cached_property
     def complementarities(self) -> list[str]:
-        return [name for name, var in self.output.items() if self.operation(var) in KINKS]
+        """The outputs that are themselves a `max` or a `min`."""
+        return [name for name, var in self.bare.items() if self.operation(var) in KINKS]
+
+    @functools.cached_property
+    def corridors(self) -> dict[Any, Corridor]:
+        """The inner kinks of outputs with two limits, such as max(x - high, min(x - low, f))."""
+
+        def moving(var: Any) -> set[Read]:
+            return {read for read in self.inputs_of(var) if read[0] not in ("p", "steady")}
+
+        found = {}
+        for name in self.complementarities:
+            sides = self.maker[self.bare[name]].invars
+            for side, inner in enumerate(sides):
+                if self.operation(inner) in KINKS and self.varies(inner):
+                    alike = [moving(x) == moving(sides[1 - side]) for x in self.maker[inner].invars]
+                    if sum(alike) == 1:
+                        found[inner] = Corridor(name, side, alike.index(True))
+        return found
+
+    def _operands(self, inputs: Inputs, kink: Any) -> list[Array]:
+        """Of a kink. A corridor's inner limit is put in the units of the other operand."""
+        operands = self.run(inputs, self.maker[kink].invars)
+        if corridor := self.corridors.get(kink):
+            units = self.units(inputs, corridor.name)
+            operands[corridor.limit] *= units[corridor.side] / units[1 - corridor.side]
+        return operands
+
+    def units(self, inputs: Inputs, name: str) -> Array:
+        """The usual sizes of the two sides of an output, on a new first axis."""
+        span, shape = self.outputs.span[name], self.outputs.shape[name]
+        if UNITS not in inputs:
+            return jnp.ones((2, *shape))
+        return inputs[UNITS]["sides"][:, span.start : span.stop].reshape(2, *shape)
+
+    def pressure(self, inputs: Inputs, kink: str) -> Array:
+        """Positive where a kink takes its bound, and negative where it takes its other side."""
+        result, bound = self.kinks[kink]
+        operands = self.maker[result].invars
+        first, second = self._operands(inputs, result)
+        for name in [name for name in self.complementarities if self.bare[name] is result][:1]:
+            units = self.units(inputs, name)
+            first, second = first / units[0], second / units[1]
+        takes_larger = self.operation(result) == "max"
+        return first - second if takes_larger == (bound is operands[0]) else second - first
 
     def binding(self, inputs: Inputs) -> dict[str, Array]:
         """Whether each kink takes the side that is its bound."""
-        values = self.run(inputs, [var for pair in self.kinks.values() for var in pair])
-        return {name: values[2 * i] == values[2 * i + 1] for i, name in enumerate(self.kinks)}
+        held, found = inputs.get(HELD, {}), {}
+        for name, (result, bound) in self.kinks.items():
+            if result in held:
+                found[name] = held[result] == (bound is self.maker[result].invars[0])
+            else:
+                found[name] = self.pressure(inputs, name) >= 0
+        return found
 
     def sources(self, pending: list[Any], operations: set[str]) -> set[Read]:
         """The inputs that reach these values through the given operations alone."""
@@ -238,7 +324,7 @@ class Program:
         parts = [output]
         if self.operation(output) in KINKS:
             sides = self.maker[output].invars
-            parts = [side for side in sides if self._reads("E", [side])] or list(sides)
+            parts = [side for side in sides if self.expects(side)] or list(sides)
         return self.summands(parts) or [output]
 
     def summands(self, values: Sequence[Any]) -> list[Any]:
@@ -248,7 +334,7 @@ class Program:
             var = pending.pop()
             if self.operation(var) in SUMS:
                 pending.extend(self.maker[var].invars)
-            elif not isinstance(var, Literal) or np.any(var.val):
+            elif not _is_zero(var):
                 terms.append(var)
         return terms
 
@@ -274,19 +360,34 @@ class Program:
 
     def run(self, inputs: Inputs, outputs: Sequence[Any]) -> list[Array]:
         held: Mapping[Any, Array] = inputs.get(HELD, {})
-        steps, needed = self._steps(outputs, held)
+        apart = dict.fromkeys([*held, *(self.corridors if UNITS in inputs else ())])
+        steps, needed = self._steps(outputs, apart)
         leaves = [
             inputs[group][name] if var in needed else zero
             for (var, (group, name)), zero in zip(self.input.items(), self._zeros, strict=True)
         ]
         part = self._closed.jaxpr.replace(eqns=steps, outvars=list(outputs))
-        if kinks := [var for var in held if var in needed]:
-            leaves += [jnp.where(held[x], *self.run(inputs, self.maker[x].invars)) for x in kinks]
+        if kinks := [var for var in apart if var in needed]:
+            for kink in kinks:
+                a, b = self._operands(inputs, kink)
+                takes_first = (a >= b if self.operation(kink) == "max" else a <= b) | jnp.isnan(a)
+                leaves.append(jnp.where(held.get(kink, takes_first), a, b))
             unnamed = part.debug_info.with_unknown_names()
             part = part.replace(invars=[*part.invars, *kinks], debug_info=unnamed)
         return [
             jnp.asarray(x) for x in jaxpr_as_fun(ClosedJaxpr(part, self._closed.consts))(*leaves)
         ]
+
+
+def _compares(step: Any) -> bool:
+    if step.primitive.name == "convert_element_type":
+        return not jnp.issubdtype(step.outvars[0].aval.dtype, jnp.floating)
+    inner = (x for jaxpr in jaxprs_in_params(step.params) for x in jaxpr.eqns)
+    return step.primitive.name in _COMPARISONS or any(map(_compares, inner))
+
+
+def _is_zero(var: Any) -> bool:
+    return isinstance(var, Literal) and not np.any(var.val)
 
 
 def _as_real(name: str, value: Any) -> Array:

@@ -92,10 +92,12 @@ def regime_of(
     if not chains:
         return np.zeros(shock.shape[:-1], np.int32)
     library, index = jnp if is_traced((process, shock)) else np, layout.index(chains)
-    values = (library.asarray(process.mean) + library.asarray(process.offsets))[:, index]
-    gaps = abs(library.asarray(shock)[..., None, index] - values).max(axis=-1)
+    values = library.asarray(process.values)[:, index]
+    sizes = abs(values).max(axis=0)
+    gaps = abs(library.asarray(shock)[..., None, index] - values) / (sizes + (sizes == 0))
+    gaps = gaps.max(axis=-1)
     if not is_traced(gaps):
-        matches = np.sum(gaps <= 1e-5 * (np.abs(values).max() or 1), axis=-1)
+        matches = np.sum(gaps <= 1e-5, axis=-1)
         if np.any(matches == 0) or (np.any(matches > 1) and np.ptp(values, axis=0).all()):
             raise InputError(
                 f"The Markov shock {listing(chains)} must be given a value that names "
@@ -133,7 +135,7 @@ def read_surprise(
             size = (value - process.mean[entry]) / or_one(unit[entry])
             unit = unit.at[entry].set(or_one(unit[entry]))
         return size * unit, jnp.stack([process.stationary] * 2)
-    values = process.mean[entry] + process.offsets[:, entry]
+    values = process.values[:, entry]
     wanted = jnp.where(size < 0, values.min(), values.max()) if value is None else value
     matches = jnp.abs(values - wanted) <= 1e-5 * jnp.abs(values).max()
     if not is_traced(matches) and not matches.any():

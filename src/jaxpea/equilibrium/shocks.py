@@ -30,7 +30,7 @@ class Description:
     mean: Array
     std: Array
     correlation: Array | None = None
-    standardised_values: Array | None = None
+    values: Array | None = None
     transition: Array | None = None
 
 
@@ -137,7 +137,7 @@ class MarkovChain:
         rounding = jnp.abs(mean) < 8 * epsilon() * jnp.tensordot(weights, jnp.abs(values), 1)
         mean -= jax.lax.stop_gradient(jnp.where(rounding, mean, 0))
         std = safe_sqrt(jnp.tensordot(weights, (values - mean) ** 2, 1))
-        return Description(mean, std, None, (values - mean) / or_one(std), transition)
+        return Description(mean, std, None, values, transition)
 
 
 Shock = Normal | Uniform | MarkovChain

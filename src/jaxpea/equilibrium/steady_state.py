@@ -9,7 +9,9 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
+from jaxpea.equilibrium.conditions import side_sizes, side_values, sides_where
 from jaxpea.equilibrium.structure import Structure
+from jaxpea.equilibrium.units import scales_at_zero
 from jaxpea.numerics.arrays import by_precision, epsilon, largest, or_one, select
 from jaxpea.runtime import full_precision
 
@@ -39,20 +41,43 @@ class Problem(NamedTuple):
     guess: Float[Array, " n"]
 
 
-def _residuals(
-    structure: Structure, problem: Problem, z: Array, side: Any = -1
-) -> tuple[Array, Array]:
-    """Each equation's residual, and the size of its terms."""
+class SteadyState(NamedTuple):
+    """`fault` is -1, or the worst equation if the `values` are NaN. The rest is then of the guess.
+
+    `side` is 0 or 1, by the side of each constraint that is zero. `at_zero` are the scales that the
+    variables have even where they are zero. `negative` is -1, or a constraint with whose binding
+    the equations hold, but only at a negative multiplier.
+    """
+
+    values: Float[Array, " n"]
+    fault: Float[Array, ""]
+    side: Float[Array, " n"]
+    at_zero: Float[Array, " n"]
+    negative: Float[Array, ""]
+
+
+def _inputs(structure: Structure, problem: Problem, z: Array) -> dict[str, Any]:
     values = structure.variables.split(z)
     inputs = {group: values for group in ("steady", "now", "lag", "lead")}
     inputs |= {"p": structure.parameters.view(problem.parameters)}
-    inputs |= {"shock": structure.shocks.view(problem.shock), "E": structure.phi(inputs)}
-    terms = structure.g.terms(inputs, structure.equations.names)
-    sizes = {name: jnp.abs(stack).sum(axis=0) for name, stack in terms.items()}
-    residuals = structure.g(inputs)
-    for name, (first, second) in structure.g.sides(inputs).items():
-        residuals[name] = jnp.where(side < 0, residuals[name], jnp.where(side == 0, first, second))
-    return structure.equations.join(residuals), structure.equations.join(sizes)
+    return inputs | {"shock": structure.shocks.view(problem.shock), "E": structure.phi(inputs)}
+
+
+def _sizes(structure: Structure, inputs: dict[str, Any]) -> Float[Array, "2 n"]:
+    """Of the terms of each side. An error in a logarithm is already relative."""
+    g = structure.g
+    logs = sides_where(g, lambda side: any(g.operation(x) == "log" for x in g.summands([side])))
+    return side_sizes(g, inputs, g.outputs.names) + logs
+
+
+def _sides(structure: Structure, problem: Problem, z: Array) -> tuple[Array, Array]:
+    """The two sides of each equation, and their sizes."""
+    inputs = _inputs(structure, problem, z)
+    return side_values(structure.g, inputs, structure.equations.names), _sizes(structure, inputs)
+
+
+def on_side(side: Array, both: Float[Array | np.ndarray, "2 n *rest"]) -> Float[Array, "n *rest"]:
+    return jnp.where(side.reshape(-1, *(1,) * (both.ndim - 2)) > 0, both[1], both[0])
 
 
 def _least_squares(jacobian: Array, residual: Array, damping: Array | float) -> Array:
@@ -62,11 +87,15 @@ def _least_squares(jacobian: Array, residual: Array, damping: Array | float) -> 
 
 
 class _Point(NamedTuple):
+    """`residual` and `row_size` are of both sides, and `jacobian` and `error` of the one taken."""
+
     z: Array
     residual: Array
-    jacobian: Array
     row_size: Array
+    jacobian: Array
     error: Array
+    side: Array
+    at_zero: Array
 
 
 class _Search(NamedTuple):
@@ -76,14 +105,19 @@ class _Search(NamedTuple):
     best: _Point
     damping: Array
     found: Array
-    fault: Array
+    result: SteadyState
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def find_steady_state(structure: Structure, problem: Problem) -> tuple[Array, Array]:
-    """Levenberg-Marquardt steps. Returns the steady state and -1, or NaN and the worst equation."""
-    guess, n = problem.guess, structure.variables.size
-    forward = structure.equations.mask(structure.forward_equations.names)
+def find_steady_state(structure: Structure, problem: Problem) -> SteadyState:
+    """Levenberg-Marquardt steps. Each variable and each side of an equation has its own scale."""
+    g, guess, n = structure.g, problem.guess, structure.variables.size
+    forward = sides_where(g, g.expects)
+    bare_guess = jnp.where(structure.positive, or_one(guess), 0)
+    firm = _sizes(structure, _inputs(structure, problem, bare_guess)) != 0
+    # A constraint whose sides are both zero, but for rounding, is taken to be slack.
+    bounds = sides_where(g, lambda side: any(side is bound for _, bound in g.kinks.values()))
+    handicap = 16 * epsilon() * bounds
     least_damping, tolerance = by_precision(1e-10, 1e-6), by_precision(1e-9, 1e-5)
 
     held = structure.variables.mask(structure.held)
@@ -94,35 +128,61 @@ def find_steady_state(structure: Structure, problem: Problem) -> tuple[Array, Ar
     def start_of(attempt: Array) -> Array:
         return jnp.where(structure.positive & (guess == 0) & plan.ones[attempt], 1, guess)
 
-    def moved(z: Array, step: Array, attempt: Array) -> Array:
-        logged = structure.positive & (start_of(attempt) > 0) & plan.logs[attempt]
-        step = jnp.where(held & plan.holds[attempt], 0, step) if structure.held else step
-        return jnp.where(logged, z * jnp.exp(step), z + jnp.maximum(jnp.abs(z), 1) * step)
+    def logged(attempt: Array) -> Array:
+        return structure.positive & (start_of(attempt) > 0) & plan.logs[attempt]
+
+    def units(z: Array, at_zero: Array, attempt: Array) -> Array:
+        unit = jnp.where(logged(attempt), z, jnp.maximum(jnp.abs(z), at_zero))
+        return jnp.where(held & plan.holds[attempt], 0, unit) if structure.held else unit
+
+    def moved(at: _Point, step: Array, attempt: Array) -> Array:
+        unit = units(at.z, at.at_zero, attempt)
+        z = jnp.where(logged(attempt) & (unit != 0), at.z * jnp.exp(step), at.z + unit * step)
+        # A step to zero ends at the rounding of that step.
+        is_dust = jnp.abs(z) < 16 * epsilon() * unit * largest(step)
+        return jnp.where(is_dust & ~structure.positive, 0, z)
+
+    def side_of(errors: Array, attempt: Array) -> Array:
+        if not g.complementarities:
+            return jnp.zeros(n)
+        lesser = jnp.argmin(errors + handicap, axis=0)
+        return jnp.where(plan.side[attempt] < 0, lesser, plan.side[attempt]).astype(guess.dtype)
 
     def evaluate(z: Array, attempt: Array) -> _Point:
-        def scaled(step: Array) -> tuple[Array, tuple[Array, Array, Array]]:
-            residual, size = _residuals(
-                structure, problem, moved(z, step, attempt), plan.side[attempt]
-            )
+        def relative(z: Array) -> tuple[Array, tuple[Array, Array, Array]]:
+            residual, size = _sides(structure, problem, z)
             # Unless marginal utility is divided out, infinite consumption looks like a root.
             divisor = jnp.where(forward & plan.relative[attempt], or_one(size), 1)
-            return residual / divisor, (residual / divisor, size / divisor, residual)
+            return residual / divisor, (residual / divisor, size, divisor)
 
-        jacobian, (residual, size, raw) = jax.jacfwd(scaled, has_aux=True)(jnp.zeros(n))
+        slopes, (residual, size, divisor) = jax.jacfwd(relative, has_aux=True)(z)
+        undivided = (slopes * divisor[..., None]).reshape(2 * n, n)
+        at_zero = scales_at_zero(undivided, size.ravel(), firm.ravel(), z, structure.positive)
+        jacobian = slopes * units(z, at_zero, attempt)
         # One infinite slope would otherwise make a whole row look satisfied.
         jacobian = jnp.where(jnp.isfinite(jacobian), jacobian, 0)
-        row_size = or_one(size + largest(jacobian, axis=1))
-        return _Point(z, residual, jacobian, row_size, jnp.where(raw == 0, 0, residual / row_size))
+        row_size = or_one(size / divisor + largest(jacobian, axis=2))
+        errors = jnp.where(residual == 0, 0, residual / row_size)
+        side = side_of(errors, attempt)
+        jacobian = on_side(side, jacobian / row_size[..., None])
+        return _Point(z, residual, row_size, jacobian, on_side(side, errors), side, at_zero)
+
+    def negative_multiplier(at: _Point, is_root: Array, earlier: Array) -> Array:
+        if not g.complementarities:
+            return earlier
+        multipliers = on_side(1 - at.side, at.residual / at.row_size) * on_side(at.side, bounds)
+        lowest = jnp.argmin(multipliers).astype(guess.dtype)
+        return jnp.where(is_root & (multipliers.min() < -tolerance), lowest, earlier)
 
     def advance(s: _Search) -> _Search:
         point, first = evaluate(s.trial, s.attempt), s.steps == 0
-        better = first | (
-            jnp.sum((point.residual / s.best.row_size) ** 2) < jnp.sum(s.best.error**2)
-        )
+        errors = point.residual / s.best.row_size
+        errors = on_side(side_of(errors, s.attempt), errors)
+        better = first | (jnp.sum(errors**2) < jnp.sum(s.best.error**2))
         best = select(better, point, s.best)
         damping = jnp.where(better, s.damping / 5, jnp.maximum(4 * s.damping, 1e-3))
         damping = jnp.where(first | (damping < 1e-5), least_damping, damping)
-        step = -_least_squares(best.jacobian / best.row_size[:, None], best.error, damping)
+        step = -_least_squares(best.jacobian, best.error, damping)
         error, length = largest(best.error), largest(step)
         # A small residual is not enough: it also shrinks along a drift to zero or infinity.
         exact = first & (error < 32 * epsilon())
@@ -132,42 +192,56 @@ def find_steady_state(structure: Structure, problem: Problem) -> tuple[Array, Ar
         again = seeded | (~found & ((s.steps >= _STEPS) | (damping > 1e4) | jnp.isinf(error)))
         step = jnp.where(exact | (found & ~settled), 0, step / jnp.maximum(1, length / 1.5))
         worst = jnp.argmax(largest(best.error[None], axis=0)).astype(guess.dtype)
+        is_told = (found & ~seeded) | (first & (s.attempt == 0))
+        side, at_zero = select(
+            is_told, (best.side, best.at_zero), (s.result.side, s.result.at_zero)
+        )
+        negative = negative_multiplier(best, seeded, s.result.negative)
+        fault = jnp.where(s.attempt == 0, worst, s.result.fault)
         return _Search(
             attempt=s.attempt + again,
             steps=jnp.where(again, 0, s.steps + 1),
-            trial=jnp.where(
-                again & ~seeded, start_of(s.attempt + 1), moved(best.z, step, s.attempt)
-            ),
+            trial=jnp.where(again & ~seeded, start_of(s.attempt + 1), moved(best, step, s.attempt)),
             best=best,
             damping=damping,
             found=found & ~seeded,
-            fault=jnp.where(s.attempt == 0, worst, s.fault),
+            result=SteadyState(s.result.values, fault, side, at_zero, negative),
         )
 
-    ones, zero = jnp.ones(n), jnp.zeros((), int)
-    nowhere = _Point(guess, ones, jnp.eye(n), ones, ones)
-    start = _Search(zero, zero, guess, nowhere, jnp.zeros(()), jnp.array(False), jnp.zeros(()))
+    ones, both, zero = jnp.ones(n), jnp.ones((2, n)), jnp.zeros((), int)
+    nowhere = _Point(guess, both, both, jnp.eye(n), ones, ones, ones)
+    unknown = SteadyState(guess, jnp.zeros(()), ones, ones, -jnp.ones(()))
+    start = _Search(zero, zero, guess, nowhere, jnp.zeros(()), jnp.array(False), unknown)
     end = jax.lax.while_loop(lambda s: ~s.found & (s.attempt < len(attempts)), advance, start)
-    # Steps towards zero end at 1e-34 or so.
-    z = jnp.where((jnp.abs(end.trial) < 1e-24) & ~structure.positive, 0, end.trial)
-    return jnp.where(end.found, z, jnp.nan), jnp.where(end.found, -1, end.fault)
+    # Steps towards zero end at 1e-34 or so of a variable's scale.
+    is_dust = (jnp.abs(end.trial) < 1e-24 * end.result.at_zero) & ~structure.positive
+    return end.result._replace(
+        values=jnp.where(end.found, jnp.where(is_dust, 0, end.trial), jnp.nan),
+        fault=jnp.where(end.found, -1, end.result.fault),
+    )
 
 
 @find_steady_state.defjvp
 @full_precision
 def _steady_state_jvp(
     structure: Structure, primals: tuple[Problem], tangents: tuple[Problem]
-) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+) -> tuple[SteadyState, SteadyState]:
     """The least change that keeps the equations true, so that a unit root follows the guess."""
     (problem,), (change,) = primals, tangents
-    found, fault = find_steady_state(structure, problem)
-    z = jnp.where(fault < 0, found, problem.guess)
-    residuals = functools.partial(_residuals, structure)
+    found = find_steady_state(structure, problem)
+    z = jnp.where(found.fault < 0, found.values, problem.guess)
+    side, at_zero = jax.lax.stop_gradient((found.side, found.at_zero))
+
+    def residuals(problem: Problem, z: Array) -> tuple[Array, Array]:
+        values, sizes = _sides(structure, problem, z)
+        return on_side(side, values), on_side(side, sizes)
+
     jacobian, size = jax.jacfwd(residuals, argnums=1, has_aux=True)(problem, z)
-    unit = jax.lax.stop_gradient(jnp.where(structure.positive & (z > 0), z, jnp.maximum(abs(z), 1)))
+    unit = jnp.where(structure.positive & (z > 0), z, jnp.maximum(abs(z), at_zero))
+    unit = jax.lax.stop_gradient(unit)
     rows = jax.lax.stop_gradient(or_one(size + largest(jacobian * unit, axis=1)))
     # A held variable moves only if no other can do the job.
     unit *= np.where(structure.variables.mask(structure.held), by_precision(1e-5, 1e-3), 1)
     push = jax.jvp(residuals, (problem, z), (change, change.guess))[1][0]
     step = _least_squares(jacobian * unit / rows[:, None], push / rows, by_precision(1e-10, 1e-6))
-    return (found, fault), (change.guess - unit * step, jnp.zeros_like(fault))
+    return found, jax.tree.map(jnp.zeros_like, found)._replace(values=change.guess - unit * step)

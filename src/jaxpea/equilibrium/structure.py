@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxpea.equilibrium import conditions
 from jaxpea.equilibrium.bounds import Read
+from jaxpea.equilibrium.discrete import Discrete, discrete_in_closed_form, discrete_in_general_form
 from jaxpea.equilibrium.names import Layout
 from jaxpea.equilibrium.ordering import Pairs
 from jaxpea.equilibrium.program import Program
@@ -214,6 +215,25 @@ class Structure:
             if kept == pairs:
                 return tuple(pairs)
             pairs = kept
+
+    @functools.cached_property
+    def discrete(self) -> tuple[Discrete, ...]:
+        """What the Markov chains alone decide."""
+        if self.state is not None and self.period is not None:
+            return discrete_in_closed_form(self.state, self.period, self.chains)
+        return discrete_in_general_form(self.g, self.tearing.head, self.chains)
+
+    @functools.cached_property
+    def has_discrete_arguments(self) -> bool:
+        """Whether ψ has an argument that the model may compare with the values of a chain."""
+        group = "now" if self.state is None else "x"
+        among = any(x.group == group and x.name in self.arguments.names for x in self.discrete)
+        return among and (self.g.compares or self.phi.compares)
+
+    @property
+    def point_decides_period(self) -> bool:
+        """Whether next period follows from ψ's argument, whatever today's regime."""
+        return self.state is None and not self.has_discrete_arguments
 
     @functools.cached_property
     def linear(self) -> bool:

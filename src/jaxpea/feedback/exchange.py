@@ -181,7 +181,7 @@ def _endowments(law: Law) -> Array:
     """Values that cover the endowment's range."""
     process, noise = law._process, law._form.noise
     if noise.named(MarkovChain):
-        return (process.mean + process.offsets)[:, 0]
+        return process.values[:, 0]
     reach = 3**0.5 if noise.named(Uniform) else 3.0
     return process.mean[0] + reach * process.loading[0, 0] * jnp.linspace(-1, 1, _GRID)
 

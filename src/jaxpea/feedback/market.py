@@ -219,8 +219,8 @@ def _dividends(dividends: Any, k: int) -> ShockProcess:
     """One draw that all assets share, or one for each."""
     if not isinstance(dividends, Shock):
         mean, one = read_array("`dividends`", dividends, (k,)), np.ones(1)
-        empty: Any = np.zeros((k, 0)), np.zeros((1, k)), one[None], one, np.zeros(3, bool)
-        return ShockProcess(mean, *empty, uniform=0)
+        chain: Any = mean[None], np.zeros((1, k)), one[None], one, np.zeros(3, bool)
+        return ShockProcess(mean, jnp.zeros((k, 0)), *chain, uniform=0)
     noise = Noise.of(dict(dividends=dividends), {})
     if noise.layout.shapes[0] not in ((), (k,)):
         raise InputError(f"`dividends` has shape {noise.layout.shapes[0]}, for {k} assets.")

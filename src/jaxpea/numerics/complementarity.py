@@ -44,10 +44,11 @@ class Conditions(NamedTuple):
     barrier: Float[Array, ""] | float
 
     def softened(self, sides: Sides) -> Sides:
-        """A softened pair is a smooth equation (Kanzow 1996)."""
+        """The sides in their units. A softened pair is a smooth equation (Kanzow 1996)."""
+        sides /= jax.lax.stop_gradient(or_one(self.units))
         if not self.paired.any():
             return sides
-        a, b = sides / jax.lax.stop_gradient(or_one(self.units))
+        a, b = sides
         value = a + b - jnp.sqrt(or_one(a**2 + b**2 + 2 * self.barrier))
         return jnp.where(self.paired & (self.barrier > 0), value, sides)
 
@@ -87,13 +88,13 @@ def complementary_newton(
 
     An equation has two equal sides. After the first guess, the steps follow a falling barrier.
     """
-    tolerance, units = step_tolerance(rough), conditions.units
+    tolerance = step_tolerance(rough)
 
     def advance(s: _Search) -> _Search:
         soft = conditions._replace(barrier=jnp.maximum(s.barrier, conditions.barrier))
         sides, slopes = with_jacobian(lambda x: soft.softened(sides_at(x)), s.trial)
         # Over its slope, a side is a distance. One that vanishes in logs loses its slope too.
-        scales = or_one(jnp.maximum(largest(slopes, axis=2), by_precision(1e-20, 1e-8) * units))
+        scales = jnp.maximum(largest(slopes, axis=2), by_precision(1e-20, 1e-8))
         equation = jnp.asarray(~soft.paired) | (soft.barrier > 0)
         residual, on_sides = _fischer_burmeister(sides / scales, equation)
         merit = jnp.sum(residual**2)
@@ -108,7 +109,7 @@ def complementary_newton(
 
         exact = s.barrier <= conditions.barrier
         # On a steep slope a short step is not enough, unless only rounding is left.
-        small = largest(jnp.min(sides / or_one(units), axis=0)) < _STEEPEST * tolerance
+        small = largest(jnp.min(sides, axis=0)) < _STEEPEST * tolerance
         done = exact & (length < jnp.where(small, tolerance, tolerance**1.5)) & (merit < tolerance)
         better = done | (jnp.sum(_fischer_burmeister(sides / s.scales, equation)[0] ** 2) < s.merit)
         accept = jnp.isfinite(length) & (better | (s.halvings >= _PATIENCE))
@@ -140,7 +141,7 @@ def complementary_newton(
             trial=start,
             last=start,
             merit=jnp.full((), jnp.inf, start.dtype),
-            scales=jnp.ones_like(units),
+            scales=jnp.ones_like(conditions.units),
             barrier=_FIRST_BARRIER * softly.astype(start.dtype),
             bracket=jnp.full(2, jnp.nan, start.dtype),
             halvings=jnp.int32(0),

@@ -105,7 +105,7 @@ class _Cut:
             raise InputError("`states` and `shocks` hold one value each. `against` is what varies.")
         self._given = {*(states or ()), *(shocks or ())}
         self._chained = structure.states.size + structure.shocks.index(structure.chains)
-        levels = np.asarray(economy.shocks.mean) + np.asarray(economy.shocks.offsets)
+        levels = np.asarray(economy.shocks.values)
         self._levels = np.pad(levels, ((0, 0), (structure.states.size, 0)))
 
     def most_telling(self) -> str:

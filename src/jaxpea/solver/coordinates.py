@@ -9,6 +9,7 @@ from jaxpea.approximation.psi import Psi
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.dynamics.simulation import linear_root
 from jaxpea.equilibrium.economy import Economy
+from jaxpea.equilibrium.units import STDS_PER_UNIT, rough_scale
 from jaxpea.numerics.arrays import largest, or_one, safe_sqrt
 from jaxpea.numerics.matrices import qr
 from jaxpea.solver.points import Spread
@@ -40,7 +41,9 @@ def spread_of(economy: Economy, inputs: Chart) -> Spread:
     std = safe_sqrt(jnp.sum((slope @ root) ** 2, axis=1))
     # An argument that is constant to first order still needs a width.
     typical = jnp.where(largest(std) > 1e-10, jnp.minimum(largest(std), 0.05), 0.05)
-    floor = 0.1 * typical * jnp.minimum(1, jnp.maximum(1, jnp.abs(inputs.centre)) / inputs.unit)
+    # One that barely enters the equations has a unit far beyond its level and its own range.
+    own = jnp.maximum(jnp.abs(inputs.centre) / inputs.unit, jnp.where(std > 1e-7, 1e3 * std, 1))
+    floor = 0.1 * typical * jnp.minimum(1, own)
     std = jnp.sqrt(std**2 + floor**2)
     shape = jnp.eye(len(std))
     if structure.state is None:
@@ -67,16 +70,18 @@ def _outputs(economy: Economy, chart: Chart, root: Array, noise: Array) -> Chart
     now, lead = (jnp.vstack([steady, x]) for x in (now, lead))
     phi = jax.vmap(lambda a, b: structure.phi.flat(economy.inputs(now=a, lead=b)))(now, lead)
     centre, seen = phi[0], jax.lax.stop_gradient(jnp.where(jnp.isfinite(phi), phi, phi[0]))
-    size = jnp.exp(jnp.mean(jnp.log(jnp.abs(seen) + 1e-30), axis=0))
     natural = jnp.abs(economy.phi_lead) @ economy.unit
+    # Beside what the variables' units do to φ, less than this is rounding.
+    dust = 1e-20 * jax.lax.stop_gradient(or_one(natural))
+    size = jnp.exp(jnp.mean(jnp.log(jnp.abs(seen) + 1e-10 * dust), axis=0))
     # A square of deviations has no size at first order, and is measured by what it would move.
     effect = largest(economy.on_beliefs / economy.unit[:, None], axis=0)
-    is_flat = (natural + jnp.abs(centre) < 1e-3 * size) & (effect > 1e-9)
+    is_flat = (natural + jnp.abs(centre) < 1e-3 * size) & (effect * size > 1e-13)
     natural = jnp.where(is_flat, 1 / or_one(effect), natural)
     logged = (jnp.sign(seen) == jnp.sign(centre)).all(axis=0) & (
-        jnp.abs(centre) > 1e-4 * size + 1e-29
+        jnp.abs(centre) > 1e-4 * size + 1e-9 * dust
     )
-    unit = 2 ** jnp.round(jnp.log2(or_one(jnp.where(size > 1e-20, size, 0) + natural)))
+    unit = 2 ** jnp.round(jnp.log2(or_one(jnp.where(size > dust, size, 0) + natural)))
     return Chart.around(centre, jax.lax.stop_gradient(unit), logged & (not structure.linear))
 
 
@@ -84,11 +89,13 @@ def input_chart(economy: Economy, chart: Chart) -> Chart:
     structure = economy.structure
     if structure.period is None:
         return chart.take(structure.variables.index(structure.arguments.names))
-    centre = _state(economy)[0]
+    centre, slope = _state(economy)
     positive = structure.arguments.mask(
         n for group, n in structure.period.positive() if group == "x"
     )
-    unit = 2 ** jnp.round(jnp.log2(jnp.maximum(jnp.abs(jax.lax.stop_gradient(centre)), 1)))
+    moves = jnp.append(economy.unit[structure.state_index], STDS_PER_UNIT * economy.stderrs)
+    unit = jnp.maximum(jnp.abs(centre), rough_scale(largest(slope * moves, axis=1)))
+    unit = 2 ** jnp.round(jnp.log2(jax.lax.stop_gradient(unit)))
     return Chart.around(centre, unit, (centre > 0) & positive)
 
 

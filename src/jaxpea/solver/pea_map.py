@@ -289,8 +289,7 @@ class PeaMap(eqx.Module):
         today = on_phi[..., None] * expected.today + (1 + on_psi)[..., None] * identity
         tomorrow = on_phi[:, :, None, None, :, None] * expected.tomorrow
         today, tomorrow = (jnp.where(jnp.isfinite(x), x, 0) for x in (today, tomorrow))
-        # In general form, next period's points are the same whatever today's regime.
-        points = expected.points if law.structure.state is not None else expected.points[:1]
+        points = expected.points[:1] if law.structure.point_decides_period else expected.points
         features = jnp.vectorize(law.features, signature="(d)->(k)")(jnp.nan_to_num(points))
         return Slopes(
             jnp.where(valid[..., None, None], today, identity),

@@ -10,24 +10,29 @@ from jaxpea.dynare.steady.static import Equations
 
 
 class Domain(NamedTuple):
+    """`at_zero` is the scale that a variable without bounds has even where it is zero."""
+
     low: np.ndarray
     high: np.ndarray
+    at_zero: np.ndarray
 
     @classmethod
     def everything(cls, count: int) -> "Domain":
-        return cls(np.full(count, -np.inf), np.full(count, np.inf))
+        return cls(np.full(count, -np.inf), np.full(count, np.inf), np.ones(count))
 
     def take(self, columns: Any) -> "Domain":
-        return Domain(self.low[columns], self.high[columns])
+        return Domain(*(part[columns] for part in self))
 
     def holds(self, z: np.ndarray) -> np.ndarray:
         return (self.low < z) & (z < self.high)
 
     def around(self, z: np.ndarray) -> "Domain":
         """Without the bounds that a guess contradicts."""
-        return Domain(
-            np.where(self.low < z, self.low, -np.inf), np.where(z < self.high, self.high, np.inf)
-        )
+        low = np.where(self.low < z, self.low, -np.inf)
+        return self._replace(low=low, high=np.where(z < self.high, self.high, np.inf))
+
+    def unbounded(self) -> "Domain":
+        return Domain.everything(len(self.low))._replace(at_zero=self.at_zero)
 
     def inside(self, z: np.ndarray) -> np.ndarray:
         """The guess, or a usual value where it lies outside."""
@@ -41,7 +46,9 @@ class Domain(NamedTuple):
         """How far a small step moves each variable."""
         is_free = np.isinf(self.low) & np.isinf(self.high)
         return np.where(
-            is_free, np.maximum(abs(z), 1), 1 / (1 / (z - self.low) + 1 / (self.high - z))
+            is_free,
+            np.maximum(abs(z), self.at_zero),
+            1 / (1 / (z - self.low) + 1 / (self.high - z)),
         )
 
     def moved(self, z: np.ndarray, step: np.ndarray) -> np.ndarray:
@@ -63,7 +70,7 @@ def domains_of(equations: Equations) -> tuple[Domain, Domain]:
     count, found = len(equations.static.variables), [*_bounds(equations)]
     domains = Domain.everything(count), Domain.everything(count)
     for is_needed, column, bound, is_lower in sorted(found, key=lambda x: not x[0]):
-        for low, high in domains[not is_needed :]:
+        for low, high, _ in domains[not is_needed :]:
             if low[column] < bound < high[column]:
                 (low if is_lower else high)[column] = bound
     return domains
@@ -88,7 +95,7 @@ def _bounds(equations: Equations) -> Iterator[tuple[bool, int, float, bool]]:
     values = equations.value(single, [np.array([0.0, 1.0, 2.5])] * count)
     for factor, (first, second, third) in zip(single, values, strict=True):
         slope = second - first
-        if abs(slope) > 1e-12 and np.isclose(third, first + 2.5 * slope, rtol=1e-9):
+        if abs(slope) > 1e-12 * abs(first) and np.isclose(third, first + 2.5 * slope, rtol=1e-9):
             yield factors[factor], min(sources[factor]), -first / slope + 0.0, slope > 0
 
 

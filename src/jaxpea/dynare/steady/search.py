@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxpea.dynare.steady.domains import Domain, domains_of
 from jaxpea.dynare.steady.static import Equations
+from jaxpea.equilibrium.units import scales_at_zero
 
 # An equation holds if its residual is this small, beside its terms and its slopes.
 _TOLERANCE = 1e-9
@@ -20,6 +21,10 @@ _RANDOM_STARTS = 18
 _MOST_WORK = 2e6
 # Differences leave a singular value of zero below this.
 _SINGULAR = 1e-8
+# Steps towards zero end below this share of a variable's scale.
+_NEGLIGIBLE = 1e-14
+# The scales are taken again where a search ends, and it goes on if one has moved by this factor.
+_RESCALED, _MOST_RESCALINGS = 30, 2
 
 
 class Found(NamedTuple):
@@ -41,6 +46,15 @@ class _Attempt(NamedTuple):
     """Unless marginal utility is divided out, infinite consumption looks like a root."""
 
 
+class _Linearised(NamedTuple):
+    """The `errors` and their slopes are relative to the `sizes`. Those are of both `sides`."""
+
+    errors: np.ndarray
+    jacobian: np.ndarray
+    sides: np.ndarray
+    sizes: np.ndarray
+
+
 class _End(NamedTuple):
     values: np.ndarray
     errors: np.ndarray
@@ -54,14 +68,32 @@ class Search:
         with np.errstate(all="ignore"):
             self._needed, self._likely = domains_of(equations)
 
-    def errors(self, z: np.ndarray) -> np.ndarray:
-        """Of each equation, relative to its terms and its slopes."""
-        with np.errstate(all="ignore"):
-            return self._linearised(self._all, self._all, z, self._likely.around(z), False)[0]
-
     def run(self, guess: np.ndarray) -> Found:
+        found = self._run(guess)
+        is_dust = abs(found.values) < _NEGLIGIBLE * self._likely.at_zero
+        is_dust &= found.values != guess
+        return found._replace(values=np.where(is_dust, 0, found.values))
+
+    def _rescale(self, z: np.ndarray) -> bool:
+        """Take the scales at this point, and say whether they differ much from the last."""
+        rows, old = np.unique(self._static.sides), self._likely.at_zero
+        z = self._needed.inside(z)
+        signed = ~self._likely.holds(np.zeros_like(z))
+        units = self._likely.around(z).units(z)
+        at = self._equations.slopes(rows, self._all, z, units)
+        firm = np.array([self._equations.row(i, np.where(signed, z, 0))[1] != 0 for i in rows])
+        new = scales_at_zero(at.jacobian / units, np.nan_to_num(at.size), firm, z, signed, np)
+        self._needed, self._likely = (x._replace(at_zero=new) for x in (self._needed, self._likely))
+        return bool(abs(np.log(new / old)).max(initial=0) > np.log(_RESCALED))
+
+    def _run(self, guess: np.ndarray) -> Found:
         with np.errstate(all="ignore"):
+            self._rescale(guess)
             found = self._solved(guess, self._all)
+            for _ in range(_MOST_RESCALINGS):
+                if found.culprit is not None or not self._rescale(found.values):
+                    break
+                found = self._solved(found.values, self._all)
             if found.culprit is not None:
                 return found
             held, idle = self._undetermined(found.values)
@@ -76,7 +108,7 @@ class Search:
         if len(multipliers := self._static.system.multipliers):
             # The planner's conditions are linear in them.
             own = np.flatnonzero(np.isin(self._static.variables, multipliers))
-            free = _Attempt(guess[own], Domain.everything(len(own)), is_relative=False)
+            free = _Attempt(guess[own], self._likely.take(own).unbounded(), is_relative=False)
             guess = self._descend(self._all, own, guess, free).values
         for attempt in self._from_guess(guess, columns):
             if (end := self._descend(self._all, columns, guess, attempt)).is_root:
@@ -87,7 +119,7 @@ class Search:
         guess, likely = z[columns], self._likely.take(columns)
         yield _Attempt(guess, likely.around(guess))
         yield _Attempt(guess, likely.around(guess), is_relative=False)
-        yield _Attempt(guess, Domain.everything(len(guess)), is_relative=False)
+        yield _Attempt(guess, likely.unbounded(), is_relative=False)
 
     def _from_anywhere(self, z: np.ndarray, columns: Any) -> Iterator[_Attempt]:
         domains = self._likely.take(columns), self._needed.take(columns)
@@ -150,7 +182,7 @@ class Search:
                 at = self._equations.slopes(self._all, self._all, z, self._likely.units(z))
                 pattern |= ~(abs(at.jacobian) <= _TOLERANCE * at.size[:, None])
         for row, (reads, steps) in enumerate(
-            zip(self._static.reads, self._static.steps, strict=True)
+            zip(self._static.reads[: len(guess)], self._static.steps, strict=False)
         ):
             has_kink = any(x.op.endswith(("max", "min", "choose")) for x in steps)
             pattern[row] = np.isin(self._all, reads) & (pattern[row] | has_kink)
@@ -158,8 +190,11 @@ class Search:
 
     def _linearised(
         self, rows: Any, columns: Any, z: np.ndarray, domain: Domain, is_relative: bool
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The residuals and their slopes, each over its row's size, and those sizes."""
+    ) -> _Linearised:
+        """A constraint takes the side that is the lesser on its own scale."""
+        sides = self._static.sides[:, rows]
+        rows, places = np.unique(sides, return_inverse=True)
+        places = places.reshape(sides.shape)
         self._work += sum(len(self._static.steps[row]) + 20 for row in rows)
         residual, size, jacobian, of_size = self._equations.slopes(
             rows, columns, z, domain.units(z[columns])
@@ -175,7 +210,15 @@ class Search:
         jacobian = np.where(np.isfinite(jacobian), jacobian, 0)
         sizes = size + abs(jacobian).max(axis=1, initial=0)
         sizes = np.where(sizes > 0, sizes, 1)
-        return residual / sizes, jacobian / sizes[:, None], sizes
+        taken = np.take_along_axis(places, np.argmin((residual / sizes)[places], axis=0)[None], 0)[
+            0
+        ]
+        return _Linearised(
+            (residual / sizes)[taken],
+            (jacobian / sizes[:, None])[taken],
+            residual[places],
+            sizes[places],
+        )
 
     def _descend(self, rows: Any, columns: Any, z: np.ndarray, attempt: _Attempt) -> _End:
         """Levenberg-Marquardt steps in these variables alone."""
@@ -187,7 +230,7 @@ class Search:
             return point
 
         x, damping = start, _LEAST_DAMPING
-        errors, jacobian, sizes = self._linearised(rows, columns, at(x), domain, is_relative)
+        errors, jacobian, _, sizes = self._linearised(rows, columns, at(x), domain, is_relative)
         for count in range(_STEPS):
             if not np.isfinite(errors).all() or damping > _MOST_DAMPING:
                 break
@@ -197,12 +240,12 @@ class Search:
             length = abs(step).max(initial=0)
             trial = domain.moved(x, step / max(1, length / _LONGEST_STEP))
             new = self._linearised(rows, columns, at(trial), domain, is_relative)
-            is_better = np.sum((new[0] * new[2] / sizes) ** 2) < np.sum(errors**2)
+            is_better = np.sum((new.sides / sizes).min(axis=0) ** 2) < np.sum(errors**2)
             # A small residual is not enough: it also shrinks along a drift to zero or infinity.
             if _size(errors) < _TOLERANCE and (not is_better or length < _TOLERANCE**0.8):
                 return _End(at(trial if is_better else x), errors, is_root=True)
             if is_better:
-                x, (errors, jacobian, sizes) = trial, new
+                x, (errors, jacobian, _, sizes) = trial, new
             damping = damping / 5 if is_better else max(4 * damping, 1e-3)
             damping = _LEAST_DAMPING if damping < 1e-5 else damping
         return _End(at(x), errors, is_root=False)

@@ -12,10 +12,10 @@ from jaxpea.dynare.steady.causes import cause
 from jaxpea.dynare.steady.search import Found, Search
 from jaxpea.dynare.steady.static import Equations, Static
 
-# Steps towards zero end below this.
-_NEGLIGIBLE = 1e-14
 # The residual up to which Dynare takes a steady state as it is given.
 _DYNARES_TOLERANCE = 6e-6
+# In large units, rounding alone exceeds that. It stays below this share of an equation's terms.
+_ROUNDING = 1e-13
 
 
 class SteadyState:
@@ -72,15 +72,17 @@ class SteadyState:
 
     @functools.cached_property
     def found(self) -> Found:
-        found = Search(self.equations).run(np.where(np.isfinite(self.start), self.start, 0))
-        is_dust = (abs(found.values) < _NEGLIGIBLE) & (found.values != self.start)
-        return found._replace(values=np.where(is_dust, 0, found.values))
+        return Search(self.equations).run(np.where(np.isfinite(self.start), self.start, 0))
 
     def left_over(self) -> list[int]:
         """The equations that the guess does not meet."""
         with np.errstate(all="ignore"):
-            residuals = [self.equations.row(i, self.start)[0] for i in range(len(self.start))]
-        return [i for i, x in enumerate(residuals) if abs(x) > _DYNARES_TOLERANCE]
+            rows = [self.equations.row(i, self.start) for i in range(len(self.start))]
+        return [
+            i
+            for i, (residual, size) in enumerate(rows)
+            if abs(residual) > max(_DYNARES_TOLERANCE, _ROUNDING * size)
+        ]
 
     def number(self, name: str) -> float:
         if self.found.culprit is not None:

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,29 +25,66 @@ def is_zero_product(node: Node) -> bool:
     return (node.op == "*" and ZERO in node.args) or (node.op == "/" and node.args[0] is ZERO)
 
 
+def _is_dated(node: Node) -> bool:
+    return any(x.op in ("variable", "expected") for x in nodes_of([node]))
+
+
+def _bare(residual: Node, varies: Callable[[Node], bool]) -> Node:
+    """A `min` or a `max` without the constant factors around it. Any other equation as it is."""
+    node = residual
+    while node.op in ("neg", "*", "/"):
+        moving = [x for x in node.args if varies(x)]
+        if len(moving) != 1 or (node.op == "/" and moving[0] is node.args[1]):
+            break
+        node = moving[0]
+    return node if _sides_of(node) else residual
+
+
+def _sides_of(node: Node) -> list[Node]:
+    """max(a, b) = 0 is min(-a, -b) = 0."""
+    if node.op.endswith("min"):
+        return list(node.args)
+    return [-x for x in node.args] if node.op.endswith("max") else []
+
+
 class Static:
-    """Row i is an equation, and `reads[i]` holds the places of its variables."""
+    """Row i is an equation, and `reads[i]` holds the places of its variables.
+
+    After the equations come more rows, for the sides of those that are a `min` or a `max`.
+    `sides[:, i]` are the rows a and b by which equation i says min(a, b) = 0, or twice i itself.
+    """
 
     def __init__(self, system: System) -> None:
         self.system, self.keys, self.variables = system, list(system.residuals), system.variables
         self._integrands = {name: node for node, name in system.integrands.items()}
         self._done: dict[Node, Node] = {}
         self.residuals = [*map(self.of, system.residuals.values())]
-        self.terms = [*map(summands, self.residuals)]
         self.places = {steady(name): i for i, name in enumerate(self.variables)}
         self.sources: dict[Node, frozenset[int]] = {}
         """The variables that each node depends on."""
+        self.note_sources(self.residuals)
+        self.terms = [summands(self._bare(x)) for x in self.residuals]
+        self.sides = np.tile(np.arange(len(self.residuals)), (2, 1))
+        dated = list(system.residuals.values())
+        for row, residual in enumerate(dated[:]):
+            if sides := _sides_of(self._bare(self.residuals[row])):
+                self.sides[:, row] = len(self.terms) + np.arange(2)
+                self.terms += map(summands, sides)
+                dated += _sides_of(_bare(residual, _is_dated)) or [residual] * 2
         self.note_sources([term for terms in self.terms for term in terms])
         self.reads = [sorted(frozenset().union(*map(self.sources.get, x))) for x in self.terms]  # pyright: ignore
         self.steps = [
             [x for x in nodes_of(terms) if x.args and self.sources[x]] for terms in self.terms
         ]
-        dynamic = [nodes_of([residual]) for residual in system.residuals.values()]
+        dynamic = [nodes_of([residual]) for residual in dated]
         self.is_forward = [any(x.op == "expected" for x in nodes) for nodes in dynamic]
         self.lags = [
             {x.value[0] for x in nodes if x.op == "variable" and x.value[1] < 0}
-            for nodes in dynamic
+            for nodes in dynamic[: len(self.residuals)]
         ]
+
+    def _bare(self, residual: Node) -> Node:
+        return _bare(residual, lambda node: bool(self.sources[node]))
 
     def of(self, formula: Node) -> Node:
         """The static version of a part of the system."""

@@ -36,7 +36,7 @@ def contributions(
             is_chain * (wanted[:, None] - process.offsets) / (1e-30 + process.offsets.std(axis=0))
         )
         regimes = jnp.argmin(jnp.sum(gaps**2, axis=2), axis=1).astype(jnp.int32)
-        values = process.mean + jnp.where(is_chain, process.offsets[regimes], wanted)
+        values = jnp.where(is_chain, process.values[regimes], process.mean + wanted)
         return simulate(law, first, values, regimes).now
 
     paths = jax.vmap(path)(jnp.asarray(np.vstack([none, 1 - none, alone, 1 - alone])))

@@ -145,6 +145,8 @@ class StateSpace(eqx.Module):
             law = law.replace(economy=HeldEconomy.of(law.economy, binds, law.outputs.centre))
         chart = self.chart.take(self.entries)
         lag, past = jnp.split(chart.level(w[:k]), [structure.states.size])
+        if structure.g.compares:
+            lag = law.economy.with_chains_exact("now", structure.states, lag)
         path = step(law, lag, law.economy.shocks.value(w[k:], regime), regime)
 
         # The steady state stands in for what is undefined, whose NaN would spoil every gradient.

@@ -147,8 +147,7 @@ class Collocation(eqx.Module):
         # An undefined value stays out of the arithmetic, or it would spoil every gradient.
         value = jnp.where(solved[..., None], expected.value, law.outputs.centre)
         update = jnp.where(solved[..., None], law.outputs.coordinate(value) - law.coefficients, 0)
-        # In general form, next period is the same whatever today's regime.
-        onward = expected.points if structure.state is not None else expected.points[:1]
+        onward = expected.points[:1] if structure.point_decides_period else expected.points
         roots = jnp.moveaxis(expected.roots[0], 0, 2)
         worst = jnp.argmax(jnp.where(solved, -1, guide.mass))
         fault = expected.fault.ravel()[worst]

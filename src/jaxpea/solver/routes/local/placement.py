@@ -196,4 +196,4 @@ def surprises_at(
 ) -> Float[Array, "nodes u"]:
     first = jnp.int32(0)
     values = jax.vmap(process.value, (0, None))(rule.arrays(kinds)[0], first)
-    return values - process.mean - process.offsets[first]
+    return values - process.values[first]

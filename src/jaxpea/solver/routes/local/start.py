@@ -10,7 +10,7 @@ from jaxpea.approximation.piecewise import Piecewise
 from jaxpea.dynamics.guide import Guide
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.equilibrium.economy import Economy
-from jaxpea.numerics.arrays import or_one
+from jaxpea.equilibrium.units import rough_scale
 from jaxpea.solver.coordinates import input_chart
 from jaxpea.solver.routes.local.collocation import knots_of
 from jaxpea.solver.routes.local.placement import Box, moved, surprises_at
@@ -62,7 +62,11 @@ def _outputs(economy: Economy) -> Chart:
     centre = structure.phi.flat(economy.inputs(now=steady, lead=steady))
     slope = jnp.nan_to_num(jnp.abs(economy.phi_lead) @ economy.unit, posinf=0)
     clear = jnp.abs(centre) > _CLEAR_OF_ZERO * slope
-    return Chart.around(centre, or_one(slope), clear)
+    # A square or a dummy has no slope at the steady state, and is measured further out.
+    far = steady + economy.unit
+    change = jnp.abs(structure.phi.flat(economy.inputs(now=far, lead=far)) - centre)
+    unit = jnp.where(slope > 0, slope, rough_scale(jnp.nan_to_num(change, posinf=0)))
+    return Chart.around(centre, unit, clear)
 
 
 def law_from(
