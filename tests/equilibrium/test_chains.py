@@ -1,6 +1,7 @@
 import functools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.stats
@@ -110,3 +111,45 @@ def test_parameters_that_give_no_chain_are_invalid(changes):
     linear = pea.linearize(MODEL, changes, throw=False)
     assert linear.status == pea.Status.INVALID_PARAMETERS
     assert "-1 < persistence < 1" in linear.message
+
+
+def test_a_crisis_dummy_equals_one_and_indexes_a_table():
+    crisis = pea.Model(
+        lambda p, now, lag, shock, E: [
+            now.equal - jnp.where(shock.s == 1, 1.0, 0.0),
+            now.index - jnp.array([0.0, 1.0])[shock.s.astype(int)],
+            now.chance - E.next,
+        ],
+        lambda p, now, lead: dict(next=lead.index),
+        steady_state=dict(equal=0.0, index=0.0, chance=0.0),
+        shocks=dict(s=pea.MarkovChain([0, 1], [[0.99, 0.01], [0.3, 0.7]])),
+    )
+    moments = pea.solve(crisis).moments(periods=750)
+    for name in ("equal", "index", "chance"):
+        assert moments.mean[name] == pytest.approx(0.01 / 0.31, abs=0.006)
+
+
+def test_a_copy_of_a_chain_has_its_exact_values_at_every_date():
+    values = [0.1, 0.7, 2.3]
+    moves = np.array([[0.8, 0.15, 0.05], [0.3, 0.6, 0.1], [0.2, 0.3, 0.5]])
+    copying = pea.Model(
+        lambda p, now, lag, shock, E: [
+            now.s - shock.s,
+            now.stock - 0.5 * lag.stock - (now.s == 0.7) - (lag.s == 2.3),
+            now.falls - E.falls,
+            now.forecast - E.stock,
+        ],
+        lambda p, now, lead: dict(falls=1.0 * (now.s == 0.7) * (lead.s == 0.1), stock=lead.stock),
+        steady_state=dict(s=1.0, stock=0.0, falls=0.0, forecast=0.0),
+        shocks=dict(s=pea.MarkovChain(values, moves)),
+    )
+    solution = pea.solve(copying)
+    path = {name: np.asarray(x) for name, x in solution.simulate(300).items()}
+    assert set(path["s"]) == set(values)
+    state, stock = np.searchsorted(values, path["s"]), path["stock"]
+    np.testing.assert_allclose(stock[1:], 0.5 * stock[:-1] + (state[1:] == 1) + (state[:-1] == 2))
+    np.testing.assert_allclose(path["falls"], 0.3 * (state == 1), atol=1e-7)
+    forecast = 0.5 * stock + moves[state, 1] + (state == 2)
+    np.testing.assert_allclose(path["forecast"], forecast, atol=1e-7)
+    today = solution.policy(dict(s=2.3, stock=1.0), dict(s=0.7))
+    assert (today["s"], today["stock"]) == (0.7, 2.5)
