@@ -42,7 +42,8 @@ def spread_of(economy: Economy, inputs: Chart) -> Spread:
     # An argument that is constant to first order still needs a width.
     typical = jnp.where(largest(std) > 1e-10, jnp.minimum(largest(std), 0.05), 0.05)
     # One that barely enters the equations has a unit far beyond its level and its own range.
-    own = jnp.maximum(jnp.abs(inputs.centre) / inputs.unit, jnp.where(std > 1e-7, 1e3 * std, 1))
+    own = jnp.where(std > 1e-7, jnp.minimum(1e3 * std, 1 / 16), 1)
+    own = jnp.maximum(jnp.abs(inputs.centre) / inputs.unit, own)
     floor = 0.1 * typical * jnp.minimum(1, own)
     std = jnp.sqrt(std**2 + floor**2)
     shape = jnp.eye(len(std))
