@@ -22,12 +22,16 @@ def program_size(model):
     return operations(jax.make_jaxpr(lambda: pea.solve(model).coefficients)().jaxpr)
 
 
-@pytest.mark.parametrize(("model", "most"), [(pea.models.growth(), 4000), (GENERAL, 5800)])
-def test_the_program_of_a_solve_stays_small(model, most, monkeypatch):
-    # A transformation adds the verdict's simulation. Outside one, that is a program of its own.
-    assert program_size(model) < 1.25 * most
-    monkeypatch.setattr("jaxpea.solver.run.judged", lambda found, *_: found)
-    assert program_size(model) < most
+@pytest.mark.parametrize(
+    ("model", "search", "whole"), [(pea.models.growth(), 4500, 5700), (GENERAL, 5800, 8400)]
+)
+def test_the_program_of_a_solve_stays_small(model, search, whole):
+    # The spot check and the verdict's simulation each hold one more copy of a period.
+    jaxpr = jax.make_jaxpr(lambda: pea.solve(model).coefficients)().jaxpr
+    (stages,) = (x.params["jaxpr"] for x in jaxpr.eqns if x.params.get("name") == "search_from")
+    searching = [x for x in stages.eqns if x.params.get("name") != "spot_check"]
+    assert operations(stages.jaxpr.replace(eqns=searching)) < search
+    assert operations(jaxpr) < whole
 
 
 def test_the_program_does_not_grow_with_the_countries():

@@ -3,6 +3,7 @@
 import abc
 import itertools
 import math
+from statistics import NormalDist
 from typing import ClassVar
 
 import equinox as eqx
@@ -226,16 +227,14 @@ def _normalised(x: np.ndarray, weights: np.ndarray) -> Nodes:
 
 
 def _hermite(count: int) -> Nodes:
-    from scipy.special import roots_hermitenorm
-
-    return _normalised(*roots_hermitenorm(count))
+    """By Golub and Welsch. NumPy's rule overflows at many nodes, and SciPy's is slow to import."""
+    x, vectors = np.linalg.eigh(np.diag(np.sqrt(np.arange(1, count)), -1))
+    return _normalised((x - x[::-1]) / 2, vectors[0] ** 2 + vectors[0, ::-1] ** 2)
 
 
 def _legendre(count: int) -> Nodes:
-    from scipy.special import ndtri
-
     x, weights = np.polynomial.legendre.leggauss(count)
-    return _normalised(ndtri((x + 1) / 2), weights)
+    return _normalised(np.array([*map(NormalDist().inv_cdf, (x + 1) / 2)]), weights)
 
 
 def _product(rules: list[Nodes]) -> Nodes:

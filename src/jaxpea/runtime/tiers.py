@@ -9,14 +9,14 @@ import contextlib
 import contextvars
 import dataclasses
 import functools
-import gc
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from jaxpea.collector import without_collection
 from jaxpea.reporting import watching
 from jaxpea.runtime import deadline, devices
 from jaxpea.runtime.compilation import (
@@ -152,7 +152,7 @@ class Tiered(Compiled[P, R]):
         """None if the program cannot run in NumPy, or has been compiled by an earlier command."""
 
         def build() -> Interpreted | None:
-            with watching.doing("tracing"), _without_collection():
+            with watching.doing("tracing"), without_collection():
                 traced = self._jitted(()).trace(static, others)
                 saving = self._saving(**others)
                 routine = None if traced.jaxpr.effects else translated(traced.jaxpr, saving)
@@ -186,18 +186,6 @@ def _run(program: Interpreted, account: _Account, leaves: list[Any]) -> Any:
         results = program.routine(*arrays)
     account.spent += meter.spent
     return jax.tree.structure(program.example).unflatten(devices.kept_on_host(list(results)))
-
-
-@contextlib.contextmanager
-def _without_collection() -> Iterator[None]:
-    """Tracing makes millions of objects that live on, which the collector would keep visiting."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
 
 
 def _strongly_typed(function: Callable[P, R]) -> Callable[P, R]:
@@ -284,7 +272,7 @@ def _derived(function: Callable[[list[Any]], Any], arrays: list[Any]) -> Any:
 
 
 def _derived_shapes(function: Callable[[list[Any]], Any], arrays: list[Any]) -> Any:
-    with _without_collection():
+    with without_collection():
         return _derived._jitted(()).eval_shape((("function", function),), {"arrays": arrays})
 
 
