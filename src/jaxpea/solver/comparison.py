@@ -14,7 +14,7 @@ from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.dynamics.simulation import Path, step
 from jaxpea.numerics.arrays import epsilon
 from jaxpea.reporting import watching
-from jaxpea.runtime import fetched, tiered
+from jaxpea.runtime import tiered
 from jaxpea.solver.method import Route
 from jaxpea.solver.solution import Solution
 from jaxpea.solver.verdict import CLOSE_FIT, NEGLIGIBLE_GAPS, fits_closely
@@ -26,13 +26,17 @@ _measured: dict[int, Accuracy] = {}
 def vouched_for(solution: Solution) -> bool:
     """Whether the spot check makes a simulation needless: it finds no fault, on points that are
     the default ones and reach into the tails."""
-    outcome, check = solution._found.outcome, fetched(solution._found.check)
+    found, choices = solution._found, solution._choices
     # With continuous shocks, the errors of a local ψ gather in cells that a few points would miss.
-    if solution._choices.route is Route.LOCAL and any(solution._economy.structure.draws_by_kind):
+    if choices.route is Route.LOCAL and any(found.law.structure.draws_by_kind):
         return False
-    passes = check.error < CLOSE_FIT and check.unsolved <= NEGLIGIBLE_GAPS
+    check, outcome = found.check, found.outcome
     return bool(
-        passes and solution._choices.points is None and outcome.wide and fits_closely(outcome)
+        choices.points is None
+        and np.asarray(check.error) < CLOSE_FIT
+        and np.asarray(check.unsolved) <= NEGLIGIBLE_GAPS
+        and np.asarray(outcome.wide)
+        and fits_closely(outcome)
     )
 
 

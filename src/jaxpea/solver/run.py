@@ -72,8 +72,10 @@ def run(task: Task, plan: Plan | None = None) -> Solution:
     """The most accurate solution that the plan leads to, or else its most telling failure."""
     first, *later = plan or task.plan()
     budget = Budget(first.is_limited)
-    best = _refined(task, first, budget)
-    if not is_traced(best._found.outcome) and best._surely_converged and vouched_for(best):
+    best = _within(budget, task, first.choices, first.gives_up_early)
+    if first.aim == math.inf and _stands(best):
+        return best
+    if _stands(best := _refined(task, first, budget, best)):
         return best
     for attempt in later:
         if not _is_called_for(task, attempt, constant(best)):
@@ -83,7 +85,9 @@ def run(task: Task, plan: Plan | None = None) -> Solution:
         if budget.has_run_out():
             break
         try:
-            solution = _refined(task, _with_rule_like(task, attempt, constant(best)), budget)
+            attempt = _with_rule_like(task, attempt, constant(best))
+            solution = _within(budget, task, attempt.choices, attempt.gives_up_early)
+            solution = _refined(task, attempt, budget, solution)
         except InputError:  # It does not fit in memory.
             continue
         best = solution if _replaces(constant(solution), constant(best)) else best
@@ -132,9 +136,15 @@ def _within(budget: Budget, task: Task, choices: Choices, gives_up_early: bool) 
     return solution
 
 
-def _refined(task: Task, attempt: Attempt, budget: Budget) -> Solution:
-    """The attempt, then richer ones of its kind, each from the one before."""
-    solution = _within(budget, task, attempt.choices, attempt.gives_up_early)
+def _stands(solution: Solution) -> bool:
+    found = solution._found
+    if is_traced((found.outcome, found.check)) or not solution._surely_converged:
+        return False
+    return vouched_for(solution) and not is_at_fault(found)
+
+
+def _refined(task: Task, attempt: Attempt, budget: Budget, solution: Solution) -> Solution:
+    """The attempt's solution, or richer ones of its kind, each from the one before."""
     more = 0 if task.given.psi is not None or attempt.aim == math.inf else plans.MOST_GRIDS - 1
     rules = _MOST_RULES
     while (last := constant(solution))._surely_converged:
