@@ -9,7 +9,7 @@ from jaxpea.equilibrium.economy import Economy, build_economy
 from jaxpea.equilibrium.model import Settings
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.errors import Status
-from jaxpea.runtime import tiered
+from jaxpea.runtime import fetched, tiered
 
 # Precaution offsets a drift of a few per cent a period. A faster one comes from a wrong date.
 _MILD_ROOT = 1.05
@@ -40,7 +40,8 @@ def needs_risk(structure: Structure, settings: Settings) -> bool:
     It is none if a variable in logs can reach zero, where the equations have an infinite slope.
     """
     economy, misleads = _first_look(structure, settings)
-    if int(economy.status) == Status.CONVERGED:
+    status, misleads = fetched((economy.status, misleads))
+    if status == Status.CONVERGED:
         return bool(misleads or structure.vanishing.any())
     return risk_can_help(economy)
 

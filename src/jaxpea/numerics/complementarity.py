@@ -45,7 +45,7 @@ class Conditions(NamedTuple):
 
     def softened(self, sides: Sides) -> Sides:
         """The sides in their units. A softened pair is a smooth equation (Kanzow 1996)."""
-        sides /= jax.lax.stop_gradient(or_one(self.units))
+        sides *= jax.lax.stop_gradient(1 / or_one(self.units))
         if not self.paired.any():
             return sides
         a, b = sides
@@ -59,7 +59,7 @@ class Conditions(NamedTuple):
 
 
 class _Search(NamedTuple):
-    """`last` is the last trial that was accepted, and `merit` its residual in the `scales`.
+    """`last` is the last trial that was accepted, and `merit` its residual under the `weights`.
 
     With one unknown, `bracket` holds the last trials with a residual of either sign, or NaN.
     """
@@ -67,7 +67,7 @@ class _Search(NamedTuple):
     trial: Vector
     last: Vector
     merit: Array
-    scales: Sides
+    weights: Sides
     barrier: Array
     bracket: Float[Array, " 2"]
     halvings: Array
@@ -94,16 +94,16 @@ def complementary_newton(
         soft = conditions._replace(barrier=jnp.maximum(s.barrier, conditions.barrier))
         sides, slopes = with_jacobian(lambda x: soft.softened(sides_at(x)), s.trial)
         # Over its slope, a side is a distance. One that vanishes in logs loses its slope too.
-        scales = jnp.maximum(largest(slopes, axis=2), by_precision(1e-20, 1e-8))
-        equation = jnp.asarray(~soft.paired) | (soft.barrier > 0)
-        residual, on_sides = _fischer_burmeister(sides / scales, equation)
+        weights = 1 / jnp.maximum(largest(slopes, axis=2), by_precision(1e-20, 1e-8))
+        distances, equation = sides * weights, jnp.asarray(~soft.paired) | (soft.barrier > 0)
+        residual, on_sides = _fischer_burmeister(distances, equation)
         merit = jnp.sum(residual**2)
         # The last step is on min(a, b) itself, which leaves a bound exact but for rounding.
-        lesser = sides[0] / scales[0] <= sides[1] / scales[1]
-        sharp = jnp.min(sides / scales, axis=0), jnp.stack([lesser, ~lesser]).astype(sides.dtype)
+        lesser = distances[0] <= distances[1]
+        sharp = jnp.min(distances, axis=0), jnp.stack([lesser, ~lesser]).astype(sides.dtype)
         close = ~equation & (merit < tolerance**1.5)
         residual, on_sides = select(close, sharp, (residual, on_sides))
-        jacobian = jnp.sum((on_sides / scales)[..., None] * slopes, axis=0)
+        jacobian = jnp.sum((on_sides * weights)[..., None] * slopes, axis=0)
         step = _damped_step(jacobian, residual, merit)
         length = largest(step / jnp.where(logged, 1, 1 + jnp.abs(s.trial)))
 
@@ -111,13 +111,14 @@ def complementary_newton(
         # On a steep slope a short step is not enough, unless only rounding is left.
         small = largest(jnp.min(sides, axis=0)) < _STEEPEST * tolerance
         done = exact & (length < jnp.where(small, tolerance, tolerance**1.5)) & (merit < tolerance)
-        better = done | (jnp.sum(_fischer_burmeister(sides / s.scales, equation)[0] ** 2) < s.merit)
+        as_before = _fischer_burmeister(sides * s.weights, equation)[0]
+        better = done | (jnp.sum(as_before**2) < s.merit)
         accept = jnp.isfinite(length) & (better | (s.halvings >= _PATIENCE))
         onward = s._replace(
             trial=_moved(s.trial, step, logged),
             last=s.trial,
             merit=merit,
-            scales=scales,
+            weights=weights,
             halvings=jnp.zeros_like(s.halvings),
         )
         back = s._replace(trial=(s.last + s.trial) / 2, halvings=s.halvings + 1)
@@ -141,7 +142,7 @@ def complementary_newton(
             trial=start,
             last=start,
             merit=jnp.full((), jnp.inf, start.dtype),
-            scales=jnp.ones_like(conditions.units),
+            weights=jnp.ones_like(conditions.units),
             barrier=_FIRST_BARRIER * softly.astype(start.dtype),
             bracket=jnp.full(2, jnp.nan, start.dtype),
             halvings=jnp.int32(0),

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Generic, ParamSpec, TypeVar
 import jax
 
 from jaxpea.runtime import devices
-from jaxpea.runtime.tracers import is_staged, is_traced
+from jaxpea.runtime.tracers import constant, is_staged, is_traced
 from jaxpea.runtime.width import size_of
 from jaxpea.runtime.xla_options import Options, options_for
 
@@ -77,8 +77,12 @@ class Compiled(Generic[P, R]):
 
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R:
         static, others = self._split(*args, **kwargs)
-        if is_traced(leaves := jax.tree.leaves(others)):
-            return self._on_tracers(static, others)
+        leaves = jax.tree.leaves(others)
+        has_tracers = is_traced(leaves)
+        if is_staged(constant(others) if has_tracers else None):
+            return self._jitted(())(static, others)
+        if has_tracers:
+            return self._under_grad(static, others)
         return self._on_values(static, others, leaves)
 
     def prepare(self, *args: P.args, **kwargs: P.kwargs) -> R | None:
@@ -127,12 +131,10 @@ class Compiled(Generic[P, R]):
             return host, others, options_for(self._work(**dict(static), **others))
         return host, others, options_for(10 * sum(getattr(leaf, "size", 1) for leaf in leaves))
 
-    def _on_tracers(self, static: Static, others: Others) -> R:
+    def _under_grad(self, static: Static, others: Others) -> R:
         return self._jitted(())(static, others)
 
     def _on_values(self, static: Static, others: Others, leaves: list[Any]) -> R:
-        if is_staged():
-            return self._jitted(())(static, others)
         host, others, options = self._target(static, others, leaves)
         results = self._by_xla(static, others, options, host)
         # Results that were bound to the host would draw every later program there.

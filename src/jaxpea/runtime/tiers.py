@@ -33,7 +33,6 @@ from jaxpea.runtime.compilation import (
 from jaxpea.runtime.interpreter.graph import OverBudget, Routine, metered
 from jaxpea.runtime.interpreter.translation import translated
 from jaxpea.runtime.opaque_calls import Runner, opaque_call
-from jaxpea.runtime.tracers import constant, is_staged, is_traced
 from jaxpea.runtime.xla_options import SMALL_WORK
 
 # A run that overshoots by less than this factor is worth finishing.
@@ -113,13 +112,11 @@ class Tiered(Compiled[P, R]):
     def _account_of(self, static: Static, others: Others, leaves: list[Any]) -> _Account:
         return self._facts_of(static, others, leaves).setdefault("account", _Account())
 
-    def _on_tracers(self, static: Static, others: Others) -> R:
-        if is_staged() or is_traced(constant(others)):
-            return super()._on_tracers(static, others)
+    def _under_grad(self, static: Static, others: Others) -> R:
         return opaque_call(_RUNNER, _WithStatic(self._jitted(()), static), others)
 
     def _on_values(self, static: Static, others: Others, leaves: list[Any]) -> R:
-        if is_staged() or is_placed(leaves):
+        if is_placed(leaves):
             return super()._on_values(static, others, leaves)
         account = self._account_of(static, others, leaves)
         account.calls, before = account.calls + 1, account.spent
@@ -226,14 +223,10 @@ class Staged(Compiled[P, R]):
     def _by_stages(self, static: Static, others: Others) -> R:
         return self._function(**dict(static), **others)  # pyright: ignore[reportCallIssue]
 
-    def _on_tracers(self, static: Static, others: Others) -> R:
-        if is_staged() or is_traced(constant(others)):
-            return super()._on_tracers(static, others)
+    def _under_grad(self, static: Static, others: Others) -> R:
         return self._by_stages(static, others)
 
     def _on_values(self, static: Static, others: Others, leaves: list[Any]) -> R:
-        if is_staged():
-            return super()._on_values(static, others, leaves)
         # One program could not be stopped.
         if deadline.seconds_left() < math.inf:
             return self._by_stages(static, others)

@@ -4,6 +4,7 @@ import contextlib
 from typing import Any
 
 import jax
+from jax.extend.core import get_opaque_trace_state
 
 
 def is_traced(tree: Any) -> bool:
@@ -19,7 +20,8 @@ def constant(tree: Any) -> Any:
 
 def is_staged(values: Any = None) -> bool:
     """Whether a call on these values would be traced: they are, or it stands inside a `jit`."""
-    return is_traced(values) or is_traced(_any_result())
+    is_transformed = get_opaque_trace_state() != _UNTRANSFORMED
+    return is_traced(values) or (is_transformed and is_traced(_any_result()))
 
 
 def at_once() -> contextlib.AbstractContextManager[Any]:
@@ -30,3 +32,7 @@ def at_once() -> contextlib.AbstractContextManager[Any]:
 @jax.jit
 def _any_result() -> int:
     return 0
+
+
+with at_once():
+    _UNTRANSFORMED = get_opaque_trace_state()

@@ -16,7 +16,7 @@ from jaxpea.errors import InputError, Status
 from jaxpea.numerics.arrays import real
 from jaxpea.reporting import watching
 from jaxpea.reporting.labels import Labels
-from jaxpea.runtime import constant, is_staged, is_traced
+from jaxpea.runtime import constant, fetched, is_staged, is_traced
 from jaxpea.solver import plan as plans
 from jaxpea.solver.better_rule import better_rule, is_at_fault, is_refinement
 from jaxpea.solver.budget import CUT_SHORT, Budget
@@ -131,8 +131,8 @@ def attempted(task: Task, choices: Choices, limits: Limits = _NO_LIMITS) -> Solu
 def _within(budget: Budget, task: Task, choices: Choices, gives_up_early: bool) -> Solution:
     work = plans.work_of_a_pass(task.structure, choices)
     solution = attempted(task, choices, budget.limits(work, gives_up_early))
-    if not is_traced(solution.iterations):
-        budget.spent += work * int(solution.iterations)
+    if not is_traced(iterations := fetched(solution.iterations)):
+        budget.spent += work * int(iterations)
     return solution
 
 

@@ -11,7 +11,7 @@ from jaxpea.approximation.regression import LeastSquares
 from jaxpea.equilibrium.linearization import check_model, raise_failure
 from jaxpea.equilibrium.model import Model
 from jaxpea.equilibrium.structure import Structure
-from jaxpea.errors import InputError, Status
+from jaxpea.errors import InputError
 from jaxpea.reporting.watching import watched
 from jaxpea.runtime import at_once, is_traced
 from jaxpea.solver import storage
@@ -77,7 +77,7 @@ def solve(
         task = task._replace(given=_with_tested_rule(model, parameters or {}, choices))
     with watched(progress):
         solution = run(task)
-        if throw:
+        if throw and not solution._surely_converged:
             raise_failure(solution)
         warn_if_inaccurate(solution)
     return solution
@@ -114,11 +114,7 @@ def _check_start(structure: Structure, start: object) -> None:
 
 
 def warn_if_inaccurate(solution: Solution) -> None:
-    outcome = solution._found.outcome
-    if (
-        is_traced((outcome.status, solution.coefficients))
-        or int(outcome.status) != Status.CONVERGED
-    ):
+    if is_traced(solution._found.law.coefficients) or not solution._surely_converged:
         return
     if not vouched_for(solution):
         warn_of_errors(solution._found, measured_accuracy(solution))
