@@ -79,7 +79,7 @@ class Compiled(Generic[P, R]):
         static, others = self._split(*args, **kwargs)
         leaves = jax.tree.leaves(others)
         has_tracers = is_traced(leaves)
-        if is_staged(constant(others) if has_tracers else None):
+        if is_staged() or (has_tracers and is_traced(constant(others))):
             return self._jitted(())(static, others)
         if has_tracers:
             return self._under_grad(static, others)
