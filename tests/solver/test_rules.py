@@ -13,7 +13,8 @@ from hypothesis import strategies as st
 from scipy.stats import norm
 
 import jaxpea as pea
-from jaxpea.approximation.integration import SparseGrid
+from jaxpea.approximation.integration import SparseGrid, TurnedAxes
+from jaxpea.solver.spot_check import spot_check
 
 BOND = """
 var q x s; varexo e e2 e3 e4 e5; parameters beta gamma rho;
@@ -64,6 +65,15 @@ def test_a_calibration_ends_under_a_rule_that_suits_where_it_ends(bond):
     targets = {"mean(q * exp(0.3 * gamma * x))": 1.08782}
     result = pea.calibrate(bond, {"gamma": 1.0}, targets=targets, free=["gamma"], periods=20)
     assert result.parameters["gamma"] == approx(10, rel=1e-4)
+
+
+def test_a_point_that_psi_misses_is_not_blamed_on_a_turned_rule(growth):
+    found = growth._found
+    far = found.points.at[0].add(30 * found.points.std(axis=0))
+    check = spot_check(found.law, far, TurnedAxes(), found.outcome.misfit)
+    assert check.error > 100 * found.outcome.misfit and check.rule_error == 0
+    shifted = found.law.replace(coefficients=found.law.coefficients + 1e-4)
+    assert spot_check(shifted, found.points, TurnedAxes(), found.outcome.misfit).rule_error > 1e-6
 
 
 def test_a_poor_rule_of_the_users_is_kept_and_blamed(bond):

@@ -66,10 +66,14 @@ def at_nodes(law: LawOfMotion, points: Array, draws: Float[Array, "nodes innovat
     return map_in_chunks(at_point, chunk_size(law, len(draws)), *few(law, points))
 
 
-def mean_gap(one: Float[Array, "points m"], other: Float[Array, "points m"]) -> Float[Array, ""]:
+def _gaps(one: Float[Array, "points m"], other: Float[Array, "points m"]) -> Array:
     """Between coordinates of ψ. As in the Euler errors, one that is undefined counts as 1."""
-    gap = jnp.abs(one - other)
-    return largest(jnp.mean(jnp.where(jnp.isfinite(gap), gap, 1), axis=0))
+    gaps = jnp.abs(one - other)
+    return jnp.where(jnp.isfinite(gaps), gaps, 1)
+
+
+def mean_gap(one: Float[Array, "points m"], other: Float[Array, "points m"]) -> Float[Array, ""]:
+    return largest(jnp.mean(_gaps(one, other), axis=0))
 
 
 @tiered()
@@ -82,9 +86,12 @@ def spot_check(law: LawOfMotion, points: Array, rule: Integration, misfit: Array
 
     weights = np.pad(weights, (0, count))
     true = coordinate(values.mean(weights))
-    error = mean_gap(true, jax.vmap(law.forecast)(*few(law, points)))
+    gaps = _gaps(true, jax.vmap(law.forecast)(*few(law, points)))
+    error = largest(jnp.mean(gaps, axis=0))
     if rule.varies_by_point:
-        rule_error = jnp.where(error > _BIASED * misfit, error, 0)
+        # A bias shows at most points. A large gap at a few of them is ψ's own.
+        is_biased = jnp.any(2 * jnp.sum(gaps > _BIASED * misfit, axis=0) >= _POINTS)
+        rule_error = jnp.where(is_biased, error, 0)
     else:
         rule_error = mean_gap(true, coordinate(values.mean(jnp.pad(own_weights, (len(finer), 0)))))
     return SpotCheck(
