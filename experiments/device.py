@@ -18,7 +18,7 @@ from pathlib import Path
 import numpy as np
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
-LONGEST, LONGEST_JOB = 460, 150
+LONGEST, LONGEST_JOB, LONGEST_REPEATS = 460, 150, 60
 
 
 def solve(jax, pea):
@@ -42,7 +42,7 @@ def gradient(jax, pea):
 
 def countries(jax, pea):
     model = pea.models.multicountry(100)
-    return lambda: pea.solve(model).policy({"k": np.linspace(0.95, 1.05, 100)})["k"], 3
+    return lambda: pea.solve(model).policy({"k": np.linspace(0.95, 1.05, 100)})["k"], 40
 
 
 def likelihood(jax, pea):
@@ -73,6 +73,8 @@ def measure(name, float32):
         start = time.perf_counter()
         values.append(np.ravel(call()).tolist())
         times.append(time.perf_counter() - start)
+        if sum(times[1:-1]) > LONGEST_REPEATS:
+            break
     device = f"{jax.device_count()} × {jax.devices()[0].device_kind}, JAX {jax.__version__}"
     report = dict(first=times[0], warm=min(times[1:]), values=[values[0], values[-1]])
     print(json.dumps(report | {"device": device}))

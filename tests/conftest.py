@@ -33,6 +33,8 @@ def _wanted(work, usual=xla_options._wanted):
 
 
 xla_options._wanted = _wanted
+# The tests count threads and compilations as on a CPU. experiments/device.py checks an accelerator.
+jax.config.update("jax_platforms", os.environ.setdefault("JAX_PLATFORMS", "cpu"))
 gc.set_threshold(200_000, 20, 100)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_traceback_in_locations_limit", 0)

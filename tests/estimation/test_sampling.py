@@ -146,17 +146,12 @@ def test_chains_that_cannot_start_and_bad_options_are_refused():
 
 
 @pytest.mark.usefixtures("short_bridge")
-def test_a_batch_draws_what_threads_draw_and_each_compiles_the_density_once(normal, caplog):
+def test_the_chains_compile_the_density_once(normal, caplog):
     assert TRACES.count("toy") == 1
-    options = dict(draws=10, warmup=8, chains=3)
     with jax.log_compiles():
-        batch = normal_draws(Toy(wall=2.0, label="batch"), batched=True, **options)
+        normal_draws(Toy(wall=2.0, label="walled"), draws=10, warmup=8, chains=3)
     compilations = [r for r in caplog.messages if r.startswith("Compiling")]
-    assert TRACES.count("batch") == 1 and len(compilations) == 1
-    threads = normal_draws(Toy(wall=2.0), **options)
-    np.testing.assert_allclose(batch.values, threads.values, rtol=1e-7)
-    assert batch.log_marginal_density == pytest.approx(threads.log_marginal_density)
-    assert batch.gradients == threads.gradients
+    assert TRACES.count("walled") == 1 and len(compilations) == 1
 
 
 def test_arviz_takes_the_draws_and_agrees(normal):

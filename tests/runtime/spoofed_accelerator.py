@@ -68,8 +68,17 @@ def small():
 
 
 def wide():
-    points = pea.Simulation(chains=20_000, periods=2, burn_in=2)
+    points = pea.Simulation(chains=100_000, periods=2, burn_in=2)
     return pea.solve(pea.models.growth(), points=points).policy({"k": 38.0})["c"]
+
+
+@tiers.tiered()
+def _sines(x):
+    return jnp.sin(jnp.sin(x[:, None] * x)).sum()
+
+
+def repeated():
+    return [_sines(np.linspace(0, 1, 2000)) for _ in range(20)][-1]
 
 
 EXAMPLE = jnp.zeros(1)
@@ -78,4 +87,4 @@ jax.device_get, np.asarray, np.array = map(waiting, (jax.device_get, np.asarray,
 type(EXAMPLE)._value = property(waiting(type(EXAMPLE)._value.fget))
 tiers.Tiered._interpreted, tiers.Tiered._in_its_tier = interpreted, stage
 compilation.Compiled._by_xla = by_xla
-print(json.dumps({job.__name__: report(job) for job in (small, wide)}))
+print(json.dumps({job.__name__: report(job) for job in (small, wide, repeated)}))

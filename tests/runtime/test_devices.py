@@ -35,6 +35,22 @@ def test_small_work_never_reaches_the_accelerator(beside_an_accelerator, growth)
     assert seen["value"] == approx(growth.policy({"k": 38.0})["c"], rel=1e-11)
 
 
+def test_middling_work_moves_to_the_accelerator_once_it_has_paid(beside_an_accelerator):
+    seen, x = beside_an_accelerator["repeated"], np.linspace(0, 1, 2000)
+    assert 0 < len(seen["device"]) < len(seen["stages"]) and "host" not in seen
+    assert seen["value"] == approx(np.sin(np.sin(x[:, None] * x)).sum(), rel=1e-12)
+
+
+def test_a_batch_on_a_gpu_takes_no_model_after_another(monkeypatch):
+    """Neither in a loop of ours, nor in the library's routine that forms Q."""
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    model = with_products()
+    batch = jax.jit(jax.vmap(lambda x: pea.solve(model, {"rho": x}).converged))
+    text = jax.export.export(batch, platforms=["cuda"])(np.full(977, 0.9)).mlir_module()
+    assert "tensor<977x" in text and "orgqr" not in text
+    assert not re.findall(r"stablehlo\.dynamic_slice .*\(tensor<977x.*-> tensor<1x", text)
+
+
 def test_a_long_recursion_is_not_wide_but_a_batch_of_them_is():
     def recursion(x):
         return jax.lax.scan(lambda x, _: (jnp.sin(x), None), x, length=10**9)[0]

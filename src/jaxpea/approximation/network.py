@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxpea.approximation.psi import Psi
 from jaxpea.errors import require_count
 from jaxpea.numerics.arrays import by_precision, or_one
-from jaxpea.numerics.matrices import qr
+from jaxpea.numerics.orthogonal import qr
 
 # In many dimensions, the points suffice only for units that are nearly quadratic. So these start
 # where tanh has no cubic term, their weights decay, and a gain makes up for their small range.

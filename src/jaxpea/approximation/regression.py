@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from jaxpea.approximation.coordinates import Chart
 from jaxpea.errors import InputError
 from jaxpea.numerics.arrays import epsilon
-from jaxpea.numerics.matrices import qr
+from jaxpea.numerics.orthogonal import qr
 
 
 class LeastSquares(eqx.Module):

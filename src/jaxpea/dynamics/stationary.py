@@ -21,7 +21,7 @@ from jaxpea.dynamics.simulation import Path, simulate
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.errors import InputError
 from jaxpea.numerics.arrays import take
-from jaxpea.numerics.matrices import qr
+from jaxpea.numerics.orthogonal import qr
 
 _MOST_PERIODS = 3_000_000
 _MOST_LOST = 1e-3

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxpea.numerics.arrays import by_precision, epsilon, largest, or_one
+from jaxpea.numerics.orthogonal import complete_qr, qr
 from jaxpea.runtime import full_precision
 
 _SQUARINGS = 32
@@ -57,7 +58,7 @@ def stable_transition(states: tuple[int, ...], system: LinearSystem) -> tuple[Ar
 
     def square(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         left, right, previous, _, count = carry
-        q, r = jnp.linalg.qr(jnp.vstack([left, -right]), mode="complete")
+        q, r = complete_qr(jnp.vstack([left, -right]))
         diagonal = abs(jnp.diag(r))
         change = largest(diagonal / previous - 1)
         return q[size:, size:].T @ left, q[:size, size:].T @ right, diagonal, change, count + 1
@@ -68,7 +69,7 @@ def stable_transition(states: tuple[int, ...], system: LinearSystem) -> tuple[Ar
         (left, right, jnp.zeros(size), jnp.ones(()), jnp.zeros((), int)),
     )
     projector = jnp.linalg.solve(left + right, left)
-    q, r = jnp.linalg.qr(projector[:k].T)
+    q, r = qr(projector[:k].T)
     transition = jax.scipy.linalg.solve_triangular(r, q.T @ projector[k:].T).T
     regular = jnp.min(diagonal) > by_precision(1e-13, 1e-7)
     return transition, jnp.where(regular, jnp.round(jnp.trace(projector)), jnp.nan)

@@ -13,6 +13,7 @@ from jaxpea.equilibrium.conditions import side_sizes, side_values, sides_where
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.equilibrium.units import scales_at_zero
 from jaxpea.numerics.arrays import by_precision, epsilon, largest, or_one, select
+from jaxpea.numerics.orthogonal import qr
 from jaxpea.runtime import full_precision
 
 _STEPS = 80
@@ -82,7 +83,7 @@ def on_side(side: Array, both: Float[Array | np.ndarray, "2 n *rest"]) -> Float[
 
 def _least_squares(jacobian: Array, residual: Array, damping: Array | float) -> Array:
     n = jacobian.shape[1]
-    q, r = jnp.linalg.qr(jnp.vstack([jacobian, damping * jnp.eye(n)]))
+    q, r = qr(jnp.vstack([jacobian, damping * jnp.eye(n)]))
     return solve_triangular(r, q[:-n].T @ residual)
 
 

@@ -109,13 +109,3 @@ def cholesky(covariance: Square) -> Square:
     variances = jnp.diag(covariance)
     lift = by_precision(1e-12, 1e-5) * (variances + 1e-3 * largest(variances)) + 1e-30
     return jnp.linalg.cholesky(covariance + jnp.diag(lift))
-
-
-def _qr(matrix: Array) -> tuple[Array, Array]:
-    q, r = jnp.linalg.qr(matrix)
-    return q, r
-
-
-# JAX's own derivative leaves the precision of its products to the device.
-qr = jax.custom_jvp(_qr)
-qr.defjvp(full_precision(lambda primals, tangents: jax.jvp(_qr, primals, tangents)))

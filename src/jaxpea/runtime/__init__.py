@@ -6,7 +6,7 @@ The rest of jaxpea uses the names below. All of JAX's unstable interfaces are be
 from jaxpea.runtime import deadline
 from jaxpea.runtime.compilation import compiled, full_precision
 from jaxpea.runtime.control import branch, repeat
-from jaxpea.runtime.devices import cores, fetched, kept_on_host, memory, numbers_at_once
+from jaxpea.runtime.devices import by_device, cores, fetched, kept_on_host, memory, numbers_at_once
 from jaxpea.runtime.kernels.joining import in_one_kernel
 from jaxpea.runtime.kernels.lanewise import lanewise
 from jaxpea.runtime.linear_systems import solved_by
@@ -16,6 +16,7 @@ from jaxpea.runtime.tracers import at_once, constant, is_staged, is_traced
 __all__ = [
     "at_once",
     "branch",
+    "by_device",
     "compiled",
     "constant",
     "cores",

@@ -11,8 +11,8 @@ import jax
 
 from jaxpea.runtime import devices
 from jaxpea.runtime.tracers import constant, is_staged, is_traced
-from jaxpea.runtime.width import size_of
-from jaxpea.runtime.xla_options import Options, options_for
+from jaxpea.runtime.width import Size, size_of
+from jaxpea.runtime.xla_options import Options, options_for, options_for_accelerator
 
 if TYPE_CHECKING:
     from jaxpea.runtime.program_cache import ProgramCache
@@ -54,7 +54,7 @@ def is_placed(leaves: list[Any]) -> bool:
 class Compiled(Generic[P, R]):
     """A function that XLA compiles, once for each value of its `static` arguments.
 
-    Beside an accelerator it is compiled for the host, unless it is wide.
+    Beside an accelerator it is compiled for the host, unless it suits the accelerator.
     """
 
     def __init__(
@@ -108,14 +108,14 @@ class Compiled(Generic[P, R]):
         """What is known of the program for arguments of these shapes."""
         return self._facts(static, jax.tree.structure(others), *map(jax.typeof, leaves))
 
-    def _is_wide(self, static: Static, others: Others, leaves: list[Any]) -> bool:
-        def measure() -> bool:
-            return size_of(self._jitted(()).trace(static, others).jaxpr).is_wide
+    def _size_of(self, static: Static, others: Others, leaves: list[Any]) -> Size:
+        def measure() -> Size:
+            return size_of(self._jitted(()).trace(static, others).jaxpr)
 
-        if "is_wide" not in (facts := self._facts_of(static, others, leaves)):
-            name, cache = ("is_wide", self._name(static, others)), process.cache
-            facts["is_wide"] = cache.value(name, measure) if cache else measure()
-        return facts["is_wide"]
+        if "size" not in (facts := self._facts_of(static, others, leaves)):
+            name, cache = ("size", self._name(static, others)), process.cache
+            facts["size"] = cache.value(name, measure) if cache else measure()
+        return facts["size"]
 
     def _target(
         self, static: Static, others: Others, leaves: list[Any]
@@ -123,8 +123,9 @@ class Compiled(Generic[P, R]):
         """The host if the program is to move there, the arguments in place, and XLA's options."""
         host = devices.host()
         if devices.has_accelerator():
-            if host is None or is_placed(leaves) or self._is_wide(static, others, leaves):
-                return None, others, ()
+            stays = host is None or is_placed(leaves)
+            if stays or self._size_of(static, others, leaves).suits_accelerator:
+                return None, others, options_for_accelerator()
             # `jax.default_device` would trace the program again.
             others = jax.device_put(others, host)
         if self._work:

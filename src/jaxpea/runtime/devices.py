@@ -2,14 +2,16 @@
 
 import contextlib
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
 from jaxpea.runtime.tracers import is_traced
+
+R = TypeVar("R")
 
 _CPU_CACHE = 2**19
 # The bytes of an accelerator's memory for each number in a chunk, whose intermediates are many.
@@ -51,6 +53,13 @@ def host() -> Any:
 
 def on_host() -> contextlib.AbstractContextManager[Any]:
     return contextlib.nullcontext() if (cpu := host()) is None else jax.default_device(cpu)
+
+
+def by_device(on_cpu: Callable[..., R], elsewhere: Callable[..., R], *arguments: Any) -> R:
+    """One result by two methods. The second is not even traced unless there is an accelerator."""
+    if not has_accelerator():
+        return on_cpu(*arguments)
+    return jax.lax.platform_dependent(*arguments, cpu=on_cpu, default=elsewhere)
 
 
 def fetched(tree: Any) -> Any:

@@ -163,7 +163,7 @@ def _loaded(stored: Any, device: Any) -> Callable[..., Any] | None:
         inputs, outputs = map(jax.tree.structure, examples)
         _load_lapack()
         return serialize_executable.deserialize_and_load(
-            code, inputs, outputs, execution_devices=[device]
+            code, inputs, outputs, backend=device.client, execution_devices=[device]
         )
     return None
 

@@ -134,7 +134,7 @@ class Tiered(Compiled[P, R]):
             return super()._on_values(static, others, leaves)
         # A program that is called as often as a staged function was stands in the same loop.
         is_hot = static and any(account.calls > n for n in _calls_that_paid(static))
-        if is_hot or (devices.has_accelerator() and self._is_wide(static, others, leaves)):
+        if is_hot or (devices.has_accelerator() and self._size_of(static, others, leaves).is_wide):
             account.program = None
         else:
             account.program = account.program or self._interpreted(static, others)

@@ -5,14 +5,17 @@ from typing import Any, NamedTuple
 
 from jax.extend.core import jaxprs_in_params
 
-# Launching an operation on an accelerator takes about as long as a CPU takes for so many numbers.
-_NUMBERS_PER_LAUNCH = 4096
-# NumPy finishes a smaller program in a tenth of a second, long before XLA has compiled it.
-_LEAST_NUMBERS = 1e8
+# Launching an operation on an H100 takes about as long as a CPU takes for so many numbers.
+_NUMBERS_PER_LAUNCH = 2048
+# A smaller program saves less than it takes to send its arguments and to wait for it.
+_LEAST_NUMBERS = 1e7
+# NumPy takes about a second for so many, and XLA takes several to compile for a GPU.
+_WIDE = 1e9
 # The passes that a loop of unknown length is taken to make.
 _PASSES = 3
 # The multiplications that a library's matrix product makes in the time of one plain operation.
 _PRODUCT_SPEED = 16
+_FACTORING = "cholesky", "eigh", "lu", "qr", "solve", "triangular_solve"
 
 
 class Size(NamedTuple):
@@ -22,9 +25,14 @@ class Size(NamedTuple):
     numbers: float
 
     @property
-    def is_wide(self) -> bool:
-        """Neither small nor sequential."""
+    def suits_accelerator(self) -> bool:
+        """Neither small nor sequential, so that it runs faster there once it is compiled."""
         return self.numbers >= max(_LEAST_NUMBERS, _NUMBERS_PER_LAUNCH * self.operations)
+
+    @property
+    def is_wide(self) -> bool:
+        """Worth compiling for an accelerator before its first run."""
+        return self.suits_accelerator and self.numbers >= _WIDE
 
 
 def size_of(jaxpr: Any) -> Size:
@@ -53,6 +61,8 @@ def _total(sizes: list[Size]) -> Size:
 
 def _numbers(step: Any) -> float:
     numbers = sum(getattr(x.aval, "size", 1) for x in step.outvars)
+    if step.primitive.name in _FACTORING:
+        return numbers * (1 + step.invars[0].aval.shape[-1] / _PRODUCT_SPEED)
     if step.primitive.name != "dot_general":
         return numbers
     summed = math.prod(step.invars[0].aval.shape[i] for i in step.params["dimension_numbers"][0][0])

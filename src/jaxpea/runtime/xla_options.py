@@ -1,4 +1,4 @@
-"""The options with which XLA compiles. They were measured on a CPU, and apply only there."""
+"""The options with which XLA compiles, as measured on a CPU and on a GPU."""
 
 import functools
 from typing import Any
@@ -31,8 +31,16 @@ SKIPPED_PASSES = (
     "post_scatter_expansion_simplification",
 )
 
+# Timing many versions of each kernel would be most of a first call, and gains little here.
+_ON_A_GPU = ("xla_gpu_autotune_level", 0), ("xla_gpu_enable_triton_gemm", False)
+
+
+def options_for_accelerator() -> Options:
+    return _ON_A_GPU if jax.default_backend() == "gpu" else ()
+
 
 def options_for(work: float) -> Options:
+    """On a CPU."""
     return _offered(_wanted(work))
 
 

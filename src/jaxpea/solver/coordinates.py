@@ -11,7 +11,7 @@ from jaxpea.dynamics.simulation import linear_root
 from jaxpea.equilibrium.economy import Economy
 from jaxpea.equilibrium.units import STDS_PER_UNIT, rough_scale
 from jaxpea.numerics.arrays import largest, or_one, safe_sqrt
-from jaxpea.numerics.matrices import qr
+from jaxpea.numerics.orthogonal import qr
 from jaxpea.solver.points import Spread
 
 

@@ -11,7 +11,7 @@ from jaxpea.approximation.coordinates import Chart
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.numerics.arrays import select
-from jaxpea.numerics.matrices import qr
+from jaxpea.numerics.orthogonal import qr
 from jaxpea.runtime import tiered
 from jaxpea.solver.coordinates import spread_of
 from jaxpea.solver.points import Spread

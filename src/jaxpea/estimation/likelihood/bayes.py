@@ -231,7 +231,7 @@ def posterior(
         if not (mode := folder and kept_mode(folder, model, objective)):
             if folder:
                 folder.claim_files()
-            evaluate = functools.partial(sampling.with_gradient, log_density, chains=chains)
+            evaluate = functools.partial(sampling.with_gradient, log_density)
             mode = find_mode(objective, freedom, max_steps, evaluate)
             if mode.is_found:
                 mode = mode._replace(objective=objective.following(mode.solution))

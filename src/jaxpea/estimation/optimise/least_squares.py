@@ -129,10 +129,8 @@ def _in_one_program(problem: Problem, root: Array, starts: Array, box: Box, max_
 
     if len(starts) == 1:
         return jax.tree.map(lambda x: x[None], from_start(starts[0]))
-    # In a batch all lanes wait for the slowest solve, and a CPU gains nothing in return.
-    if jax.default_backend() == "cpu":
-        return jax.lax.map(from_start, starts)
-    return jax.vmap(from_start)(starts)
+    # In a batch all lanes would wait for the slowest solve, and so few fill no accelerator.
+    return jax.lax.map(from_start, starts)
 
 
 def _trust_region() -> Any:

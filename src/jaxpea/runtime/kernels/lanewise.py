@@ -1,12 +1,12 @@
 """A function of one point, which takes in every `vmap` around it and is batched last.
 
 `vmap` traces each loop again several times, and leaves a point's few numbers on the last axis,
-where no device can vectorise. Here each of those numbers becomes a vector over the points. The
-interpreter batches the function in its own way. Derivatives and large functions get `vmap`.
+where a CPU cannot vectorise. Here each of those numbers becomes a vector over the points. The
+interpreter batches the function in its own way. Derivatives and large functions get `vmap`. So does
+an accelerator, which runs that as fast and compiles it in a third of the time.
 """
 
 import contextlib
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -29,8 +29,8 @@ from jaxpea.runtime.xla_options import JOINS_KERNELS
 Axes = tuple[tuple[int, tuple[bool, ...]], ...]
 """For each `vmap`, outermost first: its size, and the arguments that it runs over."""
 
-# On a CPU the points go in blocks that stay in its cache. Other devices take them all at once.
-_CPU_BLOCK = 128
+# The points go in blocks that stay in the CPU's cache.
+_BLOCK = 128
 # The time to compile grows faster than the number of nodes.
 _MOST_NODES = 4000
 
@@ -73,40 +73,37 @@ def _mapped(*arrays: Array, jaxpr: ClosedJaxpr, axes: Axes, **__: Any) -> list[A
     return function(*arrays)
 
 
-def _lowered(
-    most: float, *arrays: Array, jaxpr: ClosedJaxpr, shared: int, axes: Axes, fewest: float
+def _on_cpu(
+    *arrays: Array, jaxpr: ClosedJaxpr, shared: int, axes: Axes, fewest: float
 ) -> list[Array]:
-    """In blocks of at `most` so many points."""
     with contextlib.suppress(Unsuitable):
         if math.prod(size for size, _ in axes) >= fewest:
-            return _model_by_model(arrays, jaxpr, shared, axes, most)
+            return _model_by_model(arrays, jaxpr, shared, axes)
     return _mapped(*arrays, jaxpr=jaxpr, axes=axes)
 
 
-def _model_by_model(
-    arrays: Any, jaxpr: ClosedJaxpr, shared: int, axes: Axes, most: float
-) -> list[Array]:
+def _model_by_model(arrays: Any, jaxpr: ClosedJaxpr, shared: int, axes: Axes) -> list[Array]:
     """An axis along which the shared arrays differ is a loop around the kernel."""
     if not any(any(mapped[:shared]) for _, mapped in axes):
-        return _in_blocks(arrays, jaxpr, axes, most)
+        return _in_blocks(arrays, jaxpr, axes)
 
     def one(rows: list[Array | None]) -> list[Array]:
         chosen = [x if row is None else row for x, row in zip(arrays, rows, strict=True)]
-        return _model_by_model(chosen, jaxpr, shared, axes[1:], most)
+        return _model_by_model(chosen, jaxpr, shared, axes[1:])
 
     return jax.lax.map(
         one, [x if is_mapped else None for x, is_mapped in zip(arrays, axes[0][1], strict=True)]
     )
 
 
-def _in_blocks(arrays: Any, jaxpr: ClosedJaxpr, axes: Axes, most: float) -> list[Array]:
+def _in_blocks(arrays: Any, jaxpr: ClosedJaxpr, axes: Axes) -> list[Array]:
     sizes = [size for size, _ in axes]
     if not (count := math.prod(sizes)) or not all(map(is_plain, jaxpr.out_avals)):
         raise Unsuitable
     # Rounding to a whole number would magnify the last digit of our own logs and powers.
-    writes_out = most < math.inf and not any(map(_rounds, all_steps(jaxpr)))
+    writes_out = not any(map(_rounds, all_steps(jaxpr)))
     unroller = Unroller(Graph(_MOST_NODES, writes_out=writes_out))
-    blocks = max(1, math.ceil(count / most))
+    blocks = math.ceil(count / _BLOCK)
     lanes = min(count, -(-count // (8 * blocks)) * 8)
     inputs, columns = [], {}
     for i, (x, aval) in enumerate(zip(arrays, jaxpr.in_avals, strict=True)):
@@ -140,8 +137,7 @@ def _in_blocks(arrays: Any, jaxpr: ClosedJaxpr, axes: Axes, most: float) -> list
         return jax.lax.scan(block, None, rows, length=blocks)[1]
 
     given = [*common.values()], [*columns.values()]
-    is_joined = most < math.inf and JOINS_KERNELS
-    flat, results = iter(as_one_kernel(kernel, *given) if is_joined else kernel(*given)), []
+    flat, results = iter(as_one_kernel(kernel, *given) if JOINS_KERNELS else kernel(*given)), []
     for part, aval in zip(wanted, jaxpr.out_avals, strict=True):
         parts = [jnp.moveaxis(next(flat), -1, 1) for _ in part]
         x = jnp.stack(parts, axis=-1) if parts else jnp.zeros(0, aval.dtype)
@@ -192,7 +188,5 @@ _lanewise.to_lojax = _mapped  # pyright: ignore
 _lanewise.def_abstract_eval(_shapes)
 batching.fancy_primitive_batchers[_lanewise] = _batched
 ad.primitive_jvps[_lanewise] = _jvp
-mlir.register_lowering(_lanewise, mlir.lower_fun(functools.partial(_lowered, math.inf)))
-mlir.register_lowering(
-    _lanewise, mlir.lower_fun(functools.partial(_lowered, _CPU_BLOCK)), platform="cpu"
-)
+mlir.register_lowering(_lanewise, mlir.lower_fun(_mapped))
+mlir.register_lowering(_lanewise, mlir.lower_fun(_on_cpu), platform="cpu")

@@ -11,7 +11,7 @@ from jaxpea.equilibrium.first_order import accumulated_covariance
 from jaxpea.estimation.likelihood.filtering.gaussian import Gaussian
 from jaxpea.estimation.likelihood.filtering.state_space import StateSpace
 from jaxpea.numerics.arrays import by_precision, largest, safe_sqrt, take
-from jaxpea.numerics.matrices import qr
+from jaxpea.numerics.orthogonal import qr
 
 # A nonlinear model runs so many periods without data, which adds its risk to the first order.
 _BURN_IN = 16

@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from jaxpea.estimation.likelihood.sampling.coordinates import Coordinates, Matrix, Vector
 from jaxpea.numerics.arrays import real, select
-from jaxpea.runtime import compiled
+from jaxpea.runtime import compiled, kept_on_host
 
 LogDensity = Callable[[Any, Array], Array]
 
@@ -66,33 +66,24 @@ def transition_from(last: Move, key: np.ndarray, step_size: float, covariance: M
 
 
 class Kernel:
-    """Answers up to `lanes` requests at once, from any thread. None is one, without `vmap`."""
+    """Answers a request, from any thread."""
 
-    def __init__(
-        self, log_density: LogDensity, arguments: Any, coordinates: Coordinates, lanes: int | None
-    ) -> None:
-        self._lanes, self._real = lanes, real()
-        given = jax.device_put((arguments, coordinates))
-        self._program = functools.partial(_transitions, log_density, *given)
+    def __init__(self, log_density: LogDensity, arguments: Any, coordinates: Coordinates) -> None:
+        self._real, given = real(), kept_on_host((arguments, coordinates))
+        self._program = functools.partial(_answer, log_density, *given)
 
-    def __call__(self, requests: Sequence[Request]) -> list[Move]:
-        padded = [*requests, *[requests[0]] * ((self._lanes or 1) - len(requests))]
-        columns = (np.array(column) for column in zip(*padded, strict=True))
-        batch = Request(*(x if x.dtype == np.uint32 else x.astype(self._real) for x in columns))
+    def __call__(self, request: Request) -> Move:
+        arrays = map(np.asarray, request)
+        request = Request(*(x if x.dtype == np.uint32 else x.astype(self._real) for x in arrays))
         # A precision that was chosen by a context manager does not reach other threads.
         with jax.enable_x64(self._real == np.float64):
-            moves = jax.device_get(self._program(batch, self._lanes is not None))
-        return [Move(*(field[i] for field in moves)) for i in range(len(requests))]
+            return jax.tree.map(lambda x: x[()], jax.device_get(self._program(request)))
 
 
 # The chains already fill the cores, so XLA gets the options of a small program, with one thread.
-@compiled("log_density", "batched", work=lambda **_: 0)
-def _transitions(
-    log_density: LogDensity,
-    arguments: Any,
-    coordinates: Coordinates,
-    requests: Request,
-    batched: bool,
+@compiled("log_density", work=lambda **_: 0)
+def _answer(
+    log_density: LogDensity, arguments: Any, coordinates: Coordinates, request: Request
 ) -> Move:
     # Loops trace their bodies more than once, and `jit` remembers the first trace.
     @jax.jit
@@ -101,10 +92,7 @@ def _transitions(
         total = log_density(arguments, values) + log_jacobian
         return jnp.where(coordinates.encloses(values) & jnp.isfinite(total), total, -jnp.inf)
 
-    transition = functools.partial(_transition, log_target, coordinates)
-    if batched:
-        return jax.vmap(transition)(requests)
-    return jax.tree.map(lambda x: x[None], transition(Request(*(x[0] for x in requests))))
+    return _transition(log_target, coordinates, request)
 
 
 def _transition(

@@ -8,7 +8,6 @@ import time
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxpea.errors import InputError, require_count
@@ -30,7 +29,7 @@ from jaxpea.estimation.likelihood.sampling.warmup import ROUND, first_tuning, tu
 from jaxpea.estimation.likelihood.sampling.workers import Workers
 from jaxpea.numerics.arrays import by_precision, real
 from jaxpea.reporting import watching
-from jaxpea.runtime import cores, deadline
+from jaxpea.runtime import deadline
 
 # Of each chain, if no number is given. Four chains that lack an ESS of 400 by then are in trouble.
 MOST_DRAWS = 2000
@@ -78,7 +77,6 @@ def sample(
     seed: int = 0,
     store: PosteriorStore | None = None,
     progress: bool | None = None,
-    batched: bool | None = None,
 ) -> Draws:
     """Draws by NUTS from `log_density(arguments, values)`, which is compiled once.
 
@@ -91,8 +89,6 @@ def sample(
         covariance: the inverse of minus the Hessian at `mode`.
         draws: of each chain. None draws until they have converged, or up to `MOST_DRAWS`.
         store: where the run is kept. One that is there goes on, from its own mode and covariance.
-        batched: whether the chains are one batch, or run in threads. None takes threads on a CPU,
-            where a batch would wait for its longest trajectory.
     """
     names = tuple(names)
     check_options(chains, draws, warmup, seed)
@@ -108,10 +104,7 @@ def sample(
     )
     record = read(store, settings) if store else None
     coordinates = record.coordinates if record else Coordinates.around(mode, covariance, low, high)
-    if _prefers_a_batch() if batched is None else batched:
-        workers = Workers(Kernel(log_density, arguments, coordinates, chains), chains, threads=1)
-    else:
-        workers = Workers(Kernel(log_density, arguments, coordinates, None), 1, threads=cores())
+    workers = Workers(Kernel(log_density, arguments, coordinates))
 
     with watching.watched(progress, "Sampling:"), contextlib.closing(workers):
         watching.begin(lambda: "starting")
@@ -126,19 +119,12 @@ def sample(
                 raise run.unfinished(names, draws or MOST_DRAWS) from None
 
 
-def with_gradient(
-    log_density: LogDensity, arguments: Any, values: Vector, *, chains: int
-) -> tuple[Any, Vector]:
+def with_gradient(log_density: LogDensity, arguments: Any, values: Vector) -> tuple[Any, Vector]:
     """By the program that `sample` runs, so that a search for the mode compiles no other."""
     ends, nowhere = np.full(len(values), np.inf), np.zeros(len(values), bool)
     plain = Coordinates(-ends, ends, from_low=nowhere, from_high=nowhere)
-    kernel = Kernel(log_density, arguments, plain, chains if _prefers_a_batch() else None)
-    (move,) = kernel([evaluation_at(values)])
+    move = Kernel(log_density, arguments, plain)(evaluation_at(values))
     return move.log_density, move.gradient
-
-
-def _prefers_a_batch() -> bool:
-    return jax.default_backend() != "cpu"
 
 
 def check_options(chains: Any, draws: Any, warmup: Any, seed: Any) -> None:

@@ -1,10 +1,14 @@
-"""Requests to the kernel, side by side: as one batch, or in a thread for each core."""
+"""Requests to the kernel, side by side in a thread for each core.
+
+A batch would wait for its longest trajectory, and a few chains fill no accelerator.
+"""
 
 from collections.abc import Callable, Iterator
 from concurrent import futures
 
 from jaxpea.estimation.likelihood.sampling.kernel import Kernel, Move, Request
 from jaxpea.reporting import watching
+from jaxpea.runtime import cores
 
 # In seconds. Windows delivers Ctrl-C only between waits.
 _LONGEST_WAIT = 0.5
@@ -13,9 +17,9 @@ _LONGEST_WAIT = 0.5
 class Workers:
     """The calling thread only waits for them, so that it can be interrupted."""
 
-    def __init__(self, kernel: Kernel, lanes: int, threads: int) -> None:
-        self._kernel, self._lanes, self._is_compiled = kernel, lanes, False
-        self._pool = futures.ThreadPoolExecutor(threads, "jaxpea-chain")
+    def __init__(self, kernel: Kernel) -> None:
+        self._kernel, self._is_compiled = kernel, False
+        self._pool = futures.ThreadPoolExecutor(cores(), "jaxpea-chain")
 
     def close(self) -> None:
         self._pool.shutdown(wait=False, cancel_futures=True)
@@ -23,19 +27,17 @@ class Workers:
     def run(self, count: int, ask: Callable[[int], Request | None]) -> Iterator[tuple[int, Move]]:
         """Yields the moves of `count` jobs as they end. A job is asked for its next request once
         its last move has been taken, until it has none."""
-        running: dict[futures.Future[list[Move]], list[int]] = {}
+        running: dict[futures.Future[Move], int] = {}
         idle = list(range(count))
         while True:
             asked = {job: request for job in idle if (request := ask(job)) is not None}
-            for first in range(0, len(asked), self._lanes):
-                jobs = list(asked)[first : first + self._lanes]
-                running[self._submit([asked[job] for job in jobs])] = jobs
+            running |= {self._submit(request): job for job, request in asked.items()}
             if not running:
                 return
             idle = []
             for done in futures.wait(running, _LONGEST_WAIT, futures.FIRST_COMPLETED).done:
-                idle += (jobs := running.pop(done))
-                yield from zip(jobs, done.result(), strict=True)
+                idle.append(job := running.pop(done))
+                yield job, done.result()
 
     def once(self, requests: list[Request]) -> list[Move]:
         moves: dict[int, Move] = {}
@@ -43,12 +45,12 @@ class Workers:
             moves[job] = move
         return [moves[job] for job in range(len(requests))]
 
-    def _submit(self, requests: list[Request]) -> futures.Future[list[Move]]:
+    def _submit(self, request: Request) -> futures.Future[Move]:
         if self._is_compiled:
-            return self._pool.submit(self._kernel, requests)
+            return self._pool.submit(self._kernel, request)
         # Threads that began together would each compile the program.
-        done: futures.Future[list[Move]] = futures.Future()
+        done: futures.Future[Move] = futures.Future()
         with watching.doing("compiling"):
-            done.set_result(self._kernel(requests))
+            done.set_result(self._kernel(request))
         self._is_compiled = True
         return done
