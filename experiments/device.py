@@ -42,7 +42,7 @@ def gradient(jax, pea):
 
 def countries(jax, pea):
     model = pea.models.multicountry(100)
-    return lambda: pea.solve(model).policy({"k": np.linspace(0.95, 1.05, 100)})["k"], 40
+    return lambda: pea.solve(model).policy({"k": np.linspace(0.95, 1.05, 100)})["k"], 60
 
 
 def likelihood(jax, pea):

@@ -134,13 +134,17 @@ class Tiered(Compiled[P, R]):
             return super()._on_values(static, others, leaves)
         # A program that is called as often as a staged function was stands in the same loop.
         is_hot = static and any(account.calls > n for n in _calls_that_paid(static))
-        if is_hot or (devices.has_accelerator() and self._size_of(static, others, leaves).is_wide):
+        size = self._size_of(static, others, leaves) if devices.has_accelerator() else None
+        if is_hot or (size and size.is_wide):
             account.program = None
         else:
             account.program = account.program or self._interpreted(static, others)
         if account.program is not None:
             with contextlib.suppress(OverBudget):
-                return _run(account.program, account, leaves)
+                results = _run(account.program, account, leaves)
+                # The meter leaves out large products and factorings, which only a device speeds up.
+                account.spent += size.seconds_to_save if size else 0
+                return results
         account.program, account.is_compiled = None, True
         with watching.doing("compiling"):
             return super()._on_values(static, others, leaves)

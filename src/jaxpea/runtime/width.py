@@ -9,8 +9,7 @@ from jax.extend.core import jaxprs_in_params
 _NUMBERS_PER_LAUNCH = 2048
 # A smaller program saves less than it takes to send its arguments and to wait for it.
 _LEAST_NUMBERS = 1e7
-# NumPy takes about a second for so many, and XLA takes several to compile for a GPU.
-_WIDE = 1e9
+_NUMPYS_NUMBERS_PER_SECOND = 1e9
 # The passes that a loop of unknown length is taken to make.
 _PASSES = 3
 # The multiplications that a library's matrix product makes in the time of one plain operation.
@@ -30,9 +29,14 @@ class Size(NamedTuple):
         return self.numbers >= max(_LEAST_NUMBERS, _NUMBERS_PER_LAUNCH * self.operations)
 
     @property
+    def seconds_to_save(self) -> float:
+        """By one run on an accelerator, in place of one in NumPy."""
+        return self.suits_accelerator * self.numbers / _NUMPYS_NUMBERS_PER_SECOND
+
+    @property
     def is_wide(self) -> bool:
-        """Worth compiling for an accelerator before its first run."""
-        return self.suits_accelerator and self.numbers >= _WIDE
+        """Its first few runs repay the seconds that compiling for an accelerator takes."""
+        return self.seconds_to_save >= 1
 
 
 def size_of(jaxpr: Any) -> Size:
