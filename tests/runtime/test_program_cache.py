@@ -36,7 +36,8 @@ def impact(model, **values):
 
 
 def test_a_stored_program_serves_new_values_but_not_a_changed_model(new_process, tmp_path):
-    assert (built := new_process()) == [] and impact(present_value(SHOCKS)) > 1 and len(built) == 1
+    built = new_process()
+    assert built == [] and impact(present_value(SHOCKS)) > 1 and len(built) == 1
 
     built = new_process()
     assert impact(present_value(SHOCKS), rho=0.2) == pytest.approx(1 / (1 - 0.9 * 0.2))

@@ -13,6 +13,7 @@ from jaxpea.runtime import by_device, full_precision
 _MOST_COLUMNS = 64
 
 Tall = Float[Array, "m n"]
+Factors = tuple[Array, Array]
 
 
 @jax.custom_jvp
@@ -22,7 +23,7 @@ def qr(matrix: Tall) -> tuple[Tall, Float[Array, "n n"]]:
 
 @qr.defjvp
 @full_precision
-def _qr_jvp(primals: tuple[Tall], tangents: tuple[Tall]) -> tuple[tuple[Array, Array], ...]:
+def _qr_jvp(primals: tuple[Tall], tangents: tuple[Tall]) -> tuple[Factors, Factors]:
     """Q'dA R⁻¹ is the sum of Q'dQ, which is antisymmetric, and dR R⁻¹, which is triangular."""
     q, r = qr(*primals)
     moved = jax.lax.linalg.triangular_solve(r, *tangents)
@@ -35,8 +36,8 @@ def complete_qr(matrix: Tall) -> tuple[Float[Array, "m m"], Tall]:
     return _factors(matrix, complete=True)
 
 
-def _factors(matrix: Tall, *, complete: bool) -> tuple[Array, Array]:
-    def by_library(matrix: Tall) -> tuple[Array, Array]:
+def _factors(matrix: Tall, *, complete: bool) -> Factors:
+    def by_library(matrix: Tall) -> Factors:
         q, r = jnp.linalg.qr(matrix, mode="complete" if complete else "reduced")
         return q, r
 
@@ -45,7 +46,7 @@ def _factors(matrix: Tall, *, complete: bool) -> tuple[Array, Array]:
     return by_device(by_library, functools.partial(by_reflections, complete=complete), matrix)
 
 
-def by_reflections(matrix: Tall, *, complete: bool) -> tuple[Array, Array]:
+def by_reflections(matrix: Tall, *, complete: bool) -> Factors:
     """Householder's method, with the signs that LAPACK gives. It works on columns as rows."""
     m, n = matrix.shape
     place, size = jnp.arange(m), m if complete else n

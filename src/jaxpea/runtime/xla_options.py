@@ -31,8 +31,13 @@ SKIPPED_PASSES = (
     "post_scatter_expansion_simplification",
 )
 
-# Timing many versions of each kernel would be most of a first call, and gains little here.
-_ON_A_GPU = ("xla_gpu_autotune_level", 0), ("xla_gpu_enable_triton_gemm", False)
+_ON_A_GPU = (
+    # Timing many versions of each kernel would be most of a first call, and gains little here.
+    ("xla_gpu_autotune_level", 0),
+    ("xla_gpu_enable_triton_gemm", False),
+    # It would skip a model's rounding to float32, which the host makes.
+    ("xla_allow_excess_precision", False),
+)
 
 
 def options_for_accelerator() -> Options:
