@@ -18,7 +18,10 @@ from pathlib import Path
 import numpy as np
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
-LONGEST, LONGEST_JOB, LONGEST_REPEATS = 460, 150, 60
+LONGEST, LONGEST_JOB, LONGEST_REPEATS = 460, 150, 45
+CORES = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
+# With cores to spare, the two sides run at once and do not slow each other.
+ROOMY = len(CORES) >= 4
 
 
 def solve(jax, pea):
@@ -42,7 +45,7 @@ def gradient(jax, pea):
 
 def countries(jax, pea):
     model = pea.models.multicountry(100)
-    return lambda: pea.solve(model).policy({"k": np.linspace(0.95, 1.05, 100)})["k"], 60
+    return lambda: pea.solve(model).policy({"k": np.linspace(0.95, 1.05, 100)})["k"], 30
 
 
 def likelihood(jax, pea):
@@ -84,6 +87,9 @@ def on(side, name, float32, end):
     """The report of a job, or why there is none."""
     command = [sys.executable, __file__, "--side", side, "--only", name, *["--float32"] * float32]
     environment = os.environ | ({"JAX_PLATFORMS": "cpu"} if side == "cpu" else {})
+    # The process inherits this thread's cores, and its libraries size their pools by them.
+    if CORES:
+        os.sched_setaffinity(0, CORES[-2:] if side == "cpu" else CORES[:-2] if ROOMY else CORES)
     seconds = min(LONGEST_JOB, end - time.monotonic())
     try:
         done = subprocess.run(command, env=environment, capture_output=True, timeout=seconds)
@@ -119,8 +125,7 @@ def compare(names, float32):
     )
     print(" largest gap |\n" + "|---" * (2 + len(sides)) + "|")
     gaps, devices = [], set()
-    # With cores to spare, the two sides do not slow each other.
-    with ThreadPoolExecutor(2 if (os.cpu_count() or 1) >= 4 else 1) as pool:
+    with ThreadPoolExecutor(1 + ROOMY) as pool:
         for name in names:
             reports = [*pool.map(lambda side, name=name: on(side, name, float32, end), sides)]
             gaps.append(gap(reports))
@@ -139,6 +144,4 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     if not arguments.side:
         sys.exit(not compare(arguments.only, arguments.float32))
-    if arguments.side == "cpu" and hasattr(os, "sched_setaffinity"):
-        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[-2:])
     measure(*arguments.only, arguments.float32)
