@@ -1,6 +1,7 @@
 """Rules for the expectation over next period's innovations. Markov chains are summed exactly."""
 
 import abc
+import functools
 import itertools
 import math
 from statistics import NormalDist
@@ -9,14 +10,14 @@ from typing import ClassVar
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float, Int
 
 from jaxpea.errors import InputError, require_count
 
 Nodes = tuple[np.ndarray, np.ndarray]
 """Standard normal nodes, one per row, and their weights."""
 
-_TURNS = 251
+_TURNS, _RERANKINGS = 251, 6
 _GOLDEN_ANGLE = math.atan((5**0.5 - 1) / 2)
 
 
@@ -35,6 +36,13 @@ class Integration(eqx.Module):
     def arrays(self, kinds: tuple[int, int]) -> tuple[Array, Array]:
         nodes, weights = self.rule(*kinds)
         return jnp.asarray(nodes), jnp.asarray(weights)
+
+    def at_points(
+        self, kinds: tuple[int, int], numbers: Int[Array, " points"]
+    ) -> Float[Array, "points nodes innovations"]:
+        """The nodes of each point, by its number. The weights are the same for all."""
+        nodes = self.arrays(kinds)[0]
+        return jnp.broadcast_to(nodes, (len(numbers), *nodes.shape))
 
 
 class RealisedDraw(Integration):
@@ -188,10 +196,36 @@ class TurnedAxes(Integration):
         axes = np.vstack([np.zeros(normal), np.eye(normal), -np.eye(normal)])
         return math.sqrt(normal + 2) * axes, np.r_[2, np.full(2 * normal, 0.5)] / (normal + 2)
 
-    def turns(self, points: int, normal: int) -> Array:
-        """An orthogonal matrix for each point."""
-        drawn = np.random.default_rng(0).standard_normal((_TURNS, normal, normal))
-        return jnp.asarray(np.linalg.qr(drawn)[0].swapaxes(1, 2))[np.arange(points) % _TURNS]
+    def at_points(
+        self, kinds: tuple[int, int], numbers: Int[Array, " points"]
+    ) -> Float[Array, "points nodes innovations"]:
+        drawn = np.random.default_rng(0).standard_normal((_TURNS, kinds[0], kinds[0]))
+        turns = jnp.asarray(np.linalg.qr(drawn)[0].swapaxes(1, 2))
+        return self.arrays(kinds)[0] @ turns[numbers % _TURNS]
+
+
+class LatinNodes(Integration):
+    """For kinks in several shocks: `nodes` mirrored nodes of equal weight, others at each point.
+
+    Each shock alone sees one node in each of as many equally likely intervals, with its second and
+    fourth moments right. The shocks are paired as in scrambled Sobol points, and are uncorrelated.
+    """
+
+    varies_by_point: ClassVar[bool] = True
+    nodes: int = eqx.field(static=True)
+
+    def count(self, normal: int, uniform: int) -> int:
+        return self.nodes
+
+    def rule(self, normal: int, uniform: int) -> Nodes:
+        half = _latin_halves(self.nodes, normal, uniform)[0]
+        return np.vstack([half, -half]), np.full(self.nodes, 1 / self.nodes)
+
+    def at_points(
+        self, kinds: tuple[int, int], numbers: Int[Array, " points"]
+    ) -> Float[Array, "points nodes innovations"]:
+        halves = jnp.asarray(_latin_halves(self.nodes, *kinds))[numbers % _TURNS]
+        return jnp.concatenate([halves, -halves], axis=1)
 
 
 class Sobol(Integration):
@@ -220,6 +254,38 @@ class Sobol(Integration):
             root = np.linalg.cholesky(half[:, :normal].T @ half[:, :normal] / len(half))
             half[:, :normal] = np.linalg.solve(root, half[:, :normal].T).T
         return np.vstack([half, -half]), np.full(self.nodes, 1 / self.nodes)
+
+
+@functools.cache
+def _latin_halves(nodes: int, normal: int, uniform: int) -> Float[np.ndarray, "sets half shocks"]:
+    from scipy.optimize import brentq
+    from scipy.special import ndtri
+    from scipy.stats import qmc
+
+    rng, half, shocks = np.random.default_rng(0), nodes // 2, normal + uniform
+    middles = ndtri(0.5 + (np.arange(half) + 0.5) / nodes)
+
+    def stretched(tail: float) -> np.ndarray:
+        x = middles + tail * middles**7
+        return x / np.sqrt(np.mean(x**2))
+
+    # The outer intervals are long, and their middles alone would leave the tails too thin.
+    fat = stretched(brentq(lambda tail: np.mean(stretched(tail) ** 4) - 3, 0, 1))  # pyright: ignore[reportArgumentType]
+    sizes = np.column_stack([fat] * normal + [middles] * uniform)[None]
+    # Flipping the same binary digits in all of Sobol's points keeps them as even as they were.
+    digits = (qmc.Sobol(shocks, rng=0).random_base2((half - 1).bit_length()) * 2**30).astype(int)
+    flipped = digits[:half] ^ rng.integers(2**30, size=(_TURNS, 1, shocks))
+    x = rng.permuted(np.tile(np.arange(shocks), (_TURNS, 1)), axis=1)[:, None]
+    x = np.take_along_axis(ndtri((flipped + 0.5) / 2**30), x, axis=2)
+
+    def uncorrelated(x: np.ndarray) -> np.ndarray:
+        left, _, right = np.linalg.svd(x, full_matrices=False)
+        return half**0.5 * left @ right
+
+    for _ in range(_RERANKINGS):
+        ranks = np.abs(x := uncorrelated(x)).argsort(axis=1).argsort(axis=1)
+        x = np.copysign(np.take_along_axis(sizes, ranks, axis=1), x)
+    return np.concatenate([uncorrelated(x[..., :normal]), x[..., normal:]], axis=2)
 
 
 def _normalised(x: np.ndarray, weights: np.ndarray) -> Nodes:

@@ -46,17 +46,6 @@ class Psi(eqx.Module):
     def _frame(self, points: Float[Array, "points d"]) -> Frame:
         return Frame.of(points)
 
-    def _stages(self, dimension: int) -> int:
-        """How often the features are trained, with a solve before and after each time."""
-        return 1
-
-    def _train_stage(self, stage: Array, x: Array, y: Array) -> Self:
-        return self.train(x, y)
-
-    def _freedom(self, dimension: int) -> int:
-        """The number of terms for which to choose the number of points."""
-        return self.terms(dimension)
-
     def _suits_normal_equations(self, dimension: int) -> bool:
         """Whether the features are many, and far from collinear."""
         return False

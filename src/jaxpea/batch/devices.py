@@ -19,7 +19,6 @@ from jaxpea.errors import InputError
 from jaxpea.numerics.arrays import real
 from jaxpea.runtime import cores, deadline, memory
 from jaxpea.solver.defaults import complete
-from jaxpea.solver.size import bytes_needed
 
 
 class Workers:
@@ -29,7 +28,8 @@ class Workers:
         self, job: Job, layout: Layout, settings: Settings, approach: Approach, chunk: int | None
     ) -> None:
         structure, devices = job.structure, jax.devices()
-        solve = bytes_needed(structure, complete(structure, approach.choices))
+        method = complete(structure, approach.choices)
+        solve = method.route.size(structure, method).bytes
         columns = 4 * (structure.variables.size + structure.shocks.size) * bool(job.measures.names)
         lane = solve + columns * CHAINS * (BURN_IN + PERIODS) * real().itemsize
         fitting = max(1, memory() // (3 * lane))

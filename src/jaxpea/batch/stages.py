@@ -19,8 +19,8 @@ from jaxpea.errors import InputError, Status, warn
 from jaxpea.reporting.progress import progress_bar
 from jaxpea.runtime import deadline
 from jaxpea.solver.comparison import measured_error
-from jaxpea.solver.method import Choices, Route
-from jaxpea.solver.plan import INACCURATE
+from jaxpea.solver.method import Choices
+from jaxpea.solver.plan import INACCURATE, can_do_without_first_order, error_that_suffices
 from jaxpea.solver.run import Task, run
 from jaxpea.solver.solution import Solution
 
@@ -77,7 +77,7 @@ class Stages:
         try:
             # In format 1, the first attempt was always the quick one.
             is_same = self._reproduces(self._first, rows) or (
-                self._begins_locally
+                self._has_leader
                 and self._reproduces(self._workers(Approach(self._given)), rows)
             )
         except deadline.TimeUp:
@@ -119,7 +119,9 @@ class Stages:
                 row, left = left[0], left[1:]
                 leader, led = _in_time(self._task(row)), ""
                 has_own_rule = leader._choices.integration is not self._given.integration
-                leads = leader._choices.route is not Route.QUICK or has_own_rule
+                route = leader._choices.taken_route
+                is_other = route != self._plan[0].choices.taken_route
+                leads = route.finds_its_size or is_other or has_own_rule
                 leads = leads and leader._surely_converged
                 is_new = (
                     len(self._led) < _MOST_BATCHES and name_of(leader._choices) not in self._led
@@ -176,13 +178,13 @@ class Stages:
         )
 
     @property
-    def _begins_locally(self) -> bool:
-        """Whether the plan has to find the size of a grid before a batch can use it."""
-        return self._plan[0].choices.route is Route.LOCAL
+    def _has_leader(self) -> bool:
+        """Whether the plan has to find the size of ψ before a batch can use it."""
+        return self._plan[0].choices.taken_route.finds_its_size
 
     @functools.cached_property
     def _first_leader(self) -> Solution | None:
-        if not self._begins_locally:
+        if not self._has_leader:
             return None
         leader = _in_time(self._central)
         return leader if from_first_host(np.bool_(leader._surely_converged)) else None
@@ -230,20 +232,20 @@ class Stages:
 
     def _good_enough(self, leader: Solution | None) -> float:
         """The log10 error below which a point needs no further attempt."""
-        aim = min(attempt.needless_at for attempt in self._plan)
+        aim = error_that_suffices(self._plan)
         return aim if leader is None else max(aim, measured_error(leader) + _SLACK)
 
     def _due_a_homotopy(self) -> np.ndarray:
         failed = (self._stages == _TRIED) & np.isin(self._results[:, _STATUS], _WORTH_A_RETRY)
         # A point that followed a leader has had a start already.
-        return failed & (not self._begins_locally)
+        return failed & (not self._has_leader)
 
     def _unsolved(self) -> np.ndarray:
         """The failures after which a single solve would make another attempt."""
         status, waiting = self._results[:, _STATUS], self._stages < _PLANNED
         unsolved = waiting & np.isin(status, [*_WORTH_A_RETRY, Status.SPURIOUS])
         # A single solve goes without the first order exactly where risk can help.
-        if any(attempt.choices.route is Route.LOCAL for attempt in self._plan):
+        if can_do_without_first_order(self._job.structure, self._plan):
             for row in np.flatnonzero(waiting & np.isin(status, _NO_FIRST_ORDER)):
                 unsolved[row] = self._risk_can_help(row)
         return unsolved
@@ -255,7 +257,7 @@ class Stages:
         if inaccurate.any():
             inaccurate &= error > self._good_enough(self._first_leader)
         unfinished = inaccurate | self._unsolved()
-        if self._begins_locally:
+        if self._has_leader:
             for row in np.flatnonzero(waiting & converged & ~unfinished):
                 unfinished[row] = not self._risk_can_help(row)
         return unfinished

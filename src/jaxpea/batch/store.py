@@ -70,7 +70,7 @@ def identify(
 
 def name_of(choices: Choices) -> str:
     """A text that tells methods apart, and is the same in every process."""
-    return json.dumps([choices.taken_route.value, _described(choices)])
+    return json.dumps([choices.taken_route.name, _described(choices)])
 
 
 def _described(choices: Choices) -> dict[str, Any]:

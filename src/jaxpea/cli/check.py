@@ -13,7 +13,7 @@ from jaxpea.cli.summary import write_responses
 from jaxpea.equilibrium.linearization import raise_failure
 from jaxpea.equilibrium.risk import risk_can_help
 from jaxpea.reporting.entries import by_entry
-from jaxpea.solver.method import Route
+from jaxpea.solver.plan import can_do_without_first_order
 from jaxpea.solver.run import Task
 
 
@@ -82,7 +82,7 @@ def _hint_of_risk(linear: Any) -> str:
     if linear.determinate or not risk_can_help(economy):
         return ""
     plan = Task(economy.structure, economy.settings).plan()
-    if not any(attempt.choices.route is Route.LOCAL for attempt in plan):
+    if not can_do_without_first_order(economy.structure, plan):
         return ""
     return (
         " Risk or a constraint may still give this model a stationary equilibrium: `jaxpea solve` "

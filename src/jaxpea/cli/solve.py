@@ -17,7 +17,8 @@ from jaxpea.equilibrium.linearization import raise_failure
 from jaxpea.errors import warn
 from jaxpea.solver.comparison import measured_accuracy
 from jaxpea.solver.messages import warn_of_errors
-from jaxpea.solver.method import Choices, Route
+from jaxpea.solver.method import Choices
+from jaxpea.solver.plan import only_a_probe
 from jaxpea.solver.run import Task, prepare_results, run
 
 
@@ -48,12 +49,8 @@ def solve(
                 figures.solution_names(model, has_transition=start is not None),
             )
         task = Task(model._structure, settings, choices, seed=seed, labels=model._labels)
-        # A model that starts on the cautious route is too large for even a few of these steps.
-        if in_percent and task.plan()[0].choices.route is not Route.CAUTIOUS:
-            choices = choices._replace(iteration=pea.Newton(max_steps=12))
-            task = task._replace(given=choices)
         with runtime.stage("Solving"):
-            plan = (task.plan()[0]._replace(is_limited=True),) if in_percent else task.plan()
+            plan = only_a_probe(task.plan()) if in_percent else task.plan()
             prepare_results(task, plan[0])
             solution = run(task, plan)
             if choices.points is not None and not solution.converged:

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxpea.approximation.piecewise import Piecewise
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.equilibrium.conditions import (
     paired,
@@ -136,18 +135,6 @@ def _conditions(law: LawOfMotion) -> Conditions:
     )
 
 
-def _guided_guess(law: LawOfMotion, given: Given) -> Float[Array, " unknowns"]:
-    """The roots that the solve found after the nearest knots, at the nearest node."""
-    structure, process, guide = law.structure, law.economy.shocks, law.guide
-    assert guide is not None
-    assert isinstance(law.psi, Piecewise)
-    lag, centre = structure.states.view(given.lag), structure.arguments.view(law.inputs.centre)
-    before = structure.arguments.join({name: lag.get(name, x) for name, x in centre.items()})
-    x = jnp.nan_to_num(law.frame(law.inputs.coordinate(before)))
-    node = guide.nearest_node(given.shock - process.values[given.regime])
-    return guide.root(law.psi, x, given.regime, node)
-
-
 def _linear_guess(law: LawOfMotion, given: Given) -> Float[Array, " unknowns"]:
     """The first-order rule, corrected for what ψ adds to it there. Risk can shift ψ a long way."""
     structure, economy = law.structure, law.economy
@@ -178,7 +165,7 @@ def _part_way(law: LawOfMotion, given: Given, t: Array, trial: Array) -> tuple[A
 def _root(law: LawOfMotion, given: Given, begun: _Sheet, rough: Array | bool) -> Root:
     structure = law.structure
     logged = take(law.chart.logged, structure.variables.index(structure.tearing.unknowns.names))
-    guess = _linear_guess(law, given) if law.guide is None else _guided_guess(law, given)
+    guess = _linear_guess(law, given) if law.guide is None else law.guide.guess(law, *given[:3])
     if law.guide is not None or structure.vanishing.any():
         guess = jnp.where(logged, jnp.maximum(guess, _LOWEST_GUESS), guess)
         guesses = jnp.stack([guess, guess, jnp.zeros_like(guess)])

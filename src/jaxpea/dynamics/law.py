@@ -12,11 +12,12 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Int
 
 from jaxpea.approximation.coordinates import Chart, Frame
+from jaxpea.approximation.network import Network
 from jaxpea.approximation.piecewise import Piecewise
 from jaxpea.approximation.polynomials import Polynomial
 from jaxpea.approximation.psi import Psi
 from jaxpea.approximation.regression import Projection
-from jaxpea.dynamics.guide import Guide
+from jaxpea.dynamics.guide import Guide, LinearGuide
 from jaxpea.equilibrium.economy import Economy
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.numerics.arrays import moving_parts
@@ -29,8 +30,9 @@ class LawOfMotion(eqx.Module):
     A `point` is an argument x of ψ in the coordinates of `inputs`. In general form, `inputs` is
     the part of `chart` that belongs to the arguments.
 
-    A local ψ has a `guide`. With `far_states`, they may lie so far out that a period's root must be
-    followed to them from the steady state. If the law `is_first_order`, the model is linear and
+    With `codes`, ψ takes the regime's code beside the point, and all regimes share coefficients.
+    A law that does without the first order has a `guide`. With `far_states`, a period's root must
+    be followed from the steady state. If the law `is_first_order`, the model is linear and
     ψ is its exact solution, so that no period needs solving.
     """
 
@@ -41,7 +43,8 @@ class LawOfMotion(eqx.Module):
     psi: Psi
     frame: Frame
     coefficients: Float[Array, "regimes terms m"]
-    guide: Guide | None = eqx.field(default=None, kw_only=True)
+    guide: Guide | LinearGuide | None = eqx.field(default=None, kw_only=True)
+    codes: Float[Array, "regimes e"] | None = eqx.field(default=None, kw_only=True)
     far_states: bool = eqx.field(static=True, default=False, kw_only=True)
     is_first_order: bool = eqx.field(static=True, default=False, kw_only=True)
 
@@ -90,7 +93,13 @@ class LawOfMotion(eqx.Module):
             if self.psi._has_cheap_slope(len(point), coefficients.shape[1])
             else _combined
         )
-        return combine(self.psi, self.frame(point), coefficients)
+        return combine(self.psi, self.argument(point, regime), coefficients)
+
+    def argument(self, point: Float[Array, " d"], regime: Int[Array, ""]) -> Array:
+        """What the features take."""
+        if self.codes is None:
+            return self.frame(point)
+        return jnp.concatenate([self.frame(point), self.codes[regime]])
 
 
 def period_cost(structure: Structure, psi: Psi, terms: int) -> int:
@@ -98,6 +107,9 @@ def period_cost(structure: Structure, psi: Psi, terms: int) -> int:
     if isinstance(psi, Piecewise):
         d, m = structure.arguments.size, structure.expectations.size
         return 4 * structure.period_size + 100 * d + 3 * m * 4**d
+    if isinstance(psi, Network):
+        unknowns = 0 if structure.period is not None else structure.tearing.unknowns.size
+        return structure.period_size + (3 + unknowns) * terms
     return structure.period_size + 3 * terms
 
 

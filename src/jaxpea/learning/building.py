@@ -35,7 +35,8 @@ from jaxpea.learning.rules import RecursiveLeastSquares, Rule
 from jaxpea.numerics.arrays import real
 from jaxpea.runtime import compiled, deadline, is_traced
 from jaxpea.solver.defaults import rule_of
-from jaxpea.solver.method import Choices, Route
+from jaxpea.solver.method import Choices
+from jaxpea.solver.plan import from_first_order
 from jaxpea.solver.run import Task, run
 
 _MOST_COEFFICIENTS = 2000
@@ -95,9 +96,9 @@ def _build(economy: Economy, psi: Psi | MinimalState, logs: bool) -> Environment
     environment = _from(first, psi, logs, noise)
     if _failed(environment) and int(economy.status) == Status.CONVERGED:
         # Under large risk the first-order beliefs are too far off, and the solver has a homotopy.
-        # Agents' beliefs are measured from the first order, which a local solution lacks.
+        # Agents' beliefs are measured from the first order, which a guided solution lacks.
         task = Task(structure, economy.settings)
-        solution = run(task, tuple(x for x in task.plan() if x.choices.route is not Route.LOCAL))
+        solution = run(task, from_first_order(structure, task.plan()))
         if deadline.has_passed():
             return eqx.tree_at(lambda x: x.status, environment, jnp.int32(Status.TIME_LIMIT))
         if solution.converged:

@@ -27,7 +27,7 @@ from jaxpea.learning.stability import e_stability
 from jaxpea.learning.starting import starting_coefficients, starting_moments
 from jaxpea.numerics.arrays import real
 from jaxpea.runtime import compiled, constant, deadline, is_staged, is_traced
-from jaxpea.solver.size import memory as device_memory
+from jaxpea.runtime import memory as device_memory
 from jaxpea.solver.time_limit import is_limited, within_time_limit
 
 _RECORDS = 1000

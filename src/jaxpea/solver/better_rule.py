@@ -24,9 +24,8 @@ from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.numerics.arrays import by_precision, real
 from jaxpea.runtime import fetched, tiered
-from jaxpea.solver.method import Method, Route
-from jaxpea.solver.search import Found
-from jaxpea.solver.size import point_count
+from jaxpea.solver.found import Found
+from jaxpea.solver.method import Method
 from jaxpea.solver.spot_check import AtNodes, at_nodes, mean_gap
 
 # The periods that one application of G may solve, and the numbers that it may compute in them.
@@ -89,9 +88,9 @@ def _even(structure: Structure) -> Iterator[Integration]:
 
 
 def _is_affordable(law: LawOfMotion, method: Method, nodes: int) -> bool:
-    periods = point_count(law.structure, method) * law.structure.regimes**2 * nodes
-    # On knots, each period also searches the nodes for its first guess.
-    cost = law.period_cost() + nodes * (method.route is Route.LOCAL)
+    size = method.route.size(law.structure, method)
+    periods = size.points * law.structure.regimes**2 * nodes
+    cost = law.period_cost() + nodes * size.searches_nodes
     return periods <= _MOST_PERIODS and periods * cost <= _MOST_NUMBERS
 
 

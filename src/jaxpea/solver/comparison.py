@@ -15,7 +15,6 @@ from jaxpea.dynamics.simulation import Path, step
 from jaxpea.numerics.arrays import epsilon
 from jaxpea.reporting import watching
 from jaxpea.runtime import tiered
-from jaxpea.solver.method import Route
 from jaxpea.solver.solution import Solution
 from jaxpea.solver.verdict import CLOSE_FIT, NEGLIGIBLE_GAPS, fits_closely
 
@@ -27,8 +26,7 @@ def vouched_for(solution: Solution) -> bool:
     """Whether the spot check makes a simulation needless: it finds no fault, on points that are
     the default ones and reach into the tails."""
     found, choices = solution._found, solution._choices
-    # With continuous shocks, the errors of a local ψ gather in cells that a few points would miss.
-    if choices.route is Route.LOCAL and any(found.law.structure.draws_by_kind):
+    if not choices.taken_route.trusts_spot_check(found.law.structure):
         return False
     check, outcome = found.check, found.outcome
     return bool(

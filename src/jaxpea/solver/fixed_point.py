@@ -200,20 +200,21 @@ class Course(NamedTuple):
 
 def find_fixed_point(schedule: Schedule, course: Course) -> Course:
     """It is still `RUNNING` if a user's time limit has stopped it."""
-    return repeat(_one_pass, schedule, course, _Progress.of)
+    return repeat(_one_pass, schedule, course, lambda x: Progress.of(x.position.outcome))
 
 
-class _Progress(NamedTuple):
+class Progress(NamedTuple):
+    """`distance` is the mean square change that G makes to ψ."""
+
     status: Array
     iterations: Array
-    change: Array
+    distance: Array
     misfit: Array
     reached: Array
 
     @classmethod
-    def of(cls, course: Course) -> "_Progress":
-        trial, _, outcome = course.position
-        return cls(outcome.status, outcome.iterations, trial.merit, outcome.misfit, outcome.reached)
+    def of(cls, outcome: Outcome) -> "Progress":
+        return cls(*(getattr(outcome, name) for name in cls._fields))
 
     @property
     def goes_on(self) -> Array:
@@ -221,8 +222,8 @@ class _Progress(NamedTuple):
 
     def __str__(self) -> str:
         text = f"iteration {max(int(self.iterations), 1)}"
-        if np.isfinite(self.change):
-            text += f", change {self.change:.0e}, error of the fit {self.misfit:.0e}"
+        if np.isfinite(self.distance):
+            text += f", change {self.distance**0.5:.0e}, error of the fit {self.misfit:.0e}"
         return text + f", solved at {self.reached:.0%} of the shocks" * bool(0 < self.reached < 1)
 
 

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array
 
 from jaxpea.equilibrium.economy import resolve_parameters
 from jaxpea.equilibrium.model import Settings
@@ -13,18 +13,18 @@ from jaxpea.errors import Status
 from jaxpea.numerics.arrays import select
 from jaxpea.runtime import constant, repeat, staged, tiered
 from jaxpea.solver.fixed_point import Limits
+from jaxpea.solver.found import Ending, Found, Start
 from jaxpea.solver.method import Method
-from jaxpea.solver.routes.local.start import law_from
-from jaxpea.solver.search import Found, Known, Start, cold_start, search, start_from, work
 from jaxpea.solver.spot_check import spot_check
-from jaxpea.solver.start import (
-    Beliefs,
-)
 
 _MOST_SOLVES, _FIRST_STRIDE, _LEAST_STRIDE = 100, 0.08, 1e-3
 
 
-@staged("structure", work=work)
+def _work(structure: Structure, method: Method, draws: list[Any], **_: Any) -> float:
+    return method.route.work(structure, method, draws)
+
+
+@staged("structure", work=_work)
 def search_from(
     structure: Structure,
     settings: Settings,
@@ -33,12 +33,12 @@ def search_from(
     start: Start | None,
     origin: Settings | None,
     limits: Limits,
-) -> tuple[Found, Bool[Array, " m"]]:
-    """`search`, by way of the `origin` if there is one, and the spot check of its result."""
+) -> Ending:
+    """The route's search, by way of the `origin` if there is one, and the spot check of its result."""
     spent = np.int32(0)
     if origin is not None:
         start, spent = _follow(structure, *constant((origin, settings, method, draws, start)))
-    found, reversed_ = search(structure, settings, method, draws, start, limits, spent)
+    found, reversed_ = method.route.search(structure, settings, method, draws, start, limits, spent)
     law, points, misfit = constant((found.law, found.points, found.outcome.misfit))
     return found._replace(check=spot_check(law, points, method.integration, misfit)), reversed_
 
@@ -73,7 +73,8 @@ def _follow(
     def advance(fixed: tuple[Any, ...], walk: _Walk) -> _Walk:
         origin, goal, method, draws = fixed
         settings = _part_way(structure, origin, goal, walk)
-        return _onward(walk, search(structure, settings, method, draws, walk.start)[0], method)
+        given = method, draws, walk.start, Limits(), np.int32(0)
+        return _onward(walk, method.route.search(structure, settings, *given)[0], method)
 
     first, fixed = _first_walk(structure, origin, method, start), (origin, goal, method, draws)
     walk = repeat(advance, fixed, first, lambda x: _Progress(x.goes_on, x.reached))
@@ -82,14 +83,9 @@ def _follow(
 
 @tiered("structure")
 def _first_walk(structure: Structure, origin: Settings, method: Method, start: Any) -> _Walk:
-    cold = cold_start(structure, origin, method)
-    if isinstance(start, Beliefs):
-        start = start.resized(len(cold.points))
-    elif isinstance(start, Known) and isinstance(cold, Known):
-        start = cold._replace(law=law_from(*start, cold.law, method.integration))
     none, stride = jnp.zeros((), jnp.int32), jnp.full((), _FIRST_STRIDE)
     return _Walk(
-        start or cold,
+        method.route.first_start(structure, origin, method, start),
         reached=jnp.zeros(()),
         stride=stride,
         solves=none,
@@ -114,7 +110,7 @@ def _onward(walk: _Walk, found: Found, method: Method) -> _Walk:
     reached = jnp.where(solved, _next_share(walk), walk.reached)
     stride, solves = walk.stride * jnp.where(solved, 1.25, 0.5), walk.solves + 1
     return _Walk(
-        start=select(solved, start_from(found, method), walk.start),
+        start=select(solved, method.route.start_from(found), walk.start),
         reached=reached,
         stride=stride,
         solves=solves,

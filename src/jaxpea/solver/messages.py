@@ -7,14 +7,12 @@ from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.dynamics.responses import Trouble
 from jaxpea.equilibrium import diagnosis
 from jaxpea.equilibrium.linearization import compiled_economy
-from jaxpea.equilibrium.structure import Structure
 from jaxpea.errors import Status, listing, warn
 from jaxpea.runtime import is_traced
 from jaxpea.solver.better_rule import is_at_fault
 from jaxpea.solver.fixed_point import Outcome
-from jaxpea.solver.method import Method, Route
+from jaxpea.solver.found import Found
 from jaxpea.solver.plan import INACCURATE, WORST_AT_A_KINK
-from jaxpea.solver.search import Found
 from jaxpea.solver.verdict import NEGLIGIBLE_GAPS, fits_closely
 
 FARTHEST = 1.75
@@ -62,15 +60,6 @@ def doubt(found: Found) -> str:
         return ""
     advice = "" if not is_at_fault(found) else ", mostly from the rule for integration"
     return f" On a few of its points the error is {error:.0e}{advice}: see `accuracy()`."
-
-
-def described(structure: Structure, method: Method) -> str:
-    """An attempt, for the line of progress."""
-    psi, terms = method.psi, method.psi.terms(structure.arguments.size)
-    if method.route is Route.LOCAL:
-        return f"on {terms:,} knots"
-    family = f"degree {psi.degree}" if hasattr(psi, "degree") else type(psi).__name__  # pyright: ignore[reportAttributeAccessIssue]
-    return f"{'cautiously ' * (method.route is Route.CAUTIOUS)}with {family}"
 
 
 def _cause(status: Status, law: LawOfMotion, outcome: Outcome) -> str:

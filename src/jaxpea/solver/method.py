@@ -1,42 +1,17 @@
 """The independent choices that make up an attempt."""
 
-import enum
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import jax
-
 from jaxpea.approximation.integration import Integration
-from jaxpea.approximation.piecewise import Piecewise
-from jaxpea.approximation.polynomials import BOUNDED
 from jaxpea.approximation.psi import Psi
 from jaxpea.approximation.regression import LeastSquares
 from jaxpea.errors import InputError, unknown
 from jaxpea.solver.iteration import Iteration
 from jaxpea.solver.points import Points
+from jaxpea.solver.routes.route import Route
 
 OPTIONS = "psi", "points", "integration", "regression", "iteration"
-
-
-@jax.tree_util.register_static
-class Route(enum.Enum):
-    """A start and a schedule, which also decide the defaults of the other choices."""
-
-    QUICK = "quick"
-    """From the first order, with new points at every step."""
-    CAUTIOUS = "cautious"
-    """From the first order, in rounds on held points while the shocks grow."""
-    LOCAL = "local"
-    """From a constant, on a box of knots that moves."""
-
-    EXACT = "exact"
-    """What the quick route comes to in a linear model: the first order, and no iteration."""
-
-    @classmethod
-    def made_for(cls, psi: Psi | None) -> "Route":
-        if isinstance(psi, Piecewise):
-            return cls.LOCAL
-        return cls.CAUTIOUS if isinstance(psi, BOUNDED) else cls.QUICK
 
 
 class Method(NamedTuple):
@@ -73,7 +48,9 @@ class Choices(NamedTuple):
 
     @property
     def taken_route(self) -> Route:
-        return self.route or Route.made_for(self.psi)
+        from jaxpea.solver.routes.choice import route_for
+
+        return self.route or route_for(self)
 
     def over(self, others: "Choices") -> "Choices":
         """These choices, and the `others` where there is none."""

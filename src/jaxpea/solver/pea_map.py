@@ -9,7 +9,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxpea.approximation.integration import Integration, MirroredDraw, RealisedDraw, TurnedAxes
+from jaxpea.approximation.integration import (
+    Integration,
+    LatinNodes,
+    MirroredDraw,
+    RealisedDraw,
+    TurnedAxes,
+)
 from jaxpea.approximation.regression import LeastSquares, Projection
 from jaxpea.dynamics.expectation import Expectation, Nodes, chunk_size, integrate
 from jaxpea.dynamics.law import LawOfMotion
@@ -245,7 +251,7 @@ class PeaMap(eqx.Module):
         process = law.economy.shocks
         draws, weights = self.integration.arrays(law.structure.draws_by_kind)
 
-        def at(point: Array, next_draw: Array, turn: Array | None, regime: Array) -> Expectation:
+        def at(point: Array, next_draw: Array, own: Array | None, regime: Array) -> Expectation:
             nodes = Nodes(draws, weights, process.transition[regime])
             if isinstance(self.integration, RealisedDraw):
                 next_regime = process.regime(nodes.regime_weights, next_draw)
@@ -254,19 +260,20 @@ class PeaMap(eqx.Module):
                 )
             elif isinstance(self.integration, MirroredDraw):
                 nodes = nodes._replace(draws=jnp.stack([next_draw, -next_draw]))
-            elif turn is not None:
-                nodes = nodes._replace(draws=draws @ turn)
+            elif own is not None:
+                nodes = nodes._replace(draws=own)
             return integrate(law, point, regime, nodes, slopes=slopes)
 
-        turns = None
-        if isinstance(self.integration, TurnedAxes):
-            turns = self.integration.turns(len(sample.points), draws.shape[1])
+        own = None
+        if isinstance(self.integration, TurnedAxes | LatinNodes):
+            numbers = jnp.arange(len(sample.points))
+            own = self.integration.at_points(law.structure.draws_by_kind, numbers)
         by_point = map_in_chunks(
             lambda *row: over_regimes(functools.partial(at, *row), process.regimes),
             chunk,
             sample.points,
             sample.next_draws,
-            turns,
+            own,
         )
         return jax.tree.map(lambda x: jnp.swapaxes(x, 0, 1), by_point)
 

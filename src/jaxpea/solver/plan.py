@@ -7,39 +7,35 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from jaxpea.approximation.integration import RealisedDraw
-from jaxpea.approximation.piecewise import Piecewise
-from jaxpea.approximation.polynomials import Polynomial, PrincipalPolynomial
+from jaxpea.approximation.integration import Monomial, RealisedDraw, TurnedAxes
+from jaxpea.approximation.polynomials import BoundedPolynomial, Polynomial
 from jaxpea.dynamics.draws import Shapes
 from jaxpea.equilibrium.model import Settings
 from jaxpea.equilibrium.risk import needs_risk
 from jaxpea.equilibrium.structure import Structure
-from jaxpea.solver.defaults import (
-    affords,
-    bounded_ladder,
-    cheap_choices,
-    complete,
-    default_psi,
-    principal_ladder,
-)
-from jaxpea.solver.method import Choices, Method, Route
-from jaxpea.solver.routes.cautious import HOPELESS_MISFIT
-from jaxpea.solver.search import Found, draw_shapes, work
-from jaxpea.solver.size import pass_work
+from jaxpea.solver.defaults import complete, rule_of
+from jaxpea.solver.iteration import Newton
+from jaxpea.solver.method import Choices, Method
+from jaxpea.solver.routes.cautious import Cautious, principal_ladder
+from jaxpea.solver.routes.local.route import Local
+from jaxpea.solver.routes.network import route as network
+from jaxpea.solver.routes.network.route import Descent
+from jaxpea.solver.routes.quick import Quick
+from jaxpea.solver.routes.regression import Regressing, default_psi
 
 # Errors are log10 of the mean Euler error.
 INACCURATE = -3.0
 """Above this a solution comes with a warning."""
 WORST_RESCUE = -2.0
 """Above this, a later attempt's result tells less than the first one's failure."""
-# A local ψ is tried, and refined, above these. A kink gathers the errors in the states that matter.
+# Another route is tried, and refined, above these. A kink gathers the errors in the states that matter.
 _SMOOTH_AIM, _KINKED_AIM = -3.5, -4.0
 WORST_AT_A_KINK = -2.0
-"""A polynomial whose largest error is above this gives way to a local ψ, whatever its mean."""
+"""A polynomial whose largest error is above this gives way to knots or a network, whatever its mean."""
 # Past this many arguments a tensor grid is too large.
 _MOST_LOCAL_ARGUMENTS = 4
-MOST_GRIDS = 3
-"""Each has to be compiled."""
+MOST_SIZES = 3
+"""Of ψ on one route. Each has to be traced anew."""
 # Past this much work, a homotopy that is stuck would grind on for minutes.
 _HEAVY_WORK = 2e7
 # Past this many times as much, it pays to see first whether a low degree will do.
@@ -49,6 +45,7 @@ _FAR_HEAVIER = 5
 _MOST_FOR_NEWTON = 8e8
 # A heavy model keeps its cheap first solution only if that is this accurate.
 _CHEAP_AIM = -4.0
+_PROBING_STEPS = 12
 
 
 class Attempt(NamedTuple):
@@ -56,6 +53,8 @@ class Attempt(NamedTuple):
 
     Unless the user chose ψ, its solution is refined until the error is down to `aim`.
     A first attempt is held to the budget only if it `is_limited`.
+    One that `needs_foothold` follows only a failure that solved with some share of the shocks, and
+    one that `tests_spurious` also a fixed point that seems spurious.
     """
 
     choices: Choices
@@ -63,6 +62,8 @@ class Attempt(NamedTuple):
     aim: float = math.inf
     gives_up_early: bool = False
     is_limited: bool = False
+    needs_foothold: bool = False
+    tests_spurious: bool = False
 
 
 Plan = tuple[Attempt, ...]
@@ -88,18 +89,6 @@ def aim(structure: Structure) -> float:
     return _KINKED_AIM if structure.kinked else _SMOOTH_AIM
 
 
-def first_choices(given: Choices, start: Choices | None) -> Choices:
-    """The user's options, over those of the solution to start from where they go together."""
-    if start is None:
-        return given
-    is_local = start.taken_route is Route.LOCAL
-    if given.psi is not None and isinstance(given.psi, Piecewise) != is_local:
-        return given
-    if given.psi is not None and Route.made_for(given.psi) is Route.CAUTIOUS:
-        start = start._replace(route=None)
-    return given.over(start)
-
-
 def plan_for(
     structure: Structure, settings: Settings | None, given: Choices, start: Choices | None
 ) -> Plan:
@@ -107,65 +96,117 @@ def plan_for(
 
     A user's option replaces its own choice in every attempt.
     """
-    first = first_choices(given, start)
-    if settings is None or structure.linear or isinstance(given.psi, Piecewise):
+    first = given if start is None else start.taken_route.takes_over(given, start)
+    if settings is None or structure.linear:
         return (Attempt(first),)
     if given.psi is not None:
-        return _led_by(Attempt(first), (Attempt(given._replace(route=Route.CAUTIOUS)),))
-    if first.taken_route is Route.QUICK and first.psi is None:
+        # The cautious route ends at the same place from any start, so it is taken once.
+        if first.taken_route != Quick():
+            return (Attempt(first),)
+        is_light = not is_heavy(structure, given)
+        return Attempt(first), Attempt(given._replace(route=Cautious()), needs_foothold=is_light)
+    if first.taken_route == Quick() and first.psi is None:
         # A start that the first attempt found has only its user's options to hand on.
         return _standard_plan(structure, settings, first)
     target = aim(structure)
-    return _led_by(Attempt(first, target, target), _standard_plan(structure, settings, given))
+    return Attempt(first, target, target), *_standard_plan(structure, settings, given)
 
 
 def _standard_plan(structure: Structure, settings: Settings, given: Choices) -> Plan:
+    if structure.kinked:
+        return _with_a_kink(structure, given, needs_risk(structure, settings))
+    return _smooth(structure, given)
+
+
+def _on_knots(structure: Structure, given: Choices, needless_at: float) -> list[Attempt]:
     has_grid = structure.arguments.size <= _MOST_LOCAL_ARGUMENTS
     has_grid &= not isinstance(given.integration, RealisedDraw)
-    local_first = structure.kinked and has_grid and needs_risk(structure, settings)
-    return _in_order(structure, given, has_grid, local_first)
+    choices = given._replace(route=Local())
+    return [Attempt(choices, needless_at, aim(structure), tests_spurious=True)] * has_grid
+
+
+def _by_network(structure: Structure, given: Choices, needless_at: float) -> Attempt:
+    """Or by a bounded polynomial, where the options or the size rule a network out."""
+    if network.suits(given) and network.is_affordable(structure):
+        choices = given._replace(route=Descent())
+        return Attempt(choices, needless_at, aim(structure), tests_spurious=structure.kinked)
+    return Attempt(_bounded(structure, given), INACCURATE)
+
+
+def _bounded(structure: Structure, given: Choices) -> Choices:
+    degree = min(default_psi(structure).degree, 6 if structure.kinked else 2)
+    return given._replace(psi=BoundedPolynomial(degree), route=Cautious())
 
 
 @_remembered
-def _in_order(structure: Structure, given: Choices, has_grid: bool, local_first: bool) -> Plan:
-    target = aim(structure)
-    quick = Attempt(given._replace(route=Route.QUICK))
-    quick_after_all = quick._replace(needless_at=INACCURATE)
-    cautious = [
-        Attempt(given._replace(psi=lowest, route=Route.CAUTIOUS), INACCURATE, target)
-        for lowest in bounded_ladder(structure)[:1]
-    ]
-    local = [Attempt(given._replace(route=Route.LOCAL), target, target)] * has_grid
+def _with_a_kink(structure: Structure, given: Choices, first_order_misleads: bool) -> Plan:
+    d, shocks, target = structure.arguments.size, sum(structure.draws_by_kind), aim(structure)
+    quick, by_network = Attempt(given._replace(route=Quick())), _by_network(structure, given, target)
+    # Knots are the more accurate while they are dense, and each has few nodes.
+    if d <= 1 or (d == 2 and shocks <= 1) or by_network.choices.route != Descent():
+        others = [*_on_knots(structure, given, target), _by_network(structure, given, INACCURATE)]
+    else:
+        others = [by_network, *_on_knots(structure, given, INACCURATE)]
+    is_costly = d > 2 and _work_of(structure, given) > _FAR_HEAVIER * _HEAVY_WORK
+    if (first_order_misleads or is_costly) and others[0].choices.taken_route.follows_kinks:
+        return *others, quick._replace(needless_at=INACCURATE, gives_up_early=is_costly)
+    return quick, *others
 
-    if local_first:
-        return *local, quick_after_all, *cautious
-    if structure.kinked:
-        return quick, *local, *cautious
+
+@_remembered
+def _smooth(structure: Structure, given: Choices) -> Plan:
+    target, quick = aim(structure), Attempt(given._replace(route=Quick()))
+    by_network, local = _by_network(structure, given, INACCURATE), _on_knots(structure, given, target)
     # A linear ψ cannot turn back on a state that wanders far, as one with a near unit root does.
     linear = Attempt(quick.choices._replace(psi=Polynomial(1)), INACCURATE, target)
     if not is_heavy(structure, given):
-        return quick, *cautious, linear, *local
+        return quick, by_network._replace(needs_foothold=True), linear, *local
     # A user who chooses the points or the iteration has the default ψ in mind.
     is_left_to_us = structure.period is None and given.points is None and given.iteration is None
-    first = quick._replace(aim=target, gives_up_early=True)
+    first, last = quick._replace(aim=target, gives_up_early=True), quick._replace(needless_at=INACCURATE)
     if not is_left_to_us or not structure.arguments.size:
-        return first, *cautious, linear, *local, quick_after_all
-    lowest = given._replace(psi=principal_ladder(structure)[0], route=Route.CAUTIOUS)
+        return first, by_network, linear, *local, last
+    lowest = given._replace(psi=principal_ladder(structure)[0], route=Cautious())
     principal = Attempt(lowest, INACCURATE, target, is_limited=True)
     if _work_of(structure, given) > _FAR_HEAVIER * _HEAVY_WORK:
-        first = first._replace(choices=cheap_choices(structure, quick.choices), aim=_CHEAP_AIM)
+        first = first._replace(choices=_cheap(structure, quick.choices), aim=_CHEAP_AIM)
     newton = _work_of(structure, first.choices) * (1 + structure.tearing.unknowns.size)
     if newton > _MOST_FOR_NEWTON or default_psi(structure).degree < 2:
         return principal, linear
-    second = principal if is_heavy(structure, cautious[0].choices) else cautious[0]
-    return first._replace(is_limited=True), second, linear, *local, quick_after_all
+    second = principal if is_heavy(structure, _bounded(structure, given)) else by_network
+    return first._replace(is_limited=True), second, linear, *local, last
 
 
-def _led_by(first: Attempt, others: Plan) -> Plan:
-    """The cautious route ends at the same place from any start, so it is taken once."""
-    if first.choices.taken_route is Route.CAUTIOUS:
-        others = tuple(x for x in others if x.choices.route is not Route.CAUTIOUS)
-    return first, *others
+def _cheap(structure: Structure, given: Choices) -> Choices:
+    """At most degree 2, and a rule that is exact to the same order in the shocks."""
+    psi = Polynomial(min(default_psi(structure).degree, 2))
+    rule, kinds = rule_of(structure, given._replace(psi=psi)), structure.draws_by_kind
+    is_dearer = not structure.uniform and rule.count(*kinds) > Monomial(3).count(*kinds)
+    return given.over(Choices(psi, integration=TurnedAxes() if is_dearer else None))
+
+
+def only_a_probe(plan: Plan) -> Plan:
+    """A few steps, for a model that is unlikely to have a solution."""
+    choices = plan[0].choices
+    # A model that starts on the cautious route is too large for even a few of Newton's steps.
+    if choices.taken_route != Cautious():
+        choices = choices._replace(iteration=Newton(max_steps=_PROBING_STEPS))
+    return (plan[0]._replace(choices=choices, is_limited=True),)
+
+
+def from_first_order(structure: Structure, plan: Plan) -> Plan:
+    """The attempts whose ψ can be measured from the first order, and then a cautious one."""
+    kept = (x for x in plan if isinstance(x.choices.taken_route, Regressing))
+    return *kept, Attempt(_bounded(structure, Choices()))
+
+
+def can_do_without_first_order(structure: Structure, plan: Plan) -> bool:
+    return not all(x.choices.taken_route.needs_first_order(structure) for x in plan)
+
+
+def error_that_suffices(plan: Plan) -> float:
+    """Below it, no attempt would follow another."""
+    return min(attempt.needless_at for attempt in plan)
 
 
 def is_heavy(structure: Structure, given: Choices) -> bool:
@@ -173,37 +214,19 @@ def is_heavy(structure: Structure, given: Choices) -> bool:
 
 
 def _work_of(structure: Structure, given: Choices) -> float:
-    method, shapes = prepared(structure, given)
-    return work(structure, method, [np.broadcast_to(0, shape) for shape in shapes])
-
-
-def next_degree(
-    structure: Structure, given: Choices, last: Choices, found: Found
-) -> Choices | None:
-    """The method to follow the `last`, if it is not accurate enough."""
-    is_principal = isinstance(last.psi, PrincipalPolynomial)
-    # The misfit of mirrored draws is largely their noise.
-    if float(found.outcome.misfit) > HOPELESS_MISFIT and not is_principal:
-        return None
-    if last.route is Route.QUICK:
-        psi, default = last.psi or default_psi(structure), default_psi(structure)
-        if type(psi) is not Polynomial or psi.degree >= max(default.degree, 2):
-            return None
-        higher = given._replace(psi=Polynomial(psi.degree + 1), route=Route.QUICK)
-        return higher if affords(structure, psi.degree + 1) else None
-    ladder = (principal_ladder if is_principal else bounded_ladder)(structure)
-    if last.psi not in ladder[:-1]:
-        return None
-    return last._replace(psi=ladder[ladder.index(last.psi) + 1])  # pyright: ignore[reportArgumentType]
+    """Of a regression, by which the weight of a model is judged."""
+    method, shapes = prepared(structure, given._replace(route=given.route or Quick()))
+    return method.route.work(structure, method, [np.broadcast_to(0, shape) for shape in shapes])
 
 
 @_remembered
 def work_of_a_pass(structure: Structure, choices: Choices) -> float:
-    return pass_work(structure, prepared(structure, choices)[0])
+    method = prepared(structure, choices)[0]
+    return method.route.size(structure, method).pass_work
 
 
 @_remembered
 def prepared(structure: Structure, choices: Choices) -> tuple[Method, Shapes]:
     """The complete method, and the shapes of its draws."""
     method = complete(structure, choices)
-    return method, draw_shapes(structure, method)
+    return method, method.route.draw_shapes(structure, method)

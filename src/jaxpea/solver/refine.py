@@ -6,27 +6,18 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpea.approximation.integration import Trapezoid
-from jaxpea.approximation.network import Network
-from jaxpea.approximation.piecewise import Piecewise
 from jaxpea.approximation.polynomials import (
-    BoundedPolynomial,
-    Chebyshev,
     Polynomial,
-    PrincipalPolynomial,
 )
-from jaxpea.approximation.psi import Psi
-from jaxpea.approximation.spline import Spline
 from jaxpea.dynamics.ergodic import CHAINS, PERIODS, ergodic_sample, thinned
 from jaxpea.dynamics.expectation import true_expectations
 from jaxpea.equilibrium.linearization import raise_failure
-from jaxpea.equilibrium.structure import Structure
 from jaxpea.errors import InputError, require_count, warn
 from jaxpea.runtime import deadline, is_traced, tiered
 from jaxpea.solver.comparison import errors_on_shared_states, measured_accuracy
-from jaxpea.solver.defaults import complete, finer_rule, rule_of
-from jaxpea.solver.method import Choices
-from jaxpea.solver.routes.local.finer_grid import finer_grid
+from jaxpea.solver.defaults import complete, rule_of
+from jaxpea.solver.routes.regression import with_psi
+from jaxpea.solver.routes.route import Shortfall
 from jaxpea.solver.run import Task, attempted
 from jaxpea.solver.solution import Solution
 from jaxpea.solver.time_limit import within_time_limit
@@ -35,7 +26,6 @@ from jaxpea.solver.time_limit import within_time_limit
 _LEAST_POWER = 0.002
 # A step helps if it lowers the log10 error by this much. So many in a row that do not end it.
 _LEAST_GAIN, _MOST_IDLE = 0.05, 3
-_MORE_COMPONENTS = 3
 
 
 @within_time_limit
@@ -57,7 +47,7 @@ def refine(
         error: the mean Euler error to reach, such as 1e-8.
         select: add only the terms of a `Polynomial` that help to predict φ.
         max_steps: how many richer families to try. Each step adds a degree to a polynomial, half
-            as many knots again to a spline, and doubles a network's width. A `Piecewise` ψ
+            as many knots again to a spline, and doubles a network's width or its nodes. A `Piecewise` ψ
             gets knots in the arguments that cause its error.
         time_limit: in seconds. After that no iteration begins.
     """
@@ -80,11 +70,12 @@ def refine(
         if deadline.has_passed():
             reason = "since time ran out"
             break
-        if isinstance(solution.psi, Piecewise):
-            choices = _more_knots(solution, wanted)
+        last = solution._choices
+        if select:
+            choices = with_psi(structure, last, _selected(solution, seed), idle > 0)
         else:
-            psi = _selected(solution, seed) if select else richer(solution.psi, structure)
-            choices = _with_psi(solution, psi, finer_nodes=idle > 0)
+            shortfall = Shortfall(_error(solution), wanted)
+            choices = last.taken_route.refined(last, solution._found, shortfall, idle > 0)
         if choices is None:
             reason = "since a finer grid would be too large"
             break
@@ -111,41 +102,6 @@ def refine(
 
 def _error(solution: Solution) -> float:
     return float(np.nan_to_num(measured_accuracy(solution).log10_mean))
-
-
-def _more_knots(solution: Solution, wanted: float) -> Choices | None:
-    choices = solution._choices
-    # Only the solver chooses a Trapezoid. Any other rule is the user's, and stays.
-    given = Choices() if isinstance(choices.integration, Trapezoid) else choices
-    return finer_grid(given, choices, solution._found, _error(solution), wanted)
-
-
-def _with_psi(solution: Solution, psi: Psi, *, finer_nodes: bool) -> Choices:
-    """If more terms did not help, the rule is what holds the error up."""
-    structure, choices = solution._economy.structure, solution._choices._replace(psi=psi)
-    if finer_nodes and choices.integration is None:
-        return choices._replace(integration=finer_rule(structure, rule_of(structure, choices)))
-    return choices
-
-
-def richer(psi: Psi, structure: Structure) -> Psi:
-    if type(psi) is PrincipalPolynomial:
-        wider = (n + _MORE_COMPONENTS for n in (*psi.widths, 0))
-        return PrincipalPolynomial([min(n, structure.arguments.size) for n in wider])
-    if type(psi) in (Polynomial, BoundedPolynomial, Chebyshev):
-        return type(psi)(psi.degree + 1)  # pyright: ignore[reportAttributeAccessIssue, reportCallIssue]
-    if type(psi) is Spline:
-        return Spline(psi.knots + psi.knots // 2)
-    if type(psi) is Piecewise:
-        knots = np.asarray(psi.knots)
-        return Piecewise((knots + knots // 2).tolist())
-    if type(psi) is Network:
-        return Network(
-            width=2 * psi.width, depth=psi.depth, steps=psi.steps, learning_rate=psi.learning_rate
-        )
-    raise InputError(
-        f"`refine` cannot enlarge a {type(psi).__name__}. Call solve with a larger one and `start`."
-    )
 
 
 def _selected(solution: Solution, seed: Any) -> Polynomial:

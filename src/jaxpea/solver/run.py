@@ -29,18 +29,18 @@ from jaxpea.solver.comparison import (
 )
 from jaxpea.solver.defaults import check_choices, finer_rule
 from jaxpea.solver.fixed_point import Limits
+from jaxpea.solver.found import Found, Start
 from jaxpea.solver.homotopy import search_from
-from jaxpea.solver.messages import described
-from jaxpea.solver.method import Choices, Route
+from jaxpea.solver.method import Choices
 from jaxpea.solver.plan import Attempt, Plan
-from jaxpea.solver.routes.local.finer_grid import finer_grid
-from jaxpea.solver.routes.quick import LEAST_REACHED
-from jaxpea.solver.search import Found, Start, law_to_come, start_from
+from jaxpea.solver.routes.route import Shortfall
 from jaxpea.solver.solution import Solution
 from jaxpea.solver.verdict import fits_closely, judged
 
 # With a larger misfit, no simulation is needed to tell that ψ has too few terms.
 _ROUGH_FIT = 1e-2
+# The share of the shocks at which a model must solve, for its tails to be the likely trouble.
+_LEAST_REACHED = 0.25
 _NO_LIMITS = Limits()
 # A new rule moves the solution, under which that rule may fall short in its turn.
 _MOST_RULES = 2
@@ -100,10 +100,11 @@ def prepare_results(task: Task, first: Attempt) -> None:
     """In a command, use the other core while the first attempt runs, if that usually stands."""
     structure = task.structure
     method, shapes = plans.prepared(structure, first.choices)
-    if method.route is not Route.QUICK or first.choices.psi != task.given.psi:
+    if first.choices.psi != task.given.psi:
         return
     draws = [np.zeros(shape, real()) for shape in shapes]
-    law = law_to_come(structure, task.settings, method, draws)
+    if (law := method.route.law_to_come(structure, task.settings, method, draws)) is None:
+        return
     if int(law.economy.status) == Status.CONVERGED and (sample := prepare_sample(law)):
         rule = finer_rule(structure, method.integration)
         accuracy_of.translate(
@@ -115,9 +116,9 @@ def attempted(task: Task, choices: Choices, limits: Limits = _NO_LIMITS) -> Solu
     """One search for a fixed point, and the verdict on it."""
     structure, start = task.structure, task.start
     method, shapes = plans.prepared(structure, choices)
-    watching.begin(lambda: described(structure, method))
+    watching.begin(lambda: method.route.described(structure, method))
     if isinstance(start, Solution):
-        start = start_from(start._found, method, least=shapes[0][0])
+        start = method.route.start_from(start._found, least=shapes[0][0])
     draws = normal_draws(task.seed, Use.SOLVE, shapes)
     found, reversed_ = search_from(
         structure, task.settings, method, draws, start, task.origin, limits
@@ -145,7 +146,7 @@ def _stands(solution: Solution) -> bool:
 
 def _refined(task: Task, attempt: Attempt, budget: Budget, solution: Solution) -> Solution:
     """The attempt's solution, or richer ones of its kind, each from the one before."""
-    more = 0 if task.given.psi is not None or attempt.aim == math.inf else plans.MOST_GRIDS - 1
+    more = 0 if task.given.psi is not None or attempt.aim == math.inf else plans.MOST_SIZES - 1
     rules = _MOST_RULES
     while (last := constant(solution))._surely_converged:
         if rules and (choices := _with_better_rule(task, last)):
@@ -175,7 +176,8 @@ def _refined(task: Task, attempt: Attempt, budget: Budget, solution: Solution) -
 
 
 def _with_better_rule(task: Task, last: Solution) -> Choices | None:
-    if task.given.integration is not None or not is_at_fault(last._found):
+    is_settled = task.given.integration is not None or last._choices.taken_route.mends_its_rule
+    if is_settled or not is_at_fault(last._found):
         return None
     return _with_rule(task, last._choices, last._found, float(last._found.check.rule_error) / 2)
 
@@ -184,7 +186,7 @@ def _with_rule_like(task: Task, attempt: Attempt, best: Solution) -> Attempt:
     """Where the default rule has fallen short once, a later attempt does not begin with it."""
     if task.given.integration is not None or not best._surely_converged:
         return attempt
-    if not is_refinement(best._choices.integration):
+    if attempt.choices.taken_route.mends_its_rule or not is_refinement(best._choices.integration):
         return attempt
     choices = _with_rule(task, attempt.choices, best._found, math.inf)
     return attempt._replace(choices=choices or attempt.choices)
@@ -194,27 +196,14 @@ def _with_rule(task: Task, choices: Choices, found: Found, error: float) -> Choi
     method = plans.prepared(task.structure, choices)[0]
     if (rule := better_rule(found, method, error)) is None:
         return None
-    # The default grid would shrink to make room for the nodes.
-    psi = method.psi if method.route is Route.LOCAL else choices.psi
-    return choices._replace(psi=psi, integration=rule)
+    return method.route.with_rule(method, choices, rule)
 
 
 def _richer(task: Task, attempt: Attempt, last: Solution) -> Choices | None:
-    structure, choices = task.structure, last._choices
-    if choices.route is Route.LOCAL:
-        if (error := measured_error(last)) <= attempt.aim:
-            return None
-        return finer_grid(task.given, choices, last._found, error, attempt.aim)
-    if (richer := plans.next_degree(structure, task.given, choices, last._found)) is None:
-        return None
-    # A light model takes the higher degree in less time than it takes to measure its error.
-    is_light = not plans.is_heavy(structure, task.given)
-    if choices.route is Route.CAUTIOUS and (is_light or _is_rough(last)):
-        return richer
     if (error := measured_error(last)) <= attempt.aim:
         return None
-    # More terms are of little use where most of the error is periods that have no solution.
-    return richer if 2 * float(measured_accuracy(last).unsolved) < 10**error else None
+    shortfall = Shortfall(error, attempt.aim, float(measured_accuracy(last).unsolved))
+    return last._choices.taken_route.richer(task.given, last._choices, last._found, shortfall)
 
 
 def _is_rough(solution: Solution) -> bool:
@@ -228,7 +217,7 @@ def _suffices(solution: Solution, attempt: Attempt) -> bool:
     if solution._choices.integration is not None and is_at_fault(solution._found):
         return True
     # A polynomial that misses a kink errs in few states, and so hardly in the mean.
-    if attempt.choices.route is Route.LOCAL and solution._choices.route is not Route.LOCAL:
+    if attempt.choices.taken_route.follows_kinks > solution._choices.taken_route.follows_kinks:
         kinked = solution._economy.structure.kinked
         if kinked and measured_worst_error(solution) > plans.WORST_AT_A_KINK:
             return False
@@ -237,28 +226,25 @@ def _suffices(solution: Solution, attempt: Attempt) -> bool:
 
 def _is_called_for(task: Task, attempt: Attempt, best: Solution) -> bool:
     status, economy, outcome = Status(int(best.status)), best._economy, best._found.outcome
-    route, kinked = attempt.choices.route, task.structure.kinked
+    structure, route, taken = task.structure, attempt.choices.taken_route, best._choices.taken_route
     if status == Status.CONVERGED:
         if _suffices(best, attempt):
             return False
     elif status == Status.SPURIOUS:
         # Only a poor fit leaves doubt. A bounded ψ would cut an infinite sum short, and converge.
-        return route is Route.LOCAL and not fits_closely(outcome)
+        return attempt.tests_spurious and not fits_closely(outcome)
     elif status in CUT_SHORT:
         return False
     elif status == Status.ITERATION_LIMIT and task.given.iteration is not None:
         return False  # The user has said how long to try.
     if int(economy.status) != Status.CONVERGED:
-        is_new = best._choices.route is not Route.LOCAL
-        return route is Route.LOCAL and is_new and risk_can_help(economy)
-    if kinked or best._choices.route is Route.LOCAL:
+        return route != taken and not route.needs_first_order(structure) and risk_can_help(economy)
+    if structure.kinked or not taken.needs_first_order(structure):
         return True
     # Shocks that seem typed in percent call for the message, and not for a longer attempt.
     if percent_hint(economy, ABSURD):
         return False
-    if route is not Route.CAUTIOUS or plans.is_heavy(task.structure, task.given):
-        return True
-    return float(outcome.reached) >= LEAST_REACHED
+    return not attempt.needs_foothold or float(outcome.reached) >= _LEAST_REACHED
 
 
 def _got_further(new: Solution, old: Solution) -> bool:

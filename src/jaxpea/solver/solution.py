@@ -38,8 +38,8 @@ from jaxpea.reporting.labels import Labels
 from jaxpea.runtime import is_traced, tiered
 from jaxpea.solver import messages, storage
 from jaxpea.solver.defaults import finer_rule, rule_of
+from jaxpea.solver.found import Found
 from jaxpea.solver.method import Choices
-from jaxpea.solver.search import Found
 
 Named = Mapping[str, Any]
 

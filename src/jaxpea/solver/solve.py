@@ -74,7 +74,7 @@ def solve(
     origin = settings.updated(model._structure.parameters, homotopy) if homotopy else None
     task = Task(model._structure, settings, choices, start, origin, seed, model._labels)
     if start is None and task.known_settings() is None:
-        task = task._replace(given=_with_tested_rule(model, parameters or {}, choices))
+        task = task._replace(given=_planned_beforehand(model, parameters or {}, choices))
     with watched(progress):
         solution = run(task)
         if throw and not solution._surely_converged:
@@ -83,17 +83,20 @@ def solve(
     return solution
 
 
-def _with_tested_rule(model: Model, parameters: Mapping[str, Any], given: Choices) -> Choices:
-    """Under `jit` or `vmap` no result can change the rule for integration. So a quick solve tests
-    it beforehand, at the model's own values of the parameters that are hidden."""
-    structure, is_quick = model._structure, given.psi is None or type(given.psi) is Polynomial
-    if given.integration is not None or structure.linear or not is_quick or is_traced(given):
+def _planned_beforehand(model: Model, parameters: Mapping[str, Any], given: Choices) -> Choices:
+    """Under `jit` or `vmap` no result can change the route or the rule for integration. So both are
+    chosen beforehand, at the model's own values of the parameters that are hidden."""
+    structure = model._structure
+    if structure.linear or is_traced(given):
         return given
     with at_once():
-        if is_heavy(structure, given):
-            return given
         known = {name: x for name, x in parameters.items() if not is_traced(x)}
         task = Task(structure, model._settings(known), given)
+        if (first := task.plan()[0].choices).taken_route != given.taken_route:
+            return first
+        is_quick = given.psi is None or type(given.psi) is Polynomial
+        if given.integration is not None or not is_quick or is_heavy(structure, given):
+            return given
         tested = run(task, (Attempt(given, gives_up_early=True),))
     return given._replace(integration=tested._choices.integration)
 

@@ -50,9 +50,11 @@ def beliefs_of(law: LawOfMotion, points: Float[Array, "points d"], *, least: int
         points = jnp.concatenate([points, 0.8 * points[one] + 0.2 * points[other]])
     linear = first_order_values(law, spread_of(law.economy, law.inputs), points)
     charts = law.inputs, law.outputs
-    # A local law has no first order to measure from, and its table comes out empty.
-    excess = jax.vmap(law.features)(points) @ law.coefficients - linear
-    excess = excess if law.guide is None else jnp.full_like(linear, jnp.nan)
+    # A guided law has no first order to measure from, and its table comes out empty.
+    excess = jnp.full_like(linear, jnp.nan)
+    if law.guide is None:
+        everywhere = jax.vmap(jax.vmap(law.forecast, (0, None)), (None, 0))
+        excess = everywhere(points, jnp.arange(law.structure.regimes)) - linear
     return Beliefs(
         points, excess, (charts[0].unit, charts[1].unit), (charts[0].logged, charts[1].logged)
     )

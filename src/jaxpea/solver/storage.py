@@ -15,6 +15,7 @@ from jaxtyping import Array
 from jaxpea.approximation.coordinates import Chart, Frame
 from jaxpea.approximation.integration import (
     GaussHermite,
+    LatinNodes,
     Monomial,
     RealisedDraw,
     Sobol,
@@ -22,7 +23,7 @@ from jaxpea.approximation.integration import (
     Trapezoid,
     TurnedGrid,
 )
-from jaxpea.approximation.network import Network
+from jaxpea.approximation.network import Network, TanhNetwork
 from jaxpea.approximation.piecewise import Piecewise
 from jaxpea.approximation.polynomials import (
     BoundedPolynomial,
@@ -33,7 +34,7 @@ from jaxpea.approximation.polynomials import (
 from jaxpea.approximation.psi import Psi
 from jaxpea.approximation.regression import LeastSquares
 from jaxpea.approximation.spline import Spline
-from jaxpea.dynamics.guide import Guide
+from jaxpea.dynamics.guide import Guide, LinearGuide
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.equilibrium.identity import agree, fingerprint, identity_of, is_same_model, wiggle
 from jaxpea.equilibrium.linearization import compiled_economy
@@ -43,14 +44,15 @@ from jaxpea.errors import InputError, Status, listing
 from jaxpea.numerics.arrays import real
 from jaxpea.runtime import is_traced, tiered
 from jaxpea.solver.fixed_point import Outcome
+from jaxpea.solver.found import Found
 from jaxpea.solver.iteration import Anderson, Damped, Newton
-from jaxpea.solver.method import Choices, Route
+from jaxpea.solver.method import Choices
 from jaxpea.solver.points import Grid, ShortRuns, Simulation
-from jaxpea.solver.search import Found
+from jaxpea.solver.routes.choice import route_named
 from jaxpea.solver.spot_check import SpotCheck
 from jaxpea.storage.files import atomically
 
-FORMAT, VERSION = "jaxpea solution", 2
+FORMAT, VERSION = "jaxpea solution", 3
 
 _FAMILIES = (
     Polynomial,
@@ -60,8 +62,9 @@ _FAMILIES = (
     Spline,
     Piecewise,
     Network,
+    TanhNetwork,
 )
-_RULES = GaussHermite, Monomial, Sobol, SparseGrid, Trapezoid, TurnedGrid, RealisedDraw
+_RULES = GaussHermite, LatinNodes, Monomial, Sobol, SparseGrid, Trapezoid, TurnedGrid, RealisedDraw
 _OPTIONS = Simulation, ShortRuns, Grid, LeastSquares, Damped, Anderson, Newton
 _KNOWN = {kind.__name__: kind for kind in (*_FAMILIES, *_RULES, *_OPTIONS)}
 # A solve finds these fields of a ψ, and they are stored as arrays.
@@ -82,7 +85,7 @@ def save(path: str | os.PathLike[str], found: Found, choices: Choices) -> None:
         "model": law.structure.name,
         "layouts": {name: getattr(law.structure, name).listed() for name in _LAYOUTS},
         "method": {k: described(v) for k, v in choices._replace(psi=law.psi).options.items()},
-        "route": choices.taken_route.value,
+        "route": choices.taken_route.name,
         "far_states": law.far_states,
         "identity": identity_of(law.structure, economy.parameters, economy.steady),
     }
@@ -95,13 +98,15 @@ def save(path: str | os.PathLike[str], found: Found, choices: Choices) -> None:
         "points": found.points,
         "history": found.history,
         "probe": fingerprint(law.structure, economy.parameters, economy.steady),
-        "psi.probe": _psi_probe(law.psi, law.structure),
+        "psi.probe": _psi_probe(law.psi, _inputs(law.structure, law.codes)),
     }
     arrays |= {f"outcome.{name}": value for name, value in found.outcome._asdict().items()}
     arrays |= {f"check.{name}": value for name, value in found.check._asdict().items()}
     arrays |= {f"psi.{i}": leaf for i, leaf in enumerate(jax.tree.leaves(law.psi))}
     for part in _PARTS:
         arrays |= {f"{part}.{name}": value for name, value in vars(getattr(law, part)).items()}
+    if law.codes is not None:
+        arrays["codes"] = law.codes
     if law.guide is not None:
         arrays |= {f"guide.{name}": value for name, value in law.guide._asdict().items()}
     with atomically(path) as file:
@@ -175,12 +180,15 @@ def _with_its_parameters(
 
 
 def _migrated(header: dict[str, Any], structure: Structure) -> dict[str, Any]:
-    """In format 1, the family of ψ decided the route."""
-    if header["version"] > 1:
-        return header
-    bounded = header["method"]["psi"]["kind"] == BoundedPolynomial.__name__
-    route = Route.CAUTIOUS if bounded else Route.QUICK
-    return header | {"route": route.value, "far_states": bounded and not structure.kinked}
+    """In format 1, the family of ψ decided the route. Up to format 2, a network's units were tanh."""
+    psi = header["method"]["psi"]
+    if header["version"] == 1:
+        bounded = psi["kind"] == BoundedPolynomial.__name__
+        route, far_states = "cautious" if bounded else "quick", bounded and not structure.kinked
+        header = header | {"route": route, "far_states": far_states}
+    if header["version"] <= 2 and psi["kind"] == Network.__name__:
+        psi["kind"] = TanhNetwork.__name__
+    return header
 
 
 def _rebuild(
@@ -200,9 +208,10 @@ def _rebuild(
         if name != "header"
     }
     settings = Settings(arrays["parameters"], arrays["given"])
-    route = Route(header["route"])
-    local = route is Route.LOCAL
-    economy = compiled_economy(structure, settings, arrays["steady_state"], first_order=not local)
+    route, codes = route_named(header["route"]), arrays.get("codes")
+    is_guided, inputs = not route.needs_first_order(structure), _inputs(structure, codes)
+    steady = arrays["steady_state"]
+    economy = compiled_economy(structure, settings, steady, first_order=not is_guided)
     parts: dict[str, Any] = {
         part: kind(*(arrays[f"{part}.{field.name}"] for field in dataclasses.fields(kind)))
         for part, kind in _PARTS.items()
@@ -218,33 +227,29 @@ def _rebuild(
 
     choices = Choices(**{name: _built(entry) for name, entry in header["method"].items()})
     family, kind = psi or choices.psi, header["method"]["psi"]["kind"]
+    if type(psi) is Network and isinstance(choices.psi, TanhNetwork):
+        family = choices.psi
     if family is None:
         raise InputError(f"its ψ is your own class {kind}. Pass one as psi={kind}(...).")
-    shape = jax.eval_shape(lambda: family.init(structure.arguments.size, jax.random.key(0)))
+    shape = jax.eval_shape(lambda: family.init(inputs, jax.random.key(0)))
     leaves, tree = jax.tree.flatten(shape)
     restored = [arrays.get(f"psi.{i}") for i in range(len(leaves))]
     fits = all(
         x is not None and x.shape == leaf.shape for x, leaf in zip(restored, leaves, strict=True)
     )
     trained = tree.unflatten(restored)
-    if not fits or not agree(_psi_probe(trained, structure), stored["psi.probe"], exact):
+    if not fits or not agree(_psi_probe(trained, inputs), stored["psi.probe"], exact):
         raise InputError(f"`psi` is not the {kind} with which it was solved.")
     law = LawOfMotion(
         economy=economy,
         psi=trained,
         coefficients=arrays["coefficients"],
-        guide=Guide(*(arrays[f"guide.{name}"] for name in Guide._fields)) if local else None,
+        guide=_guide(arrays) if is_guided else None,
+        codes=codes,
         far_states=bool(header["far_states"]),
         **parts,
     )
-    if law.guide is not None:
-        _check_guide(law.guide, law)
-    if law.coefficients.shape != (
-        structure.regimes,
-        len(stored["psi.probe"]),
-        structure.expectations.size,
-    ):
-        raise ValueError("coefficients")
+    _check_tables(law, len(stored["psi.probe"]))
     outcome = Outcome(*(arrays[f"outcome.{name}"] for name in Outcome._fields))
     history = arrays.get("history", jax.device_put(np.zeros(0, real())))
     unknown = SpotCheck.unknown()._asdict()
@@ -253,12 +258,23 @@ def _rebuild(
     return found, choices._replace(psi=family, route=route)
 
 
-def _check_guide(guide: Guide, law: LawOfMotion) -> None:
-    """Its tables are read without a check of the bounds."""
-    regimes, terms, _ = law.coefficients.shape
-    expected = (regimes, len(guide.surprises), terms), (regimes, terms)
-    if (guide.roots.shape[:3], guide.mass.shape) != expected:
-        raise ValueError("guide")
+def _guide(arrays: dict[str, Any]) -> Guide | LinearGuide:
+    kind = LinearGuide if "guide.slopes" in arrays else Guide
+    return kind(*(arrays[f"guide.{name}"] for name in kind._fields))
+
+
+def _check_tables(law: LawOfMotion, terms: int) -> None:
+    """They are read without a check of the bounds."""
+    regimes, guide = law.structure.regimes, law.guide
+    layers = regimes if law.codes is None else 1
+    if law.coefficients.shape != (layers, terms, law.structure.expectations.size):
+        raise ValueError("coefficients")
+    if law.codes is not None and len(law.codes) != regimes:
+        raise ValueError("codes")
+    if isinstance(guide, Guide):
+        expected = (regimes, len(guide.surprises), terms), (regimes, terms)
+        if (guide.roots.shape[:3], guide.mass.shape) != expected:
+            raise ValueError("guide")
 
 
 def described(option: Any) -> dict[str, Any] | None:
@@ -284,10 +300,10 @@ def _built(entry: dict[str, Any] | None) -> Any:
     return _KNOWN[entry["kind"]](**entry["keywords"])
 
 
-def _psi_probe(psi: Psi, structure: Structure) -> Array:
-    return _features(psi, structure.arguments.size)
+def _inputs(structure: Structure, codes: Array | None) -> int:
+    return structure.arguments.size + (0 if codes is None else codes.shape[1])
 
 
 @tiered("dimension")
-def _features(psi: Psi, dimension: int) -> Array:
+def _psi_probe(psi: Psi, dimension: int) -> Array:
     return psi.features(0.7 * wiggle(dimension, 1))  # pyright: ignore[reportArgumentType]

@@ -20,16 +20,16 @@ from jaxpea.solver.start import (
 
 def with_training(schedule: Any, course: Course, cloud: Array) -> tuple[Any, Course]:
     """Solve with the features as they start, train them on that solution, and solve again."""
-    stages = schedule.linear.psi._stages(schedule.linear.structure.arguments.size)
 
     def round_(cloud: Array, state: tuple[Any, Course, Any]) -> tuple[Any, Course, Any]:
-        schedule, course, stage = state
+        schedule, course, rounds = state
         ended = schedule, find_fixed_point(schedule, course)
-        again = functools.partial(_retrained, *ended, cloud, stage)
-        return *branch(stage < stages, again, lambda: ended), stage + np.int32(1)
+        again = functools.partial(_retrained, *ended, cloud)
+        return *branch(rounds == 0, again, lambda: ended), rounds + np.int32(1)
 
+    # As a loop, a traced solve holds one copy of the search.
     first = schedule, course, np.int32(0)
-    return repeat(round_, cloud, first, lambda state: _Progress(state[2] <= stages))[:2]
+    return repeat(round_, cloud, first, lambda state: _Progress(state[2] < 2))[:2]
 
 
 class _Progress(NamedTuple):
@@ -40,10 +40,10 @@ class _Progress(NamedTuple):
 
 
 @compiled(work=lambda **_: np.inf)
-def _retrained(schedule: Any, course: Course, cloud: Array, stage: Any) -> tuple[Any, Course]:
+def _retrained(schedule: Any, course: Course, cloud: Array) -> tuple[Any, Course]:
     found = schedule.finish(*course)
     x, y = found.law.frame(found.points), jnp.concatenate(list(found.targets), axis=1)
-    law = schedule.linear.replace(psi=found.law.psi._train_stage(stage, x, y))
+    law = schedule.linear.replace(psi=found.law.psi.train(x, y))
     linear = first_laws(law, schedule.pea_map.spread, cloud, None)[0]
     again = dataclasses.replace(
         schedule, linear=linear, first=fitted(law, found.points, found.targets)

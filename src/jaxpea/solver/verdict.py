@@ -15,7 +15,7 @@ from jaxpea.errors import Status
 from jaxpea.numerics.arrays import by_precision, in_any_lane, largest, select
 from jaxpea.runtime import constant, fetched, is_traced, tiered
 from jaxpea.solver.fixed_point import Outcome
-from jaxpea.solver.search import NEARLY_ALL, Found, has_sign
+from jaxpea.solver.found import NEARLY_ALL, Found, has_sign
 
 CLOSE_FIT = 1e-4
 """A fit this close needs no simulation, if the spot check confirms it."""

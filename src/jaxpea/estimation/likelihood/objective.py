@@ -28,9 +28,9 @@ from jaxpea.estimation.optimise.free import Free, Freedom, Starts, read_free
 from jaxpea.estimation.optimise.least_squares import Box
 from jaxpea.estimation.optimise.solving import Solver
 from jaxpea.runtime import compiled, is_traced
+from jaxpea.solver.found import Start
 from jaxpea.solver.method import Choices
 from jaxpea.solver.run import attempted
-from jaxpea.solver.search import Start
 from jaxpea.solver.solution import Solution
 
 

@@ -28,13 +28,9 @@ from jaxpea.estimation.optimise.least_squares import Fit
 from jaxpea.estimation.optimise.searched import by_name
 from jaxpea.estimation.optimise.solving import Solver, search_by_plan
 from jaxpea.runtime import is_traced, tiered
-from jaxpea.solver.defaults import complete, finer_rule, periods_per_knot, rule_of
-from jaxpea.solver.method import Choices, Route
-from jaxpea.solver.refine import richer
+from jaxpea.solver.defaults import complete, finer_rule, rule_of
+from jaxpea.solver.method import Choices
 from jaxpea.solver.time_limit import within_time_limit
-
-# The most terms of a richer ψ, or for a local one, the most periods in an application of G.
-_MOST_TERMS, _MOST_PERIODS = 1000, 2_000_000
 
 
 @within_time_limit
@@ -252,21 +248,15 @@ def _refined_gaps(problem: Simulated | Integrated | Conditioned, fit: Fit) -> Ar
     nothing = jnp.full(len(problem.names), jnp.nan)
     if not is_traced(fit) and fit.status != Status.CONVERGED:
         return nothing
+    route, rule = choices.taken_route, finer_rule(structure, rule_of(structure, choices))
     try:
-        psi = richer(complete(structure, choices).psi, structure)
-        choices = choices._replace(
-            psi=psi, integration=finer_rule(structure, rule_of(structure, choices))
-        )
-        complete(structure, choices)
+        if (choices := route.enlarged(structure, choices)) is None:
+            return nothing
+        complete(structure, choices := choices._replace(integration=rule))
     except InputError:
         return nothing
-    route, most = choices.taken_route, _MOST_TERMS
-    if route is Route.LOCAL:
-        most = _MOST_PERIODS / periods_per_knot(structure, rule_of(structure, choices))
-    if psi.terms(structure.arguments.size) > most:
-        return nothing
     solver = dataclasses.replace(problem.solver, choices=choices, start=None)
-    if route is Route.LOCAL:
+    if route.finds_its_size:
         solver = solver.following(fit.best.details.solution, choices)
     return _gaps(dataclasses.replace(problem, solver=solver), fit.best.values)
 

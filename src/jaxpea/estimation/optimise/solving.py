@@ -19,9 +19,10 @@ from jaxpea.runtime import deadline, is_traced
 from jaxpea.solver.better_rule import is_at_fault
 from jaxpea.solver.comparison import measured_error
 from jaxpea.solver.defaults import complete
-from jaxpea.solver.method import Choices, Route
+from jaxpea.solver.found import Start
+from jaxpea.solver.method import Choices
+from jaxpea.solver.plan import error_that_suffices
 from jaxpea.solver.run import Task, attempted, run
-from jaxpea.solver.search import Start, cold_start, start_from
 from jaxpea.solver.solution import Solution
 
 
@@ -40,7 +41,7 @@ class Solver(eqx.Module):
         return Task(self.structure, settings, self.choices, seed=self.seed)
 
     def following(self, solution: Solution, choices: Choices) -> "Solver":
-        start = start_from(solution._found, complete(self.structure, choices))
+        start = choices.taken_route.start_from(solution._found)
         return dataclasses.replace(self, choices=choices, start=start)
 
     def planned_at(self, starts: Float[Array, "starts p"]) -> "Solver":
@@ -52,7 +53,8 @@ class Solver(eqx.Module):
                 return self
             solution = jax.lax.stop_gradient(run(task, plan))
             if solution._surely_converged:
-                is_first = solution._choices == self.choices._replace(route=Route.QUICK)
+                is_first = solution._choices == self.choices._replace(route=self.choices.taken_route)
+                is_first &= not self.choices.taken_route.finds_its_size
                 return self if is_first else self.following(solution, solution._choices)
             choices = choices or solution._choices
         # The search will then fail as `solve` does, and for the same reason.
@@ -65,13 +67,13 @@ class SolvingProblem(Problem):
     def first_memory(self) -> Start:
         solver = self.solver
         method = complete(solver.structure, solver.choices)
-        return solver.start or cold_start(solver.structure, solver.settings, method)
+        return solver.start or method.route.first_start(solver.structure, solver.settings, method, None)
 
     def solve(self, values: Array, start: Start | None) -> tuple[Solution, Start]:
         solver = self.solver
         solution = attempted(solver.task(values)._replace(start=start), solver.choices)
         found = jax.lax.stop_gradient(solution._found)
-        return solution, start_from(found, complete(solver.structure, solver.choices))
+        return solution, solver.choices.taken_route.start_from(found)
 
 
 P = TypeVar("P", bound=SolvingProblem)
@@ -92,7 +94,7 @@ def search_by_plan(
     if is_traced(fit) or np.isinf(fit.cost) or is_cut_short(fit):
         return problem, fit, rest
     values, solution = fit.best.values, fit.best.details[0]
-    aim = min(attempt.needless_at for attempt in given.task(values).plan())
+    aim = error_that_suffices(given.task(values).plan())
     has_poor_rule = given.choices.integration is None and is_at_fault(solution._found)
     if not has_poor_rule and (aim == np.inf or measured_error(solution) <= aim):
         return problem, fit, rest

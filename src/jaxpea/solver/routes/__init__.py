@@ -1,1 +1,1 @@
-"""A route is a start and a schedule: what changes between the steps of the fixed-point loop."""
+"""The routes to a fixed point. `route.py` says what each must know, and `choice.py` lists them."""

@@ -3,6 +3,7 @@
 Where ψ fits only roughly, points that move with every step keep the iteration from settling.
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -10,16 +11,35 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxpea.approximation.coordinates import Frame
+from jaxpea.approximation.integration import Integration, MirroredDraw, Monomial, TurnedAxes
 from jaxpea.approximation.polynomials import PrincipalPolynomial
+from jaxpea.approximation.psi import Psi
 from jaxpea.dynamics.law import LawOfMotion
+from jaxpea.equilibrium.structure import Structure
 from jaxpea.errors import Status
 from jaxpea.numerics.arrays import largest, select
-from jaxpea.solver.fixed_point import Guess, Outcome, Position, Schedule, Search, Trial, Turn
+from jaxpea.solver.fixed_point import (
+    Course,
+    Guess,
+    Limits,
+    Outcome,
+    Position,
+    Schedule,
+    Search,
+    Trial,
+    Turn,
+)
+from jaxpea.solver.found import Found
+from jaxpea.solver.iteration import Iteration, Newton, QuasiNewton
+from jaxpea.solver.method import Choices, Method
 from jaxpea.solver.pea_map import MOST_UNSOLVED, Coefficients, PeaMap, Refit
-from jaxpea.solver.points import Sample, Stage
-from jaxpea.solver.routes.quick import cause
+from jaxpea.solver.points import Held, MixedSimulation, Points, Sample, Stage, TrimmedSimulation
+from jaxpea.solver.routes.quick import HOPELESS_MISFIT, cause
+from jaxpea.solver.routes.regression import Regressing, point_count
+from jaxpea.solver.routes.route import Shortfall
 
-HOPELESS_MISFIT = 0.05
+# At most 210 curved terms at first, and then 455.
+_PRINCIPAL_WIDTHS = (20,), (24, 8, 4)
 _STRIDE = 0.25
 _NEWTON_STEPS, _HALVINGS = 3, 3
 # New points turn the principal axes a little, so further rounds settle nothing.
@@ -29,6 +49,58 @@ _MOST_GROWTH = 1.3
 _CLOSE = 1e-3
 # About the longest step, as a change in ψ at any point.
 _LONGEST = 0.3
+
+
+class Cautious(Regressing):
+    """From the first order, in rounds on held points while the shocks grow."""
+
+    name = "cautious"
+
+    def rule(self, structure: Structure, choices: Choices) -> Integration:
+        if isinstance(choices.psi, PrincipalPolynomial) and not structure.uniform:
+            is_cheaper = choices.psi.degree == 2 and sum(structure.draws_by_kind) > 2
+            return MirroredDraw() if is_cheaper else TurnedAxes()
+        # Large shocks make the fourth moments matter.
+        rule = super().rule(structure, choices)
+        return TurnedAxes() if rule == Monomial(3) and not structure.uniform else rule
+
+    def points(self, structure: Structure, psi: Psi) -> Points:
+        count = point_count(psi.terms(structure.arguments.size))
+        if isinstance(psi, PrincipalPolynomial):
+            return TrimmedSimulation(chains=count // 4, periods=16, thin=4, burn_in=24, widen=1.3)
+        if structure.kinked:
+            return MixedSimulation(chains=count // 2, periods=32, thin=8, burn_in=64, widen=1.2)
+        chains = max(128, count // 8)
+        return TrimmedSimulation(chains=chains, periods=64, thin=8, burn_in=64, widen=1.3)
+
+    def iteration(self, structure: Structure, psi: Psi) -> Iteration:
+        is_large = isinstance(psi, PrincipalPolynomial) and structure.period is None
+        return QuasiNewton() if is_large else Newton()
+
+    def has_far_states(self, structure: Structure) -> bool:
+        return not structure.kinked
+
+    def described(self, structure: Structure, method: Method) -> str:
+        return f"cautiously {super().described(structure, method)}"
+
+    def schedule(self, *parts: Any, limits: Limits, work: float) -> Schedule:
+        return Rounds(*parts, limits=limits, work=work)
+
+    def map_at_end(self, g: PeaMap, course: Course) -> PeaMap:
+        return dataclasses.replace(g, points=Held(course.position.state.round.sample))
+
+    def richer(
+        self, given: Choices, last: Choices, found: Found, shortfall: Shortfall
+    ) -> Choices | None:
+        first, second = principal_ladder(found.law.structure)
+        is_of_use = last.psi == first != second and not shortfall.is_from_gaps
+        return last._replace(psi=second) if is_of_use else None
+
+
+def principal_ladder(structure: Structure) -> list[PrincipalPolynomial]:
+    """The families for a heavy, smooth model in general form, in the order in which to try them."""
+    d = structure.arguments.size
+    return [PrincipalPolynomial([min(d, n) for n in widths]) for widths in _PRINCIPAL_WIDTHS]
 
 
 class _Round(NamedTuple):

@@ -1,16 +1,24 @@
 """New points at every step, and smaller shocks only if the full ones fail."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxpea.approximation.polynomials import Polynomial
+from jaxpea.approximation.psi import Psi
 from jaxpea.dynamics.law import LawOfMotion
+from jaxpea.equilibrium.linearization import compiled_economy
+from jaxpea.equilibrium.model import Settings
+from jaxpea.equilibrium.structure import Structure
 from jaxpea.errors import Status
 from jaxpea.numerics.arrays import largest, select
+from jaxpea.runtime import tiered
 from jaxpea.solver.fixed_point import (
     RUNNING,
     Guess,
+    Limits,
     Outcome,
     Position,
     Schedule,
@@ -18,11 +26,22 @@ from jaxpea.solver.fixed_point import (
     Trial,
     Turn,
 )
+from jaxpea.solver.found import Ending, Found, Start
+from jaxpea.solver.method import Choices, Method
 from jaxpea.solver.pea_map import MOST_UNSOLVED, PeaMap, Refit
-from jaxpea.solver.points import Stage
+from jaxpea.solver.points import Points, QuickSimulation, Stage
+from jaxpea.solver.routes.regression import (
+    Regressing,
+    affords,
+    default_psi,
+    map_and_law,
+    point_count,
+)
+from jaxpea.solver.routes.route import Shortfall
+from jaxpea.solver.spot_check import SpotCheck
+from jaxpea.solver.start import first_laws, first_order_points
 
-# The share of the shocks at which a model must solve, for its tails to be the likely trouble.
-LEAST_REACHED = 0.25
+HOPELESS_MISFIT = 0.05
 _HALVINGS, _MOST_LOST = 3, 2
 _LEAST_STRIDE = 1 / 16
 _STAGE_TOLERANCE = 1e-3
@@ -30,6 +49,91 @@ _STAGE_TOLERANCE = 1e-3
 _MOST_UNSOLVED = 0.02, MOST_UNSOLVED
 # In first-order standard deviations.
 _RUN_AWAY = 100
+
+
+class Quick(Regressing):
+    """From the first order, with new points at every step."""
+
+    name = "quick"
+
+    def points(self, structure: Structure, psi: Psi) -> Points:
+        d = structure.arguments.size
+        # The richer ψ is, the worse it extrapolates, so the farther out its points must go.
+        rich = psi.terms(d) > Polynomial(5).terms(d)
+        return QuickSimulation(
+            chains=32 * -(-point_count(psi.terms(d)) // 64),
+            periods=8,
+            thin=4,
+            burn_in=48 if structure.kinked else 24,
+            jitter=0.05,
+            widen=2.0 if rich else 1.5,
+        )
+
+    def completed(self, structure: Structure, choices: Choices) -> Method:
+        """An option asks for the iteration, and the first order takes a chain for an AR(1)."""
+        method = super().completed(structure, choices)
+        is_plain = all(x is None for x in choices.options.values())
+        is_exact = structure.linear and structure.regimes == 1 and structure.period is None
+        return method._replace(route=_Exact()) if is_plain and is_exact else method
+
+    def schedule(self, *parts: Any, limits: Limits, work: float) -> Schedule:
+        return Continuation(*parts, limits=limits, work=work)
+
+    def law_to_come(
+        self, structure: Structure, settings: Settings, method: Method, draws: list[Any]
+    ) -> LawOfMotion | None:
+        return map_and_law(compiled_economy(structure, settings), method, draws)[1]
+
+    def richer(
+        self, given: Choices, last: Choices, found: Found, shortfall: Shortfall
+    ) -> Choices | None:
+        """The next degree, up to the default."""
+        structure = found.law.structure
+        psi, default = found.law.psi, default_psi(structure)
+        if type(psi) is not Polynomial or psi.degree >= max(default.degree, 2):
+            return None
+        if float(found.outcome.misfit) > HOPELESS_MISFIT or shortfall.is_from_gaps:
+            return None
+        higher = given._replace(psi=Polynomial(psi.degree + 1), route=self)
+        return higher if affords(structure, psi.degree + 1) else None
+
+
+class _Exact(Quick):
+    """What the quick route comes to in a linear model: the first order, and no iteration."""
+
+    def search(
+        self,
+        structure: Structure,
+        settings: Settings,
+        method: Method,
+        draws: list[Array],
+        start: Start | None,
+        limits: Limits,
+        spent: Any,
+    ) -> Ending:
+        g, blank = map_and_law(compiled_economy(structure, settings), method, draws)
+        return _first_order(g, blank, draws[0])
+
+    def law_to_come(
+        self, structure: Structure, settings: Settings, method: Method, draws: list[Any]
+    ) -> None:
+        return None
+
+
+@tiered()
+def _first_order(g: PeaMap, blank: LawOfMotion, cloud: Array) -> Ending:
+    structure, zero = blank.structure, jnp.zeros(())
+    law = first_laws(blank, g.spread, cloud, None)[0].replace(is_first_order=True)
+    points = first_order_points(g.spread, cloud)[np.arange(g.points.count(structure)) % len(cloud)]
+    outcome = Outcome.before(blank.economy, refused=jnp.array(True))
+    solved = outcome.status == Status.CONVERGED
+    outcome = outcome._replace(reached=zero + solved, distance=zero, misfit=zero).ended(
+        (solved & ~jnp.isfinite(law.coefficients).all(), Status.DIVERGED)
+    )
+    # As on any route, a failure has no derivative.
+    law = law.replace(coefficients=law.coefficients * jnp.where(solved, 1, jnp.nan))
+    found = Found(law, outcome, points, zero[None], SpotCheck.unknown())
+    return found, jnp.zeros(structure.expectations.size, bool)
 
 
 class _State(NamedTuple):

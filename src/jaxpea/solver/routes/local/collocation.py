@@ -24,7 +24,7 @@ _ERROR_PER_GAP = 1 / 32
 
 def parts_of(law: LawOfMotion) -> tuple[Piecewise, Guide]:
     assert isinstance(law.psi, Piecewise)
-    assert law.guide is not None
+    assert isinstance(law.guide, Guide)
     return law.psi, law.guide
 
 

@@ -6,10 +6,10 @@ from jaxpea.approximation.integration import Integration, Trapezoid
 from jaxpea.approximation.piecewise import FEWEST_KNOTS, Piecewise
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.runtime import tiered
-from jaxpea.solver.defaults import finer_rule, periods_per_knot, rule_of
+from jaxpea.solver.defaults import finer_rule, rule_of
+from jaxpea.solver.found import Found
 from jaxpea.solver.method import Choices
 from jaxpea.solver.routes.local.collocation import errors_by_axis
-from jaxpea.solver.search import Found
 
 # The periods that one application of G solves on the finest grid.
 _MOST_PERIODS = 250_000
@@ -22,6 +22,12 @@ _EXPLAINED = 1 / 3
 _MORE_NODES = 2.5
 
 _errors_by_axis = tiered()(errors_by_axis)
+
+
+def periods_per_knot(structure: Structure, rule: Integration) -> int:
+    """How many periods one application of G solves for each knot."""
+    today = structure.regimes if structure.period is not None else 1
+    return today * structure.regimes * rule.count(*structure.draws_by_kind)
 
 
 def finer_grid(

@@ -26,11 +26,8 @@ def constant_law(
 ) -> LawOfMotion:
     """ψ is φ at the steady state, or at the guess if there is none."""
     fixed = jax.lax.stop_gradient(economy)
-    structure, chart = economy.structure, Chart.around(fixed.steady, fixed.unit, fixed.logged)
-    d, regimes, inputs = structure.arguments.size, structure.regimes, input_chart(fixed, chart)
-    if structure.period is None:
-        vanishing = structure.vanishing[structure.variables.index(structure.arguments.names)]
-        inputs = Chart(inputs.centre, inputs.unit, inputs.logged & ~vanishing)
+    structure, (chart, inputs, outputs) = economy.structure, charts_at_rest(fixed)
+    d, regimes = structure.arguments.size, structure.regimes
     psi, terms = family.init(d, jax.random.key(0)), family.terms(d)
     surprises = surprises_at(fixed.shocks, rule, structure.draws_by_kind)
     unknowns = structure.tearing.unknowns.size if structure.period is None else 0
@@ -38,7 +35,7 @@ def constant_law(
         economy=economy,
         chart=chart,
         inputs=inputs,
-        outputs=_outputs(fixed),
+        outputs=outputs,
         psi=psi,
         frame=Box(jnp.full(d, -_FIRST_HALF_WIDTH), jnp.full(d, _FIRST_HALF_WIDTH)).frame,
         coefficients=jnp.zeros((regimes, terms, structure.expectations.size)),
@@ -50,6 +47,16 @@ def constant_law(
             barrier=jnp.zeros(()),
         ),
     )
+
+
+def charts_at_rest(economy: Economy) -> tuple[Chart, Chart, Chart]:
+    """Of the variables, and of the arguments and the values of ψ. They need no first order."""
+    structure, chart = economy.structure, Chart.around(economy.steady, economy.unit, economy.logged)
+    inputs = input_chart(economy, chart)
+    if structure.period is None:
+        vanishing = structure.vanishing[structure.variables.index(structure.arguments.names)]
+        inputs = Chart(inputs.centre, inputs.unit, inputs.logged & ~vanishing)
+    return chart, inputs, _outputs(economy)
 
 
 def _outputs(economy: Economy) -> Chart:
@@ -77,15 +84,15 @@ def law_from(
     A local start keeps its coordinates, so that the grid stays in place when parameters change.
     """
     assert isinstance(blank.psi, Piecewise)
-    assert blank.guide is not None
-    if start.guide is None:
+    assert isinstance(blank.guide, Guide)
+    if not isinstance(start.guide, Guide):
         return _tabulated(start, points, blank)
     chains = jnp.resize(start.guide.chains, blank.guide.chains.shape)
     law = start.replace(economy=blank.economy, guide=start.guide._replace(chains=chains))
     shapes = (jax.tree.map(jnp.shape, (x.psi.axes, x.guide)) for x in (law, blank))  # pyright: ignore[reportAttributeAccessIssue]
     if next(shapes) != next(shapes):
         law = moved(law, Box.of(law.frame), blank.psi, rule)
-    assert law.guide is not None
+    assert isinstance(law.guide, Guide)
     return law.replace(guide=law.guide._replace(surprises=blank.guide.surprises))
 
 

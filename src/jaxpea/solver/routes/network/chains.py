@@ -1,0 +1,91 @@
+"""The simulated chains whose ends are the points of a batch, and the frame that fits them."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxpea.approximation.coordinates import Frame
+from jaxpea.dynamics.law import LawOfMotion
+from jaxpea.dynamics.period import Given, solve_period, variables_at
+from jaxpea.numerics.arrays import largest, take
+from jaxpea.numerics.matrices import cholesky
+
+POOL = 65_521
+"""The number of normal draws from which every pass takes its own. It is prime."""
+PERIODS = 8
+"""By which the chains move on between two batches."""
+# The standard deviations that a unit of the frame holds.
+_STDS = 3
+# Added to the variance of each standardised argument, so that collinear ones have a frame too.
+_BLUR = 0.02
+# In the frame. A chain that gets so far has run away.
+_FARTHEST = 4
+
+
+class Chains(NamedTuple):
+    """`unsolved` is the share of their last periods that had no solution, and `fault` a cause."""
+
+    points: Float[Array, "chains d"]
+    regimes: Int[Array, " chains"]
+    unsolved: Float[Array, ""]
+    fault: Int[Array, ""]
+
+
+def fresh(pool: Float[Array, " POOL"], number: Array | int, *shape: int) -> Array:
+    """Normal draws, others for each `number`. JAX's generator would have to be compiled."""
+    stride = 1 + (jnp.asarray(number).astype(jnp.uint32) + 1) * 7919 % (POOL - 1)
+    places = np.arange(math.prod(shape), dtype=np.uint32)
+    places = ((places + 1) % POOL * stride + places // POOL * 7919) % POOL
+    return pool[places.astype(jnp.int32)].reshape(shape)
+
+
+def moved_on(
+    law: LawOfMotion, chains: Chains, draws: Float[Array, "t chains draws"], is_framed: Array
+) -> Chains:
+    """A chain whose period has no solution, or that runs away, goes on from another one."""
+    process = law.economy.shocks
+
+    def following(point: Array, regime: Array, draw: Array) -> tuple[Array, Array, Array]:
+        lag = take(variables_at(law, point, regime), law.structure.state_index)
+        regime = process.regime(process.transition[regime], draw)
+        period = solve_period(law, Given(lag, process.value(draw, regime), regime), rough=True)
+        return period.point, regime, period.fault
+
+    def advance(ends: tuple[Array, Array], draws: Array) -> tuple[tuple[Array, Array], Array]:
+        points, regimes, faults = jax.vmap(following)(*ends, draws)
+        is_far = is_framed & (largest(law.frame(points), axis=1) > _FARTHEST)
+        is_sound = ((faults < 0) & ~is_far)[:, None]
+        others = jnp.roll(jnp.where(is_sound, points, law.frame.centre), 1, axis=0)
+        regimes = jnp.where(is_sound[:, 0], regimes, jnp.roll(regimes, 1))
+        return (jnp.where(is_sound, points, others), regimes), faults
+
+    ends, faults = jax.lax.scan(advance, (chains.points, chains.regimes), draws)
+    return Chains(*ends, jnp.mean(faults >= 0, dtype=draws.dtype), faults.max())
+
+
+def frame_of(points: Float[Array, "points d"]) -> Frame:
+    """Its unit is a few standard deviations, which single points do not move as they do a range."""
+    centred = points - points.mean(axis=0)
+    # An argument that seldom leaves its bound is measured by how far it then goes.
+    spread = jnp.maximum(centred.std(axis=0), jnp.mean(centred**4 / 3, axis=0) ** 0.25)
+    typical = jnp.where(largest(spread) > 1e-10, jnp.minimum(largest(spread), 0.1), 0.1)
+    least = jnp.where(spread > 1e-7, jnp.minimum(typical / 20, 100 * spread), typical / 20)
+    spread, identity = jnp.maximum(spread, least), jnp.eye(len(spread))
+    covariance = (centred / spread).T @ (centred / spread) / len(points)
+    covariance = jnp.where(identity > 0, 1 + _BLUR, covariance)
+    whiten = jax.scipy.linalg.solve_triangular(cholesky(covariance), identity, lower=True)
+    return Frame(points.mean(axis=0), whiten / spread / _STDS)
+
+
+def jittered(points: Array, noise: Array) -> Float[Array, "points d"]:
+    """Off the manifold on which states often lie, but hardly past a limit at which they gather.
+
+    `noise` is in standard deviations.
+    """
+    moves = jax.scipy.linalg.solve_triangular(frame_of(points).matrix, noise.T / _STDS, lower=True).T
+    margin = moves.std(axis=0) / 4
+    return jnp.clip(points + moves, points.min(axis=0) - margin, points.max(axis=0) + margin)
