@@ -75,12 +75,8 @@ def accuracy_of(
     solved = (lost < 0.5) & (path.fault < 0)
     if units is not None:
         errors = _in_units(law, path, true, solved, units)
-    elif structure.state is not None:
-        believed = law.outputs.level(jax.vmap(law.forecast)(path.point, path.regime))
-        sizes = _size(law, jnp.stack([true, believed], axis=1), solved, law.outputs.unit)
-        errors = structure.expectations.split(jnp.abs(true - believed) / sizes)
     else:
-        errors = _relative_to_terms(law, path, true, solved)
+        errors = _relative(law, path, true, solved)
     lost = jnp.where(path.fault < 0, jnp.minimum(lost, 1), 1)
     errors = jax.tree.map(
         lambda x: jnp.where(_along(solved, x) & jnp.isfinite(x), x + _along(lost, x), 1), errors
@@ -94,6 +90,29 @@ def accuracy_of(
         states=structure.states.split(path.lag),
         unsolved=lost.mean(),
     )
+
+
+def _relative(law: LawOfMotion, path: Path, true: Array, solved: Array) -> Values:
+    if law.structure.state is None:
+        return _relative_to_terms(law, path, true, solved)
+    believed = law.outputs.level(jax.vmap(law.forecast)(path.point, path.regime))
+    sizes = _size(law, jnp.stack([true, believed], axis=1), solved, law.outputs.unit)
+    return law.structure.expectations.split(jnp.abs(true - believed) / sizes)
+
+
+def importance(law: LawOfMotion, path: Path) -> Float[Array, " m"]:
+    """The mean Euler error on these periods for each unit by which a value of ψ is wrong."""
+    psi, solved = jax.vmap(law.forecast)(path.point, path.regime), path.fault < 0
+    nudge = by_precision(1e-4, 1e-2)
+
+    def errors(shift: Array) -> Array:
+        found = _relative(law, path, law.outputs.level(psi + shift), solved).values()
+        flat = jnp.hstack([psi[:, :0], *(x.reshape(len(psi), -1) for x in found)])
+        return jnp.where(jnp.isfinite(flat), flat, 0)
+
+    m = psi.shape[1]
+    exact, nudged = jnp.split(jax.vmap(errors)(nudge * np.eye(m + 1, m, -1)), [1])
+    return largest(jax.vmap(_typical, (0, None))(jnp.abs(nudged - exact), solved), axis=1) / nudge
 
 
 def _along(solved: Shaped[Array, " states"], like: Array) -> Array:

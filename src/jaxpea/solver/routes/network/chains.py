@@ -9,8 +9,10 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxpea.approximation.coordinates import Frame
+from jaxpea.dynamics.accuracy import importance
 from jaxpea.dynamics.law import LawOfMotion
-from jaxpea.dynamics.period import Given, solve_period, variables_at
+from jaxpea.dynamics.period import variables_at
+from jaxpea.dynamics.simulation import Path, step
 from jaxpea.numerics.arrays import largest, take
 from jaxpea.numerics.matrices import cholesky
 
@@ -24,15 +26,19 @@ _STDS = 3
 _BLUR = 0.02
 # In the frame. A chain that gets so far has run away.
 _FARTHEST = 4
+# The periods on which the importance of each expectation is judged.
+_WEIGHING = 128
 
 
 class Chains(NamedTuple):
-    """`unsolved` is the share of their last periods that had no solution, and `fault` a cause."""
+    """`unsolved` is the share of their last periods that had no solution, and `fault` a cause.
+    `importance` is what an error in each value of ψ does to the Euler errors there."""
 
     points: Float[Array, "chains d"]
     regimes: Int[Array, " chains"]
     unsolved: Float[Array, ""]
     fault: Int[Array, ""]
+    importance: Float[Array, " m"]
 
 
 def fresh(pool: Float[Array, " POOL"], number: Array | int, *shape: int) -> Array:
@@ -49,22 +55,23 @@ def moved_on(
     """A chain whose period has no solution, or that runs away, goes on from another one."""
     process = law.economy.shocks
 
-    def following(point: Array, regime: Array, draw: Array) -> tuple[Array, Array, Array]:
+    def following(point: Array, regime: Array, draw: Array) -> Path:
         lag = take(variables_at(law, point, regime), law.structure.state_index)
         regime = process.regime(process.transition[regime], draw)
-        period = solve_period(law, Given(lag, process.value(draw, regime), regime), rough=True)
-        return period.point, regime, period.fault
+        return step(law, lag, process.value(draw, regime), regime, reports=False, rough=True)
 
-    def advance(ends: tuple[Array, Array], draws: Array) -> tuple[tuple[Array, Array], Array]:
-        points, regimes, faults = jax.vmap(following)(*ends, draws)
-        is_far = is_framed & (largest(law.frame(points), axis=1) > _FARTHEST)
-        is_sound = ((faults < 0) & ~is_far)[:, None]
-        others = jnp.roll(jnp.where(is_sound, points, law.frame.centre), 1, axis=0)
-        regimes = jnp.where(is_sound[:, 0], regimes, jnp.roll(regimes, 1))
-        return (jnp.where(is_sound, points, others), regimes), faults
+    def advance(ends: tuple[Array, Array], draws: Array) -> tuple[tuple[Array, Array], Path]:
+        period = jax.vmap(following)(*ends, draws)
+        is_far = is_framed & (largest(law.frame(period.point), axis=1) > _FARTHEST)
+        is_sound = (period.fault < 0) & ~is_far
+        points = jnp.where(is_sound[:, None], period.point, law.frame.centre)
+        points = jnp.where(is_sound[:, None], points, jnp.roll(points, 1, axis=0))
+        return (points, jnp.where(is_sound, period.regime, jnp.roll(period.regime, 1))), period
 
-    ends, faults = jax.lax.scan(advance, (chains.points, chains.regimes), draws)
-    return Chains(*ends, jnp.mean(faults >= 0, dtype=draws.dtype), faults.max())
+    ends, path = jax.lax.scan(advance, (chains.points, chains.regimes), draws)
+    unsolved = jnp.mean(path.fault >= 0, dtype=draws.dtype)
+    last = jax.tree.map(lambda x: x[-1, :_WEIGHING], path)
+    return Chains(*ends, unsolved, path.fault.max(), importance(law, last))
 
 
 def frame_of(points: Float[Array, "points d"]) -> Frame:

@@ -5,7 +5,6 @@ At first the shocks grow, and a step looks only a few periods ahead, as time ite
 picks the stable root. Later the steps remember ever more batches, which averages out their noise.
 """
 
-import dataclasses
 import os
 from typing import Any, NamedTuple
 
@@ -14,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxpea.approximation.coordinates import Chart
 from jaxpea.approximation.integration import Integration
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.errors import Status
@@ -39,26 +39,29 @@ from jaxpea.solver.routes.network.step import (
 )
 
 E = lambda n, v: float(os.getenv(n, v))
-FIRST_SCALE, _GROWTH = E("S0", 0.3), 1.25
-_WIDEST, _JITTER = E("WIDE", 1.3), E("JIT", 0.1)
-# The periods that a step looks ahead: at first, and the factor after a sound pass.
-_FIRST_HORIZON, _FORESIGHT = 4.0, 1.3
+FIRST_SCALE, _GROWTH = 0.3, 1.25
+# The widest shocks of a chain as a multiple of the true ones, and the points' noise in deviations.
+_WIDEST, _JITTER = 1.3, 0.1
+# The periods that a step looks ahead: at first, from another solution, and their growth.
+_FIRST_HORIZON, _WARM_HORIZON, _FORESIGHT = 4.0, 200.0, 1.3
 # Until the shocks are whole and the frame stays. Newton's own steps could reach an unstable root.
 _OPEN_HORIZON = 10
-_FIRST_DAMPING = 1e-3
+_FIRST_DAMPING, _WARM_DAMPING = 1e-3, 1e-5
 # The root mean square change in ψ that a step may make.
 _LONGEST = 0.1
 # A step is taken back if it raises the error by this factor, or the unsolved share by this much.
 _WORSE, _MORE_UNSOLVED = 3, 0.05
-_MOST_REJECTIONS = 8
+_MOST_SETBACKS = 10
 # The frame is made anew once the points have outgrown it, or shrunk in it, by this factor.
 _STALE = 2
-# A window of passes makes progress if its error is at most this share of the last one's.
-_PROGRESS, _WINDOW = E("PROG", 0.95), E("WIN", 8)
-_LONGEST_MEMORY = E("MEM", 8)
+# A window of so many passes makes progress if its error is at most this share of the last one's.
+_WINDOW, _PROGRESS = 8, 0.9
+_LONGEST_MEMORY = 8
+# The weight of a pass in the running error, and how far noise moves that.
+_SMOOTHING, _AS_GOOD = 0.3, 1.3
 _HOPELESS = 0.03
 _LONGEST_HISTORY = 500
-# Of the chains, so many parts each start afresh in turn from the points that are required.
+# Of so many parts of the chains, these take turns to start afresh from the points required.
 _PARTS, _RESTARTED = 32, 8
 # The share of points at which an expectation has the wrong sign, for it to leave its logs.
 _CROSSING = 0.02
@@ -78,10 +81,18 @@ class Setting(NamedTuple):
     most_steps: Int[Array, ""]
 
 
+class Window(NamedTuple):
+    """`total` adds up the errors of its `age` passes. `earlier` is the mean of the window before."""
+
+    total: Float[Array, ""]
+    age: Int[Array, ""]
+    earlier: Float[Array, ""]
+
+
 class Pace(NamedTuple):
-    """`memory` is the number of batches that count in a step. `error` and `unsolved` are of the
-    last sound pass. `total` adds up the errors of a window's `age` passes, and `earlier` is the
-    mean of the window before."""
+    """`memory` is the number of batches that count in a step. `error` is a running mean over the
+    sound passes, and `unsolved` is of the last one. `setbacks` counts the passes taken back, and
+    `in_a_row` those since the last sound one."""
 
     scale: Float[Array, ""]
     horizon: Float[Array, ""]
@@ -89,18 +100,30 @@ class Pace(NamedTuple):
     memory: Float[Array, ""]
     error: Float[Array, ""]
     unsolved: Float[Array, ""]
-    rejections: Int[Array, ""]
-    total: Float[Array, ""]
-    age: Int[Array, ""]
-    earlier: Float[Array, ""]
+    setbacks: Int[Array, ""]
+    in_a_row: Int[Array, ""]
+    window: Window
+
+    @property
+    def is_settled(self) -> Bool[Array, ""]:
+        return (self.scale == 1) & (self.horizon > 5 * _OPEN_HORIZON) & (self.error < _HOPELESS)
 
 
-class State(NamedTuple):
-    """`sound` is the law and the chains of the last pass that was not taken back."""
+class Tested(NamedTuple):
+    """A law, the chains on which a pass has measured it, and their errors so far."""
 
     law: LawOfMotion
     chains: Chains
-    sound: tuple[LawOfMotion, Chains]
+    error: Float[Array, ""]
+    unsolved: Float[Array, ""]
+
+
+class State(NamedTuple):
+    """`sound` is of the last pass that was not taken back, and `best` of a settled one, if any."""
+
+    law: LawOfMotion
+    sound: Tested
+    best: Tested
     past: Any
     crossed: Bool[Array, " m"]
     pace: Pace
@@ -112,28 +135,27 @@ def first_state(beginning: Beginning, outcome: Outcome) -> State:
     law, chains, is_warm, has_slope = beginning
     size, zero, none = len(weights_of(law)), jnp.zeros(()), jnp.zeros((), jnp.int32)
     pace = Pace(
-        scale=jnp.where(is_warm, 1, FIRST_SCALE) + zero,
-        horizon=jnp.where(is_warm, 4 * _OPEN_HORIZON, jnp.where(has_slope, _FIRST_HORIZON, 1)) + zero,
-        damping=jnp.where(is_warm, _FIRST_DAMPING / 100, _FIRST_DAMPING) + zero,
+        scale=zero + jnp.where(is_warm, 1, FIRST_SCALE),
+        horizon=zero + jnp.select([is_warm, has_slope], [_WARM_HORIZON, _FIRST_HORIZON], 1.0),
+        damping=zero + jnp.where(is_warm, _WARM_DAMPING, _FIRST_DAMPING),
         memory=zero + 1,
         error=zero + jnp.inf,
         unsolved=zero + 1,
-        rejections=none,
-        total=zero,
-        age=none,
-        earlier=zero + jnp.inf,
+        setbacks=none,
+        in_a_row=none,
+        window=Window(zero, none, zero + jnp.inf),
     )
-    past = Past(jnp.zeros((size, size)), zero)
-    crossed = jnp.zeros_like(law.outputs.logged)
-    return State(law, chains, (law, chains), past, crossed, pace, outcome, jnp.full(_LONGEST_HISTORY, jnp.nan))
+    untested, past = Tested(law, chains, pace.error, zero), Past(jnp.zeros((size, size)), zero)
+    crossed, history = jnp.zeros_like(law.outputs.logged), jnp.full(_LONGEST_HISTORY, jnp.nan)
+    return State(law, untested, untested, past, crossed, pace, outcome, history)
 
 
 def one_pass(setting: Setting, state: State) -> State:
     law, number, scale = state.law, state.outcome.iterations, state.pace.scale
-    chains = _simulated(law, state.chains, setting.pool, setting.required, number, scale)
+    chains = _simulated(law, state.sound.chains, setting.pool, setting.required, number, scale)
     law, places, is_new = _placed(law, chains, state.crossed, setting.pool, number)
     law, batch = _measured(law, setting.rule, places, scale)
-    return _stepped(setting, state._replace(law=law, chains=chains), batch, is_new)
+    return _stepped(setting, state._replace(law=law), chains, batch, is_new)
 
 
 def _saving(**_: Any) -> float:
@@ -179,16 +201,10 @@ def _placed(
     frames, (points, regimes, _) = (law.frame, simulated.frame_of(chains.points)), places
     old, new = (largest(jnp.sqrt(jnp.mean(x(points) ** 2, axis=0))) for x in frames)
     is_new = (old > _STALE * new) | (new > _STALE * old) | crossed.any()
-    values = jax.vmap(law.forecast)(points, regimes)
-    values = jnp.where(crossed & law.outputs.logged, jnp.expm1(values), values)
-    outputs = dataclasses.replace(law.outputs, logged=law.outputs.logged & ~crossed)
+    outputs = Chart(law.outputs.centre, law.outputs.unit, law.outputs.logged & ~crossed)
+    values = outputs.coordinate(law.outputs.level(jax.vmap(law.forecast)(points, regimes)))
     law = select(is_new, fitted(law.replace(outputs=outputs), points, regimes, values), law)
     return law, places, is_new
-
-
-def is_fit(pace: Pace) -> Bool[Array, ""]:
-    """Whether ψ is near a fixed point at the full size of the shocks."""
-    return (pace.scale == 1) & (pace.horizon > 5 * _OPEN_HORIZON) & (pace.error < _HOPELESS)
 
 
 @tiered(work=lambda **_: np.inf, saving=_saving)
@@ -203,75 +219,110 @@ def _measured(
 
 
 @tiered(work=lambda **_: np.inf, saving=_saving)
-def _stepped(setting: Setting, state: State, batch: Batch, is_new: Array) -> State:
-    law, pace, outcome = state.law, state.pace, state.outcome
-    error = jnp.sum(batch.errors) / max(len(batch.errors), 1)
-    unsolved = jnp.maximum(jnp.mean(~batch.valid, dtype=error.dtype), state.chains.unsolved)
+def _stepped(setting: Setting, state: State, chains: Chains, batch: Batch, is_new: Array) -> State:
+    law, pace = state.law, state.pace
+    # 1. Judge the last step, by a batch that it has not seen.
+    errors = batch.errors * jnp.maximum(1, chains.importance)
+    error = errors.sum() / max(len(errors), 1)
+    unsolved = jnp.maximum(jnp.mean(~batch.valid, dtype=error.dtype), chains.unsolved)
+    is_worse = ~is_new & (error > _WORSE * pace.error + _exact()) & (pace.in_a_row == 0)
+    is_sound = unsolved <= jnp.minimum(pace.unsolved + _MORE_UNSOLVED, 0.5)
+    is_sound &= jnp.isfinite(error) & ~is_worse
+    # 2. Take the next one. Batches of another frame, or of smaller shocks, no longer count.
     is_open = is_new | (pace.scale < 1)
-    is_sound = (unsolved <= jnp.minimum(pace.unsolved + _MORE_UNSOLVED, 0.5)) & jnp.isfinite(error)
-    is_sound &= is_new | (error <= _WORSE * pace.error + by_precision(1e-9, 1e-5)) | (pace.rejections > 1)
-
     horizon = jnp.where(is_new, jnp.minimum(pace.horizon, _OPEN_HORIZON), pace.horizon)
-    memory = jnp.where(is_open, 1, pace.memory)
-    past = jax.tree.map(lambda x: (1 - 1 / memory) * x, state.past)
-    problem = Problem.of(law, batch, 1 - 1 / horizon)
+    past = jax.tree.map(lambda x: jnp.where(is_open, 0, 1 - 1 / pace.memory) * x, state.past)
+    problem = Problem.of(law, batch, 1 - 1 / horizon, chains.importance)
     gram = past.gram + problem.jacobian.T @ problem.jacobian
     step = damped_step(law, problem, past, gram, pace.damping)
-    change = step.change * jnp.minimum(1, _LONGEST / step.size)
-    new = with_weights(law, weights_of(law) + jnp.nan_to_num(change))
+    change = jnp.nan_to_num(step.change * jnp.minimum(1, _LONGEST / step.size))
+    # 3. Go on, or back to the last sound pass.
+    damping = jnp.maximum(step.damping, jnp.mean(batch.errors**2))
+    stepped = pace._replace(horizon=horizon, damping=damping, unsolved=unsolved)
+    pace = select(is_sound, _onward(stepped, error, is_open), _back(pace))
+    sound = select(is_sound, Tested(law, chains, pace.error, unsolved), state.sound)
+    is_exact = is_sound & (state.pace.scale == 1) & (error < _exact()) & (unsolved == 0)
+    # A later law has had more time for what moves slowly, which the error hardly shows.
+    is_best = is_sound & ~is_open & pace.is_settled & (pace.error < _AS_GOOD * state.best.error)
+    best = select(is_best | is_exact, sound, state.best)
+    least = jnp.minimum(best.error, state.best.error)
+    # Once the points have moved far, an error on the earlier ones sets no standard.
+    best = best._replace(error=jnp.where(is_new & is_sound & jnp.isfinite(least), _HOPELESS, least))
 
-    age = jnp.where(is_open, 0, pace.age + 1)
-    total = jnp.where(is_open, 0, pace.total + error)
-    ends = age >= jnp.maximum(_WINDOW, 2 * memory)
-    stalls = ends & (total / age > _PROGRESS * pace.earlier)
-    onward = Pace(
-        scale=jnp.minimum(1, pace.scale * _GROWTH),
-        horizon=jnp.minimum(horizon * _FORESIGHT, jnp.where(is_open, _OPEN_HORIZON, 1e6)),
-        damping=jnp.maximum(step.damping, E('DF',1)*error**2),
-        memory=jnp.where(is_open, 1, jnp.where(stalls, 2 * memory, jnp.maximum(memory, E("M0", 2)))),
-        error=jnp.where(is_open | jnp.isinf(pace.error), error, 0.7 * pace.error + 0.3 * error),
-        unsolved=unsolved,
-        rejections=jnp.maximum(pace.rejections - 1, 0),
-        total=jnp.where(ends, 0, total),
-        age=jnp.where(ends, 0, age),
-        earlier=jnp.where(is_open, jnp.inf, jnp.where(ends, total / age, pace.earlier)),
-    )
-    back = pace._replace(
-        scale=jnp.where((pace.scale < 1) | (pace.rejections > 1), pace.scale / _GROWTH**2, 1),
-        horizon=jnp.maximum(1, jnp.minimum(pace.horizon, 10 * _OPEN_HORIZON) / 3),
-        damping=jnp.minimum(10 * pace.damping, 1),
-        rejections=pace.rejections + 2,
-    )
-    passes = outcome.iterations + 1
-    is_met = (onward.error < setting.aim) & (passes >= setting.free_passes)
-    is_spent = (passes >= setting.passes) | (passes >= setting.limits.passes)
-    has_stalled = is_sound & stalls & (memory >= _LONGEST_MEMORY)
-    is_done = is_sound & ~is_open & is_fit(onward) & (is_met | is_spent | has_stalled)
-    is_exact = is_sound & (pace.scale == 1) & (error < by_precision(1e-9, 1e-6))
-    fault = jnp.maximum(batch.fault, state.chains.fault)
-    cause = jnp.where(unsolved > _MORE_UNSOLVED, Status.PERIOD_UNSOLVED, Status.DIVERGED)
-    outcome = outcome._replace(
-        fault=fault,
-        slowest=jnp.argmax(jnp.append(batch.errors, 0)).astype(jnp.int32),
+    passes = state.outcome.iterations + 1
+    reached = jnp.where(is_sound & (error < _HOPELESS), state.pace.scale, 0)
+    outcome = state.outcome._replace(
+        fault=jnp.maximum(batch.fault, chains.fault),
+        slowest=jnp.argmax(jnp.append(errors, 0)).astype(jnp.int32),
         iterations=passes,
-        reached=jnp.maximum(outcome.reached, jnp.where(is_sound & (error < _HOPELESS), pace.scale, 0)),
+        reached=jnp.maximum(state.outcome.reached, reached),
         distance=step.size**2,
-        misfit=jnp.where(is_sound, onward.error, outcome.misfit),
+        misfit=pace.error,
         unsolved=unsolved,
-    ).ended(
-        (is_exact | is_done, Status.CONVERGED),
-        (passes >= setting.most_steps, Status.ITERATION_LIMIT),
-        (passes >= setting.limits.passes, Status.WORK_LIMIT),
-        (has_stalled | (pace.rejections >= 2 * _MOST_REJECTIONS) | (passes >= 2 * setting.passes), cause),
     )
-    sound = select(is_sound, (law, state.chains), state.sound)
     return State(
-        law=select(is_sound, new, sound[0]),
-        chains=sound[1],
+        law=select(is_sound, with_weights(law, weights_of(law) + change), sound.law),
         sound=sound,
+        best=best,
         past=select(is_sound, Past(gram, past.count + 1), state.past),
         crossed=batch.wrong_sign > _CROSSING,
-        pace=select(is_sound, onward, back),
-        outcome=outcome,
+        pace=pace,
+        outcome=_ended(setting, outcome, pace, is_best, is_exact),
         history=jnp.where(np.arange(len(state.history)) == passes - 1, step.size, state.history),
     )
+
+
+def _exact() -> float:
+    return by_precision(1e-9, 1e-6)
+
+
+def _onward(pace: Pace, error: Array, is_open: Array) -> Pace:
+    """The memory doubles whenever a window of passes has brought no progress."""
+    total, age, earlier = pace.window.total + error, pace.window.age + 1, pace.window.earlier
+    ends = age >= jnp.maximum(_WINDOW, 2 * pace.memory)
+    stalls = ends & (total / age > _PROGRESS * earlier)
+    anew = Window(0 * total, 0 * age, jnp.where(is_open, jnp.inf, total / age))
+    is_first = is_open | jnp.isinf(pace.error)
+    return pace._replace(
+        scale=jnp.minimum(1, pace.scale * _GROWTH),
+        horizon=jnp.minimum(pace.horizon * _FORESIGHT, jnp.where(is_open, _OPEN_HORIZON, 1e6)),
+        memory=jnp.where(is_open, 1, jnp.where(stalls, 2 * pace.memory, jnp.maximum(pace.memory, 2))),
+        error=jnp.where(is_first, error, pace.error + _SMOOTHING * (error - pace.error)),
+        in_a_row=0 * pace.in_a_row,
+        window=select(is_open | ends, anew, Window(total, age, earlier)),
+    )
+
+
+def _back(pace: Pace) -> Pace:
+    """Shorter steps, and smaller shocks unless the whole ones have been met before."""
+    shrinks = (pace.scale < 1) | (pace.in_a_row > 0) | jnp.isinf(pace.error)
+    return pace._replace(
+        scale=jnp.where(shrinks, pace.scale / _GROWTH**2, 1),
+        horizon=jnp.maximum(1, jnp.minimum(pace.horizon, 10 * _OPEN_HORIZON) / 3),
+        damping=jnp.minimum(10 * pace.damping, 1),
+        setbacks=pace.setbacks + 1,
+        in_a_row=pace.in_a_row + 1,
+    )
+
+
+def _ended(setting: Setting, outcome: Outcome, pace: Pace, is_best: Array, is_exact: Array) -> Outcome:
+    passes = outcome.iterations
+    is_met = (pace.window.age == 0) & (pace.error < setting.aim) & (passes >= setting.free_passes)
+    is_stuck = (pace.setbacks >= _MOST_SETBACKS) | (passes >= 2 * setting.passes)
+    cause = jnp.where(outcome.unsolved > _MORE_UNSOLVED, Status.PERIOD_UNSOLVED, Status.DIVERGED)
+    return outcome.ended(
+        (is_exact | (is_best & (is_met | (passes >= setting.passes))), Status.CONVERGED),
+        (passes >= setting.most_steps, Status.ITERATION_LIMIT),
+        (passes >= setting.limits.passes, Status.WORK_LIMIT),
+        (is_stuck | (pace.memory > _LONGEST_MEMORY), cause),
+    )
+
+
+def result_of(state: State) -> tuple[Tested, Outcome]:
+    """However a search has ended, its best settled law is a fixed point for the verdict to judge."""
+    has_settled = jnp.isfinite(state.best.error)
+    tested = select(has_settled, state.best, state.sound)
+    settled = state.outcome._replace(
+        status=jnp.int32(Status.CONVERGED), reached=jnp.ones(()), misfit=tested.error, unsolved=tested.unsolved
+    )
+    return tested, select(has_settled, settled, state.outcome)

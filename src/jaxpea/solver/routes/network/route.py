@@ -27,7 +27,7 @@ from jaxpea.errors import Status
 from jaxpea.numerics.arrays import real
 from jaxpea.runtime import constant, repeat, tiered
 from jaxpea.solver.defaults import rule_of
-from jaxpea.solver.fixed_point import RUNNING, Limits, Outcome, Progress, Search
+from jaxpea.solver.fixed_point import Limits, Outcome, Progress, Search
 from jaxpea.solver.found import Ending, Found, Known, Start, ending
 from jaxpea.solver.iteration import Newton
 from jaxpea.solver.method import Choices, Method
@@ -50,8 +50,9 @@ _STEPS_TO_A_ROOT = 10
 # The multiplications of a matrix product that take as long as one number of a period.
 _PRODUCT_SPEED = 200
 # The work of a search. Under the first it goes on past its aim, and at the second it ends.
-_FREE_WORK, _MOST_WORK = 1e9, 1e10
+_FREE_WORK, _MOST_WORK = 1e9, 7e9
 _PASSES = 80, 400
+_ITERATION = Newton(max_steps=1000)
 # For the mean residual, with a kink and without. A batch has wide shocks, and noise from its nodes.
 _AIMS = 7e-5, 2e-5
 # The plan lets a network grow whatever its cost while the log10 error is above the first, and
@@ -102,7 +103,7 @@ class Descent(Route):
             points=choices.points or Simulation(),
             integration=rule_of(structure, choices),
             regression=LeastSquares(logs=True),
-            iteration=choices.iteration or Newton(max_steps=2 * _PASSES[1]),
+            iteration=choices.iteration or _ITERATION,
             route=self,
         )
 
@@ -133,7 +134,7 @@ class Descent(Route):
         law = state.law
         if start is None:
             law = law.replace(coefficients=jnp.nan * law.coefficients)
-        return Known(law, state.chains.points)
+        return Known(law, state.sound.chains.points)
 
     def search(
         self,
@@ -162,7 +163,7 @@ class Descent(Route):
         structure = found.law.structure
         if shortfall.is_from_gaps:
             return None
-        choices = _grown(last, found, has_own_rule=given.integration is not None)
+        choices = _grown(last, found, shortfall, has_own_rule=given.integration is not None)
         work = self.size(structure, method := self.completed(structure, choices)).pass_work
         is_worth_it = shortfall.error > _ROUGH or work < _CHEAP_PASS
         return choices if is_worth_it and _weights(structure, method.psi) <= _MOST_WEIGHTS else None
@@ -170,8 +171,7 @@ class Descent(Route):
     def refined(
         self, last: Choices, found: Found, shortfall: Shortfall, is_idle: bool
     ) -> Choices | None:
-        choices = _grown(last, found, has_own_rule=not _is_ours(last.integration))
-        return choices._replace(iteration=Newton(tolerance=10**shortfall.aim / 2, max_steps=2 * _PASSES[1]))
+        return _grown(last, found, shortfall, has_own_rule=not _is_ours(last.integration))
 
     def enlarged(self, structure: Structure, last: Choices) -> Choices | None:
         network = _network(last.psi or _first_network(structure))
@@ -217,9 +217,12 @@ def _is_ours(rule: Integration | None) -> bool:
     return rule is None or isinstance(rule, LatinNodes | Trapezoid)
 
 
-def _grown(last: Choices, found: Found, *, has_own_rule: bool) -> Choices:
+def _grown(last: Choices, found: Found, shortfall: Shortfall, *, has_own_rule: bool) -> Choices:
     """Twice the units or, where the nodes cause most of the error, more of those."""
     structure, network = found.law.structure, _network(found.law.psi)
+    tolerance = float(found.outcome.misfit) * min(1, 10 ** (shortfall.aim - shortfall.error)) / 2
+    steps = (last.iteration or _ITERATION).max_steps
+    last = last._replace(iteration=Newton(tolerance=tolerance, max_steps=steps))
     error, rule_error, _ = map(float, found.check)
     rule, shocks = rule_of(structure, last), sum(structure.draws_by_kind)
     # The misfit holds the noise of the nodes, and the spot check's error does not.
@@ -259,10 +262,7 @@ def _begun(
 
 @tiered()
 def _result(economy: Economy, setting: Setting, state: State, spent: Any) -> Ending:
-    """The law of the last sound pass, since the step after it has not been tested."""
-    (law, chains), outcome = state.sound, state.outcome
-    # A search that a time limit stops may have been only polishing.
-    outcome = outcome.ended(((outcome.status == RUNNING) & descent.is_fit(state.pace), Status.CONVERGED))
+    (law, chains, *_), outcome = descent.result_of(state)
     if law.guide is not None:
         law = law.replace(guide=law.guide._replace(chains=chains.points))
     places = descent.places_of(chains, setting.pool, outcome.iterations)

@@ -99,8 +99,8 @@ def _regimes(law: LawOfMotion, count: int) -> Int[Array, " count"]:
     return jnp.arange(count, dtype=jnp.int32) * 7919 % law.structure.regimes
 
 
-def _at(points: Array, regimes: Array) -> Chains:
-    return Chains(points, regimes, jnp.zeros(()), jnp.int32(-1))
+def _at(law: LawOfMotion, points: Array, regimes: Array) -> Chains:
+    return Chains(points, regimes, jnp.zeros(()), jnp.int32(-1), jnp.ones_like(law.outputs.unit))
 
 
 def cold(blank: LawOfMotion, economy: Economy, pool: Array, count: int, scale: float) -> Beginning:
@@ -119,7 +119,7 @@ def cold(blank: LawOfMotion, economy: Economy, pool: Array, count: int, scale: f
         slopes = slopes[structure.variables.index(structure.tearing.unknowns.names)]
         slopes = jnp.where(exists, jnp.pad(slopes, ((0, 0), (1, 0))), 0)
         law = law.replace(guide=law.guide._replace(slopes=slopes))
-    return Beginning(law, _at(points, regimes), jnp.array(False), exists)
+    return Beginning(law, _at(law, points, regimes), jnp.array(False), exists)
 
 
 def warm(first: Beginning, start: LawOfMotion, points: Float[Array, "points d"]) -> Beginning:
@@ -135,7 +135,7 @@ def warm(first: Beginning, start: LawOfMotion, points: Float[Array, "points d"])
         law = fitted(law, points, regimes, jax.vmap(start.forecast)(points, regimes))
     if isinstance(start.guide, LinearGuide) and isinstance(law.guide, LinearGuide):
         law = law.replace(guide=law.guide._replace(slopes=start.guide.slopes))
-    given = Beginning(law, _at(points, regimes), jnp.array(True), jnp.array(True))
+    given = Beginning(law, _at(law, points, regimes), jnp.array(True), jnp.array(True))
     return select(jnp.isfinite(law.coefficients).all() & jnp.isfinite(start.coefficients).all(), given, first)
 
 

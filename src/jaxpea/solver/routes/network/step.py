@@ -22,6 +22,7 @@ Gram = Float[Array, "weights weights"]
 
 # A residual of so many times the mean counts as its size, and not as its square.
 _OUTLYING = 5
+_MOST_IMPORTANCE = 1e3
 _MOST_TRIALS, _MOST_DAMPING = 6, 10.0
 # The linear path cannot overfit, and so is held back less than the units.
 _LINEAR_DAMPING = 1e-4
@@ -60,11 +61,13 @@ class Problem(NamedTuple):
     jacobian: Float[Array, "rows weights"]
 
     @classmethod
-    def of(cls, law: LawOfMotion, batch: Batch, foresight: Array | float) -> "Problem":
+    def of(cls, law: LawOfMotion, batch: Batch, foresight: Array | float, importance: Array | float = 1.0) -> "Problem":
         """With a `foresight` of 0 a step is one of time iteration, and with 1 it is Newton's."""
         gaps, (dates, m) = jnp.abs(batch.residuals), batch.slopes.shape[1:3]
         usual = _OUTLYING * jnp.mean(batch.errors) + epsilon()
         factors = batch.valid[:, None] / jnp.sqrt(len(gaps) * (1 + gaps / usual))
+        # With its whole importance, an expectation would draw the others to a false root.
+        factors *= jnp.clip(importance, 1, _MOST_IMPORTANCE) ** (1 / 3)
         own = np.eye(m) * (np.arange(dates) == 0)[:, None, None]
         effects = factors[:, None, :, None] * (own - foresight * batch.slopes)
         jacobian = _jacobian(law, batch.arguments, effects)
