@@ -30,6 +30,11 @@ class Known(NamedTuple):
 
     law: LawOfMotion
     points: Float[Array, "points d"]
+    misfit: Float[Array, ""]
+
+    @classmethod
+    def of(cls, found: Found) -> "Known":
+        return cls(found.law, found.points, found.outcome.misfit)
 
 
 Start = Beliefs | Known

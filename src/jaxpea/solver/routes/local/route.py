@@ -107,15 +107,15 @@ class Local(Route):
         return ((chains.chains, chains.periods, structure.draws),)
 
     def start_from(self, found: Found, least: int = 0) -> Start:
-        return Known(found.law, found.points)
+        return Known.of(found)
 
     def first_start(
         self, structure: Structure, settings: Settings, method: Method, start: Start | None
     ) -> Start:
         law = _constant_law(compiled_economy(structure, settings, first_order=False), method)
         if isinstance(start, Known):
-            law = law_from(*start, law, method.integration)
-        return Known(law, jnp.zeros((KEPT_POINTS, structure.arguments.size)))
+            law = law_from(start.law, start.points, law, method.integration)
+        return Known(law, jnp.zeros((KEPT_POINTS, structure.arguments.size)), jnp.zeros(()))
 
     def search(
         self,

@@ -25,7 +25,7 @@ _STDS = 3
 # Added to the variance of each standardised argument, so that collinear ones have a frame too.
 _BLUR = 0.02
 # In the frame. A chain that gets so far has run away.
-_FARTHEST = 4
+_FARTHEST = 6
 # The periods on which the importance of each expectation is judged.
 _WEIGHING = 128
 

@@ -110,12 +110,16 @@ class Pace(NamedTuple):
 
 
 class Tested(NamedTuple):
-    """A law, the chains on which a pass has measured it, and their errors so far."""
+    """A law, the chains on which a pass has measured it, and their errors so far.
+
+    `extent` is how far the points have gone in its frame.
+    """
 
     law: LawOfMotion
     chains: Chains
     error: Float[Array, ""]
     unsolved: Float[Array, ""]
+    extent: Float[Array, " d"]
 
 
 class State(NamedTuple):
@@ -145,7 +149,8 @@ def first_state(beginning: Beginning, outcome: Outcome) -> State:
         in_a_row=none,
         window=Window(zero, none, zero + jnp.inf),
     )
-    untested, past = Tested(law, chains, pace.error, zero), Past(jnp.zeros((size, size)), zero)
+    untested = Tested(law, chains, pace.error, zero, jnp.ones_like(law.frame.centre))
+    past = Past(jnp.zeros((size, size)), zero)
     crossed, history = jnp.zeros_like(law.outputs.logged), jnp.full(_LONGEST_HISTORY, jnp.nan)
     return State(law, untested, untested, past, crossed, pace, outcome, history)
 
@@ -240,7 +245,9 @@ def _stepped(setting: Setting, state: State, chains: Chains, batch: Batch, is_ne
     damping = jnp.maximum(step.damping, jnp.mean(batch.errors**2))
     stepped = pace._replace(horizon=horizon, damping=damping, unsolved=unsolved)
     pace = select(is_sound, _onward(stepped, error, is_open), _back(pace))
-    sound = select(is_sound, Tested(law, chains, pace.error, unsolved), state.sound)
+    extent = largest(law.frame(chains.points), axis=0)
+    extent = jnp.maximum(extent, jnp.where(is_new, 1, state.sound.extent))
+    sound = select(is_sound, Tested(law, chains, pace.error, unsolved, extent), state.sound)
     is_exact = is_sound & (state.pace.scale == 1) & (error < _exact()) & (unsolved == 0)
     # A later law has had more time for what moves slowly, which the error hardly shows.
     is_best = is_sound & ~is_open & pace.is_settled & (pace.error < _AS_GOOD * state.best.error)

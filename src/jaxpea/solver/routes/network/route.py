@@ -54,7 +54,7 @@ _FREE_WORK, _MOST_WORK = 1e9, 7e9
 _PASSES = 80, 400
 _ITERATION = Newton(max_steps=1000)
 # For the mean residual, with a kink and without. A batch has wide shocks, and noise from its nodes.
-_AIMS = 7e-5, 2e-5
+_AIMS, _AS_BEFORE = (7e-5, 2e-5), 1.2
 # The plan lets a network grow whatever its cost while the log10 error is above the first, and
 # otherwise while a pass takes less work than the second.
 _ROUGH, _CHEAP_PASS = -3.3, 1e8
@@ -124,7 +124,7 @@ class Descent(Route):
         return ((POOL,),)
 
     def start_from(self, found: Found, least: int = 0) -> Start:
-        return Known(found.law, found.points)
+        return Known.of(found)
 
     def first_start(
         self, structure: Structure, settings: Settings, method: Method, start: Start | None
@@ -132,9 +132,9 @@ class Descent(Route):
         pool = jnp.asarray(np.random.default_rng(0).standard_normal(POOL))
         state = _begun(*self._economies(structure, settings), method, pool, start, Limits())[1]
         law = state.law
-        if start is None:
-            law = law.replace(coefficients=jnp.nan * law.coefficients)
-        return Known(law, state.sound.chains.points)
+        if not isinstance(start, Known):
+            start, law = None, law.replace(coefficients=jnp.nan * law.coefficients)
+        return Known(law, state.sound.chains.points, jnp.zeros(()) if start is None else start.misfit)
 
     def search(
         self,
@@ -242,15 +242,21 @@ def _begun(
     size, is_guided = route.size(structure, method), not route.needs_first_order(structure)
     blank = blank_law(economy, _network(method.psi), pool, size.points if is_guided else None)
     beginning = cold(blank, linear, pool, size.points, descent.FIRST_SCALE)
+    aim, free = _AIMS[not structure.kinked], _FREE_WORK / size.pass_work
     if start is not None:
-        beginning = warm(beginning, *start)
+        beginning = warm(beginning, start.law, start.points)
+        # An equal network has shown what error can be had.
+        if isinstance(start.law.psi, Network) and start.law.psi.width == _network(method.psi).width:
+            aim, free = select(beginning.is_warm, (jnp.fmax(aim, _AS_BEFORE * start.misfit), 0), (aim, free))
+    if iteration.tolerance is not None:
+        aim, free = iteration.tolerance, 0
     most = min(np.clip(_MOST_WORK / size.pass_work, *_PASSES), iteration.max_steps)
     setting = Setting(
         rule=method.integration,
         pool=pool,
         required=method.points.required(beginning.law) if isinstance(method.points, ShortRuns | Grid) else None,
-        aim=jnp.asarray(iteration.tolerance or _AIMS[not structure.kinked]),
-        free_passes=jnp.int32(0 if iteration.tolerance else _FREE_WORK / size.pass_work),
+        aim=jnp.asarray(aim),
+        free_passes=jnp.asarray(free, jnp.int32),
         passes=jnp.int32(most),
         limits=limits._replace(passes=jnp.minimum(limits.passes, iteration.max_steps)),
         most_steps=jnp.int32(iteration.max_steps),

@@ -95,6 +95,18 @@ def fitted(law: LawOfMotion, points: Array, regimes: Array, values: Array) -> La
     return law.replace(coefficients=solved[None])
 
 
+def reframed(law: LawOfMotion, frame: Frame) -> LawOfMotion:
+    """The same function, of the points in another frame."""
+    network, d = network_of(law), len(frame.centre)
+    slopes, shift = jnp.linalg.solve(frame.matrix.T, law.frame.matrix.T), law.frame(frame.centre)
+    (weight, bias), coefficients = network.layers[0], law.coefficients[0]
+    first = Layer(weight.at[:, :d].set(weight[:, :d] @ slopes.T), bias + weight[:, :d] @ shift)
+    constant, linear, rest = jnp.split(coefficients, [1, 1 + d])
+    coefficients = jnp.vstack([constant + shift @ linear, slopes @ linear, rest])[None]
+    network = network._with([first, *network.layers[1:]])
+    return law.replace(psi=network, frame=frame, coefficients=coefficients)
+
+
 def _regimes(law: LawOfMotion, count: int) -> Int[Array, " count"]:
     return jnp.arange(count, dtype=jnp.int32) * 7919 % law.structure.regimes
 
@@ -130,7 +142,7 @@ def warm(first: Beginning, start: LawOfMotion, points: Float[Array, "points d"])
         inputs=_recentred(start.inputs, blank.inputs), outputs=_recentred(start.outputs, blank.outputs)
     )
     if _is_part_of(start, blank):
-        law = _widened(start, law)
+        law = _widened(reframed(start, frame_of(points)), law)
     else:
         law = fitted(law, points, regimes, jax.vmap(start.forecast)(points, regimes))
     if isinstance(start.guide, LinearGuide) and isinstance(law.guide, LinearGuide):
