@@ -81,3 +81,35 @@ def borrower():
         steady_state=dict(c=0.8, a=0.3),
         shocks=dict(y=pea.Normal(mean=1.0, std=0.1)),
     )
+
+
+def cohorts(n, guess=None):
+    """Krueger and Kubler's overlapping generations, of which only the first works by default."""
+    delta = 1 - 0.91 ** (60 / n)
+    spread = np.array([0.08, 0.65 * min(delta, 1 - delta)])
+    values = np.array([1, delta]) + spread * np.array([[-1, -1], [1, -1], [-1, 1], [1, 1]])
+
+    def equations(p, now, lag, shock, E):
+        output = shock.s[0] * lag.a.sum() ** p.alpha
+        R = p.alpha * output / lag.a.sum() + 1 - shock.s[1]
+        income = (1 - p.alpha) * output * p.labour + R * jnp.append(0.0, lag.a)
+        return dict(
+            euler=now.c[:-1] ** -p.gamma - E.marginal,
+            budget=now.c + jnp.append(now.a, 0.0) - income,
+            interest=now.R - R,
+        )
+
+    guess = guess or 1 / n
+    return pea.Model(
+        equations,
+        lambda p, now, lead: dict(marginal=p.beta * lead.R * lead.c[1:] ** -p.gamma),
+        parameters=dict(alpha=0.3, beta=0.97 ** (60 / n), gamma=1.0, labour=np.eye(n)[0]),
+        steady_state=dict(a=np.full(n - 1, guess), c=np.full(n, guess), R=1.2),
+        shocks=dict(s=pea.MarkovChain(values, np.eye(4) / 2 + 1 / 8)),
+    )
+
+
+def saved_shares(n, beta):
+    """Of each cohort's wealth but the last's, with log utility and no later income."""
+    left = np.arange(n - 1, 0, -1)
+    return beta * (1 - beta**left) / (1 - beta ** (left + 1))

@@ -32,8 +32,9 @@ class Economy(eqx.Module):
 
     If E φ departs from its first-order value, z_t moves by `on_beliefs` times the difference.
     `on_residuals` is the inverse Jacobian of a large period's unknowns, at the steady state.
-    `side_units` are the usual sizes of the two sides of each equation. Without a steady state,
-    `negative` is a constraint that could bind only at a negative multiplier, or else -1.
+    `side_units` are the usual sizes of the two sides of each equation. `stays_positive` marks the
+    variables that the equations keep above zero. Without a steady state, `negative` is a constraint
+    that could bind only at a negative multiplier, or else -1.
     """
 
     structure: Structure = eqx.field(static=True)
@@ -42,6 +43,7 @@ class Economy(eqx.Module):
     shocks: ShockProcess
     steady: Float[Array, " n"]
     unit: Float[Array, " n"]
+    stays_positive: Bool[Array, " n"]
     side_units: Float[Array, "2 n"]
     system: LinearSystem
     phi_now: Float[Array, "m n"]
@@ -85,7 +87,9 @@ class Economy(eqx.Module):
     @property
     def logged(self) -> Bool[Array, " n"]:
         """The variables that are handled in logs."""
-        return (self.steady > by_precision(1e-9, 1e-5) * self.unit) & self.structure.positive
+        return self.stays_positive | (
+            _is_above_zero(self.steady, self.unit) & self.structure.positive
+        )
 
     def linear_motion(self) -> tuple[Array, Array, Array]:
         """With v_t = (Δs_{t-1}, Δu_t): T and Var ε in v' = T v + ε, and H in Δz_t = H v_t."""
@@ -119,6 +123,10 @@ class Economy(eqx.Module):
         rounding = by_precision(1e-13, 1e-6) * jnp.sum(sizes @ abs(longer) * sizes, axis=1)
         rounding += by_precision(1e-20, 1e-10) * unit**2 * widest
         return long, later - variance > by_precision(1e-4, 1e-2) * variance + rounding
+
+
+def _is_above_zero(steady: Array, unit: Array) -> Bool[Array, " n"]:
+    return steady > by_precision(1e-9, 1e-5) * unit
 
 
 def named_inputs(structure: Structure, parameters: Array, steady: Array, **flat: Array) -> Inputs:
@@ -203,6 +211,10 @@ def build_economy(
         shocks=shocks,
         steady=steady,
         unit=unit,
+        # A guess that stands in for the steady state does not say on which side of zero that is.
+        stays_positive=structure.signs.kept(
+            named_inputs(structure, parameters, steady), _is_above_zero(steady, unit) & (fault < 0)
+        ),
         side_units=side_units,
         system=scaled,
         phi_now=phi_now,

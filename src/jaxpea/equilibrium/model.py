@@ -1,6 +1,6 @@
 """A model, and the parameter values at which it is solved."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -66,6 +66,8 @@ class Model(Shown):
         expectations: `(p, now, lead)` to a dict of the integrands φ, read back as `E.name`.
         parameters: default values. A function of `p` derives one from those before it.
         steady_state: names the variables. A rough guess, or a function of `p` that returns one.
+        positive: the names of variables that never reach zero, and may so be taken in logs. It is
+            needed only where the equations do not show this.
         shocks: a `Normal`, `Uniform` or `MarkovChain` for each name.
         correlations: between pairs of normal shocks, such as `{("a", "b"): 0.5}`.
         state: with `period`, replaces `equations`. `(p, lag, shock)` to a dict, the argument x
@@ -86,6 +88,7 @@ class Model(Shown):
         *,
         steady_state: Mapping[str, Any] | Function,
         parameters: Mapping[str, Any] | None = None,
+        positive: str | Iterable[str] = (),
         shocks: Mapping[str, Shock] | None = None,
         correlations: Mapping[tuple[str, str], Setting] | None = None,
         state: Function | None = None,
@@ -122,6 +125,7 @@ class Model(Shown):
             period=period,
             parameters=defaults | {"shock_scale": np.float64(1)},
             steady_state=steady_state,
+            positive=_names(positive),
             shocks=shocks,
             correlations=dict(correlations or {}),
         )
@@ -204,6 +208,14 @@ class Model(Shown):
             nothing: Any = np.zeros(layout.size, real())
             defaults = self._defaults[real()] = Settings(nothing, nothing).updated(layout, plain)
         return defaults.updated(layout, changes)
+
+
+def _names(positive: Any) -> tuple[str, ...]:
+    is_list = isinstance(positive, Iterable) and not isinstance(positive, str | Mapping)
+    names: tuple[Any, ...] = tuple(positive) if is_list else (positive,)
+    if not all(isinstance(name, str) for name in names):
+        raise InputError(f'`positive` must list names of variables, as ["a"], not {positive!r}.')
+    return names
 
 
 def _parameter(name: str, value: Any, shape: tuple[int, ...] | None = None) -> Any:

@@ -13,7 +13,9 @@ from jaxpea.equilibrium.discrete import Discrete, discrete_in_closed_form, discr
 from jaxpea.equilibrium.names import Layout
 from jaxpea.equilibrium.ordering import Pairs
 from jaxpea.equilibrium.program import Program
+from jaxpea.equilibrium.signs import Signs, reasons_in
 from jaxpea.equilibrium.tearing import Tearing, tear
+from jaxpea.equilibrium.terms import expanded
 from jaxpea.errors import InputError, listing
 
 _MOST_NEWTON_UNKNOWNS = 6
@@ -39,6 +41,7 @@ class Structure:
     parameters: Layout
     derived: Layout
     variables: Layout
+    declared_positive: tuple[str, ...]
     shocks: Layout
     uniforms: tuple[str, ...]
     chains: tuple[str, ...]
@@ -171,8 +174,9 @@ class Structure:
 
     @functools.cached_property
     def positive(self) -> np.ndarray:
-        """The variables that keep their sign: under a log or a power, or a product of such."""
+        """The variables that keep their sign: declared, under a log or a power, or a product."""
         reads = self.g.positive(self.deciding.names) | self.phi.positive()
+        reads |= {("now", name) for name in self.declared_positive}
         equalities = [self.g.factors(name) for name in self.deciding.names]
         equalities += [[{("E", name)}, *self.phi.factors(name)] for name in self.expectations.names]
 
@@ -197,6 +201,20 @@ class Structure:
     def vanishing(self) -> np.ndarray:
         """Those of the `positive` variables that a constraint can send to zero."""
         return self.positive & self.variables.mask(conditions.vanishing(self.g))
+
+    @functools.cached_property
+    def signs(self) -> Signs:
+        """What keeps each entry from zero. Beside a kink, the base of a power may well reach it."""
+        declared = self.variables.mask(self.declared_positive)
+        if self.linear:
+            return Signs(declared, ())
+        equations = expanded(self.g, self.variables, self.deciding.names)
+        integrands = expanded(self.phi, self.variables, self.expectations.names)
+        bounded = self.variables.mask(conditions.vanishing(self.g))
+        reasons = (x for x in reasons_in(equations, integrands) if not bounded[x.place])
+        signs = Signs.of(declared if self.kinked else self.positive, reasons)
+        is_news = not all(self.positive[reason.place] for reason in signs.reasons)
+        return signs if is_news else Signs(signs.given, ())
 
     @functools.cached_property
     def exogenous(self) -> Pairs:

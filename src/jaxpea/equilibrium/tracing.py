@@ -18,7 +18,7 @@ from jaxpea.equilibrium.shocks import MarkovChain, Setting, Shock, Uniform
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.errors import InputError, in_users_code, listing
 from jaxpea.numerics.arrays import real
-from jaxpea.runtime import is_traced
+from jaxpea.runtime import at_once, is_traced
 
 Function = Callable[..., Any]
 
@@ -48,6 +48,7 @@ class Definition:
     period: Function | None
     parameters: Mapping[str, Any]
     steady_state: Mapping[str, Any] | Function
+    positive: tuple[str, ...]
     shocks: Mapping[str, Shock]
     correlations: Mapping[tuple[str, str], Setting]
 
@@ -81,6 +82,8 @@ def trace(model: Definition) -> Structure:
         equations = functools.partial(_closed_form_equations, state, period)
     g = Program(equations, fixed | past | {"now": variables, "E": phi.outputs})
     _check_counts(g, phi, variables)
+    if model.positive:
+        _check_positive(model, derive, derived, guess, g)
     hints, start, required = model.hints, guess, None
     if hints.start is not None:
         start = Program(lambda inputs: _named("start", hints.start, inputs), {"p": parameters})
@@ -89,8 +92,7 @@ def trace(model: Definition) -> Structure:
 
     def explodes(variable: str, equation: str) -> bool:
         def own_root(values: dict[str, Any]) -> Any:
-            zeros = derived.view(jnp.zeros(derived.size))
-            p = derive({"p": values, "given": zeros, "set": zeros})
+            p = _completed(derive, derived, values)
             z = start({"p": p})
             u = shocks.view(process({"p": p}, ["mean"])["mean"])
             known = {"p": p, "steady": z, "shock": u}
@@ -103,7 +105,7 @@ def trace(model: Definition) -> Structure:
             now, lag = jax.jacfwd(residual, (0, 1))(z[variable], z[variable])
             return jnp.abs(lag).sum() / jnp.abs(now).sum()
 
-        values = {name: value for name, value in model.parameters.items() if not callable(value)}
+        values = _plain(model)
         with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
             return is_traced(values) or not float(jax.jit(own_root)(values)) <= 1 + 1e-6
 
@@ -114,6 +116,7 @@ def trace(model: Definition) -> Structure:
         parameters=parameters,
         derived=derived,
         variables=variables,
+        declared_positive=variables.subset(model.positive).names,
         shocks=shocks,
         uniforms=tuple(n for n, s in model.shocks.items() if isinstance(s, Uniform)),
         chains=tuple(n for n, s in model.shocks.items() if isinstance(s, MarkovChain)),
@@ -133,9 +136,18 @@ def trace(model: Definition) -> Structure:
     )
 
 
+def _plain(model: Definition) -> dict[str, Any]:
+    return {name: value for name, value in model.parameters.items() if not callable(value)}
+
+
+def _completed(derive: Program, derived: Layout, plain: Mapping[str, Any]) -> dict[str, Any]:
+    zeros = derived.view(jnp.zeros(derived.size))
+    return derive({"p": plain, "given": zeros, "set": zeros})
+
+
 def _trace_parameters(model: Definition) -> tuple[Program, Layout, Layout]:
     """The program that completes the parameters, their layout, and that of the derived ones."""
-    plain = {name: value for name, value in model.parameters.items() if not callable(value)}
+    plain = _plain(model)
     rules = {name: value for name, value in model.parameters.items() if callable(value)}
     for name, shock in model.shocks.items():
         rules[f"stderr.{name}"] = functools.partial(_std, name, shock)
@@ -231,6 +243,33 @@ def _period(model: Definition, variables: Layout, inputs: Inputs) -> Mapping[str
 def _closed_form_equations(state: Program, period: Program, inputs: Inputs) -> Mapping[str, Any]:
     values = period({**inputs, "x": state(inputs)})
     return {name: inputs["now"][name] - value for name, value in values.items()}
+
+
+def _check_positive(
+    model: Definition, derive: Program, derived: Layout, guess: Program, g: Program
+) -> None:
+    guess.outputs.check("variable in `positive`:", model.positive)
+    for equation in g.complementarities:
+        for side in g.maker[g.bare[equation]].invars:
+            read = g.input.get(g.without_factors(side)) if g.varies(side) else None
+            group, name = read or (None, None)
+            if group == "now" and name in model.positive:
+                raise InputError(
+                    f"'{name}' is declared positive, but the constraint '{equation}' can set it to "
+                    "zero. Take it out of `positive`."
+                )
+    values = model.steady_state
+    if callable(values):
+        if is_traced(plain := _plain(model)):
+            return
+        with at_once():
+            values = jax.jit(lambda x: guess({"p": _completed(derive, derived, x)}))(plain)
+    for name in model.positive:
+        if not (least := np.min(np.asarray(values[name]), initial=np.inf)) > 0:
+            raise InputError(
+                f"'{name}' is declared positive, but its guess in `steady_state` holds {least:g}. "
+                "Give a positive guess."
+            )
 
 
 def _check_counts(g: Program, phi: Program, variables: Layout) -> None:

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxpea.approximation.coordinates import Chart, Frame
@@ -9,6 +10,8 @@ from jaxpea.approximation.psi import Psi
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.dynamics.simulation import linear_root
 from jaxpea.equilibrium.economy import Economy
+from jaxpea.equilibrium.signs import products_kept
+from jaxpea.equilibrium.terms import expanded
 from jaxpea.equilibrium.units import STDS_PER_UNIT, rough_scale
 from jaxpea.numerics.arrays import largest, or_one, safe_sqrt
 from jaxpea.numerics.orthogonal import qr
@@ -67,7 +70,8 @@ def _outputs(economy: Economy, chart: Chart, root: Array, noise: Array) -> Chart
     # Wider than the model will range, so that a sign that can change is seen to.
     v = jax.lax.stop_gradient(1.5 * noise[:, : len(root)] @ root.T)
     surprise = jnp.roll(v, 1, axis=0).at[:, : structure.states.size].set(0)
-    now, lead = (chart.level(x @ response.T / chart.unit) for x in (v, v @ motion.T + surprise))
+    dates = (jnp.clip(x, *_limits(economy)) for x in (v, v @ motion.T + surprise))
+    now, lead = (chart.level(x @ response.T / chart.unit) for x in dates)
     now, lead = (jnp.vstack([steady, x]) for x in (now, lead))
     phi = jax.vmap(lambda a, b: structure.phi.flat(economy.inputs(now=a, lead=b)))(now, lead)
     centre, seen = phi[0], jax.lax.stop_gradient(jnp.where(jnp.isfinite(phi), phi, phi[0]))
@@ -86,6 +90,15 @@ def _outputs(economy: Economy, chart: Chart, root: Array, noise: Array) -> Chart
     return Chart.around(centre, jax.lax.stop_gradient(unit), logged & (not structure.linear))
 
 
+def _limits(economy: Economy) -> tuple[Float[Array, " v"], Float[Array, " v"]]:
+    """Of (Δs, Δu). The first order takes a Markov chain for normal, but it has extreme values."""
+    structure, moves = economy.structure, jax.lax.stop_gradient(economy.shocks.offsets)
+    is_chain = np.pad(structure.shocks.mask(structure.chains), (structure.states.size, 0))
+    moves = jnp.pad(moves, ((0, 0), (structure.states.size, 0)))
+    low, high = moves.min(axis=0), moves.max(axis=0)
+    return jnp.where(is_chain, low, -jnp.inf), jnp.where(is_chain, high, jnp.inf)
+
+
 def input_chart(economy: Economy, chart: Chart) -> Chart:
     structure = economy.structure
     if structure.period is None:
@@ -94,6 +107,9 @@ def input_chart(economy: Economy, chart: Chart) -> Chart:
     positive = structure.arguments.mask(
         n for group, n in structure.period.positive() if group == "x"
     )
+    assert structure.state is not None
+    entries = expanded(structure.state, structure.variables, structure.arguments.names)
+    positive = products_kept(entries, economy.stays_positive) | positive
     moves = jnp.append(economy.unit[structure.state_index], STDS_PER_UNIT * economy.stderrs)
     unit = jnp.maximum(jnp.abs(centre), rough_scale(largest(slope * moves, axis=1)))
     unit = 2 ** jnp.round(jnp.log2(jax.lax.stop_gradient(unit)))
