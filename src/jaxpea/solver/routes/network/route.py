@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxpea.approximation.coordinates import Frame
 from jaxpea.approximation.integration import (
     GaussHermite,
     Integration,
@@ -24,7 +25,7 @@ from jaxpea.equilibrium.linearization import compiled_economy
 from jaxpea.equilibrium.model import Settings
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.errors import Status
-from jaxpea.numerics.arrays import real
+from jaxpea.numerics.arrays import real, select
 from jaxpea.runtime import constant, repeat, tiered
 from jaxpea.solver.defaults import rule_of
 from jaxpea.solver.fixed_point import Limits, Outcome, Progress, Search
@@ -36,7 +37,7 @@ from jaxpea.solver.routes.network import descent
 from jaxpea.solver.routes.network.chains import PERIODS, POOL
 from jaxpea.solver.routes.network.derivative import weights_in
 from jaxpea.solver.routes.network.descent import Setting, State
-from jaxpea.solver.routes.network.start import blank_law, code_size, cold, warm
+from jaxpea.solver.routes.network.start import blank_law, code_size, cold, reframed, warm
 from jaxpea.solver.routes.network.step import with_weights
 from jaxpea.solver.routes.route import Route, Shortfall, Size
 
@@ -88,6 +89,10 @@ class Descent(Route):
 
     def trusts_spot_check(self, structure: Structure) -> bool:
         return not structure.kinked
+
+    def takes_over(self, given: Choices, start: Choices) -> Choices:
+        """The tolerance of a refinement served that one search."""
+        return super().takes_over(given, start._replace(iteration=None))
 
     def rule(self, structure: Structure, choices: Choices) -> Integration:
         shocks, is_rough = sum(structure.draws_by_kind), structure.kinked or structure.jumps
@@ -268,11 +273,14 @@ def _begun(
 
 @tiered()
 def _result(economy: Economy, setting: Setting, state: State, spent: Any) -> Ending:
-    (law, chains, *_), outcome = descent.result_of(state)
+    best, outcome = descent.result_of(state)
+    law, chains = best.law, best.chains
     if law.guide is not None:
         law = law.replace(guide=law.guide._replace(chains=chains.points))
     places = descent.places_of(chains, setting.pool, outcome.iterations)
     weights = weights_in(economy, law, setting.rule, places, outcome.status == Status.CONVERGED)
     values = jax.vmap(law.forecast)(chains.points, chains.regimes)[None]
     end = Search(law, outcome, chains.points, values, state.history)
-    return ending(with_weights(law.replace(economy=economy), weights), end, 0.0, spent)
+    # As on any route, the points then fill [-1, 1] in the frame.
+    frame = Frame(law.frame.centre, law.frame.matrix / best.extent[:, None])
+    return ending(reframed(with_weights(law.replace(economy=economy), weights), frame), end, 0.0, spent)
