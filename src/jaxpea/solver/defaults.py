@@ -6,6 +6,7 @@ import jax
 from jaxpea.approximation.integration import (
     GaussHermite,
     Integration,
+    LatinNodes,
     Monomial,
     RealisedDraw,
     Sobol,
@@ -76,6 +77,8 @@ def finer_rule(structure: Structure, used: Integration) -> Integration:
     is_rough = structure.kinked or structure.jumps or isinstance(used, Trapezoid | Sobol)
     if isinstance(used, SparseGrid) and not is_rough:
         return SparseGrid(used.level + 1)
+    if isinstance(used, LatinNodes) and not structure.jumps:
+        return LatinNodes(max(512, 4 * nodes))
     if structure.jumps and (structure.uniform or shocks > 2):
         return Sobol(max(_NODES_FOR_JUMPS, 2 ** (2 * nodes - 1).bit_length()))
     if 1 <= shocks <= (2 if is_rough else 4) and not (

@@ -161,6 +161,10 @@ def _smooth(structure: Structure, given: Choices) -> Plan:
     linear = Attempt(quick.choices._replace(psi=Polynomial(1)), INACCURATE, target)
     if not is_heavy(structure, given):
         return quick, by_network._replace(needs_foothold=True), linear, *local
+    # A regression has coefficients for each state of a Markov chain, and a network shares them.
+    passes = (work_of_a_pass(structure, x) for x in (_bounded(structure, given), by_network.choices))
+    if structure.regimes > 1 and next(passes) > _FAR_HEAVIER * next(passes):
+        return by_network._replace(needless_at=target), linear
     # A user who chooses the points or the iteration has the default ψ in mind.
     is_left_to_us = structure.period is None and given.points is None and given.iteration is None
     first, last = quick._replace(aim=target, gives_up_early=True), quick._replace(needless_at=INACCURATE)
@@ -213,15 +217,17 @@ def is_heavy(structure: Structure, given: Choices) -> bool:
     return _work_of(structure, given) > _HEAVY_WORK
 
 
+@_remembered
 def _work_of(structure: Structure, given: Choices) -> float:
     """Of a regression, by which the weight of a model is judged."""
-    method, shapes = prepared(structure, given._replace(route=given.route or Quick()))
+    method = (route := given.route or Quick()).completed(structure, given._replace(route=route))
+    shapes = route.draw_shapes(structure, method)
     return method.route.work(structure, method, [np.broadcast_to(0, shape) for shape in shapes])
 
 
 @_remembered
 def work_of_a_pass(structure: Structure, choices: Choices) -> float:
-    method = prepared(structure, choices)[0]
+    method = choices.taken_route.completed(structure, choices)
     return method.route.size(structure, method).pass_work
 
 

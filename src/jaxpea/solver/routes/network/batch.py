@@ -16,6 +16,7 @@ from jaxpea.numerics.matrices import cholesky
 
 # The weight of a guide's old slopes against those that a batch shows.
 _INERTIA = 1e-3
+_MOST_LOST = 0.5
 
 
 class Places(NamedTuple):
@@ -28,8 +29,8 @@ class Places(NamedTuple):
 
 class Batch(NamedTuple):
     """`arguments` are the network's at each point, and then at each of its next periods. `slopes`
-    say how Eφ moves with ψ there. A point after which a period has no solution is not `valid`, and
-    has zeros. `wrong_sign` is the share of points at which an expectation in logs has no log.
+    say how Eφ moves with ψ there. A point after which most periods have no solution is not
+    `valid`, and has zeros. `wrong_sign` is the share of points at which an expectation in logs has no log.
     """
 
     residuals: Float[Array, "points m"]
@@ -37,6 +38,7 @@ class Batch(NamedTuple):
     slopes: Float[Array, "points dates m m"]
     valid: Bool[Array, " points"]
     wrong_sign: Float[Array, " m"]
+    unsolved: Float[Array, ""]
     fault: Int[Array, ""]
 
     @property
@@ -71,7 +73,9 @@ def batch_of(law: LawOfMotion, places: Places, expected: Expectation) -> Batch:
     assert expected.points is not None
     structure, outputs, (count, m) = law.structure, law.outputs, expected.value.shape
     has_log = jnp.isfinite(outputs.coordinate(expected.value))
-    valid = (expected.fault < 0) & has_log.all(axis=1)
+    # Without the points that have lost some nodes, nothing would mend ψ where it is the cause.
+    has_value = expected.lost < _MOST_LOST
+    valid = has_value & has_log.all(axis=1)
     residuals = residuals_of(law, places, expected.value, valid)
 
     later = jax.vmap(jax.vmap(jax.vmap(law.argument, (0, None))), (0, None))(
@@ -86,10 +90,11 @@ def batch_of(law: LawOfMotion, places: Places, expected: Expectation) -> Batch:
     slopes = jnp.concatenate(slopes, axis=1) / unit
     slopes = jnp.where(valid[:, None, None, None] & jnp.isfinite(slopes), slopes, 0)
 
-    wrong_sign = jnp.mean(~has_log & (expected.fault < 0)[:, None], axis=0, dtype=slopes.dtype)
+    wrong_sign = jnp.mean(~has_log & has_value[:, None], axis=0, dtype=slopes.dtype)
     own = structure.equations.size + jnp.argmax(jnp.append(wrong_sign, 0))
     fault = jnp.where((expected.fault.max() < 0) & ~valid.all(), own, expected.fault.max())
-    return Batch(residuals, arguments, slopes, valid, wrong_sign, fault.astype(jnp.int32))
+    unsolved = jnp.mean(jnp.where(valid, expected.lost, 1))
+    return Batch(residuals, arguments, slopes, valid, wrong_sign, unsolved, fault.astype(jnp.int32))
 
 
 def better_guide(

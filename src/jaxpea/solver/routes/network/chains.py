@@ -16,6 +16,8 @@ from jaxpea.dynamics.simulation import Path, step
 from jaxpea.numerics.arrays import largest, take
 from jaxpea.numerics.matrices import cholesky
 
+import os
+FL=float(os.getenv('FL',20))
 POOL = 65_521
 """The number of normal draws from which every pass takes its own. It is prime."""
 PERIODS = 8
@@ -24,6 +26,10 @@ PERIODS = 8
 _STDS = 3
 # Added to the variance of each standardised argument, so that collinear ones have a frame too.
 _BLUR = 0.02
+# The noise on the points: in standard deviations, as a multiple of the error, and that at most.
+_JITTER, _BY_ERROR, _MOST_BLUR = 0.1, float(os.getenv('BE',3)), 0.1
+# The share of the points at an argument's extreme, for that to be a limit.
+_GATHERED = 0.02
 # In the frame. A chain that gets so far has run away.
 _FARTHEST = 6
 # The periods on which the importance of each expectation is judged.
@@ -80,7 +86,7 @@ def frame_of(points: Float[Array, "points d"]) -> Frame:
     # An argument that seldom leaves its bound is measured by how far it then goes.
     spread = jnp.maximum(centred.std(axis=0), jnp.mean(centred**4 / 3, axis=0) ** 0.25)
     typical = jnp.where(largest(spread) > 1e-10, jnp.minimum(largest(spread), 0.1), 0.1)
-    least = jnp.where(spread > 1e-7, jnp.minimum(typical / 20, 100 * spread), typical / 20)
+    least = jnp.where(spread > 1e-7, jnp.minimum(typical / FL, 100 * spread), typical / FL)
     spread, identity = jnp.maximum(spread, least), jnp.eye(len(spread))
     covariance = (centred / spread).T @ (centred / spread) / len(points)
     covariance = jnp.where(identity > 0, 1 + _BLUR, covariance)
@@ -88,11 +94,19 @@ def frame_of(points: Float[Array, "points d"]) -> Frame:
     return Frame(points.mean(axis=0), whiten / spread / _STDS)
 
 
-def jittered(points: Array, noise: Array) -> Float[Array, "points d"]:
-    """Off the manifold on which states often lie, but hardly past a limit at which they gather.
+def jittered(
+    points: Array, noise: Float[Array, "2 points d"], error: Array
+) -> Float[Array, "points d"]:
+    """Off the manifold on which states often lie, but not past a limit at which they gather.
 
-    `noise` is in standard deviations.
+    The slopes of ψ decide a period's root. For them to be right, the points must spread in every
+    direction by more than the `error` of ψ.
     """
-    moves = jax.scipy.linalg.solve_triangular(frame_of(points).matrix, noise.T / _STDS, lower=True).T
-    margin = moves.std(axis=0) / 4
-    return jnp.clip(points + moves, points.min(axis=0) - margin, points.max(axis=0) + margin)
+    moves = jax.scipy.linalg.solve_triangular(frame_of(points).matrix, noise[0].T, lower=True).T
+    moved = points + _JITTER / _STDS * moves + jnp.minimum(_BY_ERROR * error, _MOST_BLUR) * noise[1]
+    low, high = points.min(axis=0), points.max(axis=0)
+    near = 1e-3 * (high - low)
+    for edge, beyond in (low, moved < low), (high, moved > high):
+        is_limit = (jnp.mean(jnp.abs(points - edge) < near, axis=0) > _GATHERED) & (near > 1e-9)
+        moved = jnp.where(is_limit & beyond, 2 * edge - moved, moved)
+    return moved

@@ -40,13 +40,15 @@ from jaxpea.solver.routes.network.step import (
 
 E = lambda n, v: float(os.getenv(n, v))
 FIRST_SCALE, _GROWTH = 0.3, 1.25
-# The widest shocks of a chain as a multiple of the true ones, and the points' noise in deviations.
-_WIDEST, _JITTER = 1.3, 0.1
+# The widest shocks of a chain as a multiple of the true ones.
+_WIDEST = 1.3
 # The periods that a step looks ahead: at first, from another solution, and their growth.
 _FIRST_HORIZON, _WARM_HORIZON, _FORESIGHT = 4.0, 200.0, 1.3
 # Until the shocks are whole and the frame stays. Newton's own steps could reach an unstable root.
 _OPEN_HORIZON = 10
-_FIRST_DAMPING, _WARM_DAMPING = 1e-3, 1e-5
+_FIRST_DAMPING, _WARM_DAMPING = 1e-4, 1e-5
+# The damping is at least the squared residual over this, as a prior on the weights would make it.
+_DOUBT = 100
 # The root mean square change in ψ that a step may make.
 _LONGEST = 0.1
 # A step is taken back if it raises the error by this factor, or the unsolved share by this much.
@@ -91,7 +93,7 @@ class Window(NamedTuple):
 
 class Pace(NamedTuple):
     """`memory` is the number of batches that count in a step. `error` is a running mean over the
-    sound passes, and `unsolved` is of the last one. `setbacks` counts the passes taken back, and
+    sound passes, and the unweighted `residual` and `unsolved` are of the last one. `setbacks` counts the passes taken back, and
     `in_a_row` those since the last sound one."""
 
     scale: Float[Array, ""]
@@ -99,6 +101,7 @@ class Pace(NamedTuple):
     damping: Float[Array, ""]
     memory: Float[Array, ""]
     error: Float[Array, ""]
+    residual: Float[Array, ""]
     unsolved: Float[Array, ""]
     setbacks: Int[Array, ""]
     in_a_row: Int[Array, ""]
@@ -144,6 +147,7 @@ def first_state(beginning: Beginning, outcome: Outcome) -> State:
         damping=zero + jnp.where(is_warm, _WARM_DAMPING, _FIRST_DAMPING),
         memory=zero + 1,
         error=zero + jnp.inf,
+        residual=zero,
         unsolved=zero + 1,
         setbacks=none,
         in_a_row=none,
@@ -158,7 +162,7 @@ def first_state(beginning: Beginning, outcome: Outcome) -> State:
 def one_pass(setting: Setting, state: State) -> State:
     law, number, scale = state.law, state.outcome.iterations, state.pace.scale
     chains = _simulated(law, state.sound.chains, setting.pool, setting.required, number, scale)
-    law, places, is_new = _placed(law, chains, state.crossed, setting.pool, number)
+    law, places, is_new = _placed(law, chains, state.crossed, setting.pool, number, state.pace.residual)
     law, batch = _measured(law, setting.rule, places, scale)
     return _stepped(setting, state._replace(law=law), chains, batch, is_new)
 
@@ -188,22 +192,22 @@ def _simulated(
     return chains._replace(points=jnp.where(is_due & jnp.isfinite(starts), starts, chains.points))
 
 
-def places_of(chains: Chains, pool: Array, number: Array) -> Places:
-    noise = _JITTER * fresh(pool, 3 + 2 * number, *chains.points.shape)
-    points = simulated.jittered(chains.points, noise)
+def places_of(chains: Chains, pool: Array, number: Array, residual: Array) -> Places:
+    noise = fresh(pool, 3 + 2 * number, 2, *chains.points.shape)
+    points = simulated.jittered(chains.points, noise, residual)
     return Places(points, chains.regimes, np.arange(len(points), dtype=np.int32) + 97 * number)
 
 
 @tiered()
 def _placed(
-    law: LawOfMotion, chains: Chains, crossed: Array, pool: Array, number: Array
+    law: LawOfMotion, chains: Chains, crossed: Array, pool: Array, number: Array, residual: Array
 ) -> tuple[LawOfMotion, Places, Bool[Array, ""]]:
     """Where the points no longer suit the frame, the units move to them and ψ is fitted again.
 
     So it is where an expectation has `crossed` zero, and leaves its logs.
     """
-    places = places_of(chains, pool, number)
-    frames, (points, regimes, _) = (law.frame, simulated.frame_of(chains.points)), places
+    places = places_of(chains, pool, number, residual)
+    frames, (points, regimes, _) = (law.frame, simulated.frame_of(places.points)), places
     old, new = (largest(jnp.sqrt(jnp.mean(x(points) ** 2, axis=0))) for x in frames)
     is_new = (old > _STALE * new) | (new > _STALE * old) | crossed.any()
     outputs = Chart(law.outputs.centre, law.outputs.unit, law.outputs.logged & ~crossed)
@@ -223,14 +227,24 @@ def _measured(
     return law, batch_of(law, places, expected)
 
 
+def is_mostly_noise(law: LawOfMotion, rule: Integration, points: Float[Array, "points d"]) -> bool:
+    """Whether the nodes cause over half of the residuals' variance, as other nodes there show."""
+    numbers, whole = np.arange(len(points), dtype=np.int32), np.ones((), points.dtype)
+    given: Any = [Places(points, numbers % law.structure.regimes, numbers + i) for i in (0, 1)]
+    one, other = (np.asarray(_measured(law, rule, x, whole)[1].residuals) for x in given)
+    return bool(np.abs(one - other).mean() > np.abs(one).mean())
+
+
 @tiered(work=lambda **_: np.inf, saving=_saving)
 def _stepped(setting: Setting, state: State, chains: Chains, batch: Batch, is_new: Array) -> State:
     law, pace = state.law, state.pace
     # 1. Judge the last step, by a batch that it has not seen.
-    errors = batch.errors * jnp.maximum(1, chains.importance)
-    error = errors.sum() / max(len(errors), 1)
-    unsolved = jnp.maximum(jnp.mean(~batch.valid, dtype=error.dtype), chains.unsolved)
-    is_worse = ~is_new & (error > _WORSE * pace.error + _exact()) & (pace.in_a_row == 0)
+    residual, errors = batch.errors.mean(), batch.errors * jnp.maximum(1, chains.importance)
+    error = errors.mean()
+    unsolved = jnp.maximum(batch.unsolved, chains.unsolved)
+    # A few large residuals come from states that are new, and are what the next step must learn.
+    is_worse = jnp.mean(jnp.abs(batch.residuals) > _WORSE * pace.residual + _exact()) > 1 / 3
+    is_worse &= ~is_new & (pace.in_a_row == 0) & jnp.isfinite(pace.error)
     is_sound = unsolved <= jnp.minimum(pace.unsolved + _MORE_UNSOLVED, 0.5)
     is_sound &= jnp.isfinite(error) & ~is_worse
     # 2. Take the next one. Batches of another frame, or of smaller shocks, no longer count.
@@ -240,10 +254,12 @@ def _stepped(setting: Setting, state: State, chains: Chains, batch: Batch, is_ne
     problem = Problem.of(law, batch, 1 - 1 / horizon, chains.importance)
     gram = past.gram + problem.jacobian.T @ problem.jacobian
     step = damped_step(law, problem, past, gram, pace.damping)
-    change = jnp.nan_to_num(step.change * jnp.minimum(1, _LONGEST / step.size))
+    # The first pass only measures the residual, by which the points must then spread.
+    share = jnp.minimum(1, _LONGEST / step.size) * (state.outcome.iterations > 0)
+    change = jnp.nan_to_num(share * step.change)
     # 3. Go on, or back to the last sound pass.
-    damping = jnp.maximum(step.damping, jnp.mean(batch.errors**2))
-    stepped = pace._replace(horizon=horizon, damping=damping, unsolved=unsolved)
+    damping = jnp.maximum(step.damping, residual**2 / _DOUBT)
+    stepped = pace._replace(horizon=horizon, damping=damping, residual=residual, unsolved=unsolved)
     pace = select(is_sound, _onward(stepped, error, is_open), _back(pace))
     extent = largest(law.frame(chains.points), axis=0)
     extent = jnp.maximum(extent, jnp.where(is_new, 1, state.sound.extent))

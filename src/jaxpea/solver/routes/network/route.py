@@ -230,8 +230,7 @@ def _grown(last: Choices, found: Found, shortfall: Shortfall, *, has_own_rule: b
     last = last._replace(iteration=Newton(tolerance=tolerance, max_steps=steps))
     error, rule_error, _ = map(float, found.check)
     rule, shocks = rule_of(structure, last), sum(structure.draws_by_kind)
-    # The misfit holds the noise of the nodes, and the spot check's error does not.
-    is_noisy = rule.varies_by_point and float(found.outcome.misfit) > 2 * error
+    is_noisy = rule.varies_by_point and descent.is_mostly_noise(found.law, rule, found.points)
     if has_own_rule or not shocks or not (is_noisy or rule_error > error / 2):
         return last._replace(psi=network._of_width(2 * network.width))
     count = rule.count(*structure.draws_by_kind)
@@ -277,7 +276,7 @@ def _result(economy: Economy, setting: Setting, state: State, spent: Any) -> End
     law, chains = best.law, best.chains
     if law.guide is not None:
         law = law.replace(guide=law.guide._replace(chains=chains.points))
-    places = descent.places_of(chains, setting.pool, outcome.iterations)
+    places = descent.places_of(chains, setting.pool, outcome.iterations, state.pace.residual)
     weights = weights_in(economy, law, setting.rule, places, outcome.status == Status.CONVERGED)
     values = jax.vmap(law.forecast)(chains.points, chains.regimes)[None]
     end = Search(law, outcome, chains.points, values, state.history)
