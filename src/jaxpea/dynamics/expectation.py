@@ -45,7 +45,13 @@ class Expectation(NamedTuple):
 
 
 def integrate(
-    law: LawOfMotion, point: Array, regime: Array, nodes: Nodes, *, slopes: bool = False
+    law: LawOfMotion,
+    point: Array,
+    regime: Array,
+    nodes: Nodes,
+    *,
+    slopes: bool = False,
+    rough: bool = False,
 ) -> Expectation:
     structure, economy = law.structure, law.economy
     m, closed = structure.expectations.size, structure.state is not None
@@ -55,7 +61,7 @@ def integrate(
             now = variables_at(law, point, regime, shifts[0])
             shock = economy.shocks.value(draw, next_regime)
             given = Given(take(now, structure.state_index), shock, next_regime, shifts[-1])
-            lead, next_point, fault = solve_period(law, given)
+            lead, next_point, fault = solve_period(law, given, rough=rough)
             root = None if law.guide is None else _unknowns(law, lead)
             lead = jnp.where(fault < 0, lead, economy.steady)
             phi = structure.phi.flat(economy.inputs(now=now, lead=lead))

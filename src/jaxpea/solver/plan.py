@@ -17,7 +17,7 @@ from jaxpea.solver.defaults import complete, rule_of
 from jaxpea.solver.iteration import Newton
 from jaxpea.solver.method import Choices, Method
 from jaxpea.solver.routes.cautious import Cautious, principal_ladder
-from jaxpea.solver.routes.local.route import Local
+from jaxpea.solver.routes.local.route import Local, is_dense
 from jaxpea.solver.routes.network import route as network
 from jaxpea.solver.routes.network.route import Descent
 from jaxpea.solver.routes.quick import Quick
@@ -140,10 +140,9 @@ def _bounded(structure: Structure, given: Choices) -> Choices:
 
 @_remembered
 def _with_a_kink(structure: Structure, given: Choices, first_order_misleads: bool) -> Plan:
-    d, shocks, target = structure.arguments.size, sum(structure.draws_by_kind), aim(structure)
+    d, target = structure.arguments.size, aim(structure)
     quick, by_network = Attempt(given._replace(route=Quick())), _by_network(structure, given, target)
-    # Knots are the more accurate while they are dense, and each has few nodes.
-    if d <= 1 or (d == 2 and shocks <= 1) or by_network.choices.route != Descent():
+    if is_dense(structure, given) or by_network.choices.route != Descent():
         others = [*_on_knots(structure, given, target), _by_network(structure, given, INACCURATE)]
     else:
         others = [by_network, *_on_knots(structure, given, INACCURATE)]

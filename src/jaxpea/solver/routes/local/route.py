@@ -153,6 +153,13 @@ class Local(Route):
         return last._replace(psi=psi) if is_affordable else None
 
 
+def is_dense(structure: Structure, given: Choices) -> bool:
+    """Whether a first grid has knots enough to be more accurate than a network."""
+    d, rule = structure.arguments.size, rule_of(structure, given._replace(route=Local()))
+    knots = min(_FIRST_PERIODS / periods_per_knot(structure, rule), _FIRST_TERMS)
+    return knots >= max(20 ** min(d, 2), 10**d)
+
+
 def _first_grid(structure: Structure, rule: Integration) -> Piecewise:
     knots = min(_FIRST_PERIODS / periods_per_knot(structure, rule), _FIRST_TERMS)
     exogenous = structure.arguments.mask(

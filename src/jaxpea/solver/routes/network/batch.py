@@ -17,6 +17,8 @@ from jaxpea.numerics.matrices import cholesky
 # The weight of a guide's old slopes against those that a batch shows.
 _INERTIA = 1e-3
 _MOST_LOST = 0.5
+# Every chunk waits for its slowest root, so it pays to take several at once.
+_CHUNKS = 4
 
 
 class Places(NamedTuple):
@@ -54,10 +56,10 @@ def expectations_at(
 
     def at(point: Array, regime: Array, draws: Array) -> Expectation:
         nodes = Nodes(draws, weights, transition[regime])
-        return integrate(law, point, regime, nodes, slopes=slopes)
+        return integrate(law, point, regime, nodes, slopes=slopes, rough=law.structure.kinked)
 
     draws = rule.at_points(kinds, places.numbers)
-    return map_in_chunks(at, chunk_size(law, len(weights)), places.points, places.regimes, draws)
+    return map_in_chunks(at, _CHUNKS * chunk_size(law, len(weights)), places.points, places.regimes, draws)
 
 
 def residuals_of(law: LawOfMotion, places: Places, value: Array, valid: Array) -> Array:

@@ -16,8 +16,6 @@ from jaxpea.dynamics.simulation import Path, step
 from jaxpea.numerics.arrays import largest, take
 from jaxpea.numerics.matrices import cholesky
 
-import os
-FL=float(os.getenv('FL',20))
 POOL = 65_521
 """The number of normal draws from which every pass takes its own. It is prime."""
 PERIODS = 8
@@ -27,7 +25,7 @@ _STDS = 3
 # Added to the variance of each standardised argument, so that collinear ones have a frame too.
 _BLUR = 0.02
 # The noise on the points: in standard deviations, as a multiple of the error, and that at most.
-_JITTER, _BY_ERROR, _MOST_BLUR = 0.1, float(os.getenv('BE',3)), 0.1
+_JITTER, _BY_ERROR, _MOST_BLUR = 0.1, 3, 0.1
 # The share of the points at an argument's extreme, for that to be a limit.
 _GATHERED = 0.02
 # In the frame. A chain that gets so far has run away.
@@ -86,7 +84,7 @@ def frame_of(points: Float[Array, "points d"]) -> Frame:
     # An argument that seldom leaves its bound is measured by how far it then goes.
     spread = jnp.maximum(centred.std(axis=0), jnp.mean(centred**4 / 3, axis=0) ** 0.25)
     typical = jnp.where(largest(spread) > 1e-10, jnp.minimum(largest(spread), 0.1), 0.1)
-    least = jnp.where(spread > 1e-7, jnp.minimum(typical / FL, 100 * spread), typical / FL)
+    least = jnp.where(spread > 1e-7, jnp.minimum(typical / 20, 100 * spread), typical / 20)
     spread, identity = jnp.maximum(spread, least), jnp.eye(len(spread))
     covariance = (centred / spread).T @ (centred / spread) / len(points)
     covariance = jnp.where(identity > 0, 1 + _BLUR, covariance)

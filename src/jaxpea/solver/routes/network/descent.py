@@ -5,7 +5,6 @@ At first the shocks grow, and a step looks only a few periods ahead, as time ite
 picks the stable root. Later the steps remember ever more batches, which averages out their noise.
 """
 
-import os
 from typing import Any, NamedTuple
 
 import jax
@@ -38,7 +37,6 @@ from jaxpea.solver.routes.network.step import (
     with_weights,
 )
 
-E = lambda n, v: float(os.getenv(n, v))
 FIRST_SCALE, _GROWTH = 0.3, 1.25
 # The widest shocks of a chain as a multiple of the true ones.
 _WIDEST = 1.3
@@ -168,7 +166,8 @@ def one_pass(setting: Setting, state: State) -> State:
 
 
 def _saving(**_: Any) -> float:
-    return E('SAV', 0.05)
+    """NumPy's products are as fast as XLA's, and it waits less for the slowest roots."""
+    return 0.05
 
 
 def _periods(law: LawOfMotion, count: int) -> float:

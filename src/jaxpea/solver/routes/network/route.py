@@ -75,7 +75,8 @@ def suits(choices: Choices) -> bool:
 
 
 def is_affordable(structure: Structure) -> bool:
-    return _weights(structure, _first_network(structure)) <= _MOST_WEIGHTS
+    weights = _weights(structure, _first_network(structure))
+    return structure.expectations.size > 0 and weights <= _MOST_WEIGHTS
 
 
 class Descent(Route):

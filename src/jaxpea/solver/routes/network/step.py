@@ -7,7 +7,6 @@ exactly, and take the economy's response to ψ as linear: no period is solved ag
 from collections.abc import Callable
 from typing import NamedTuple
 
-import os
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -105,7 +104,7 @@ def damped_solver(
     network, (_, terms, m) = network_of(law), law.coefficients.shape
     size = jnp.mean(law.coefficients[0, -network.width :] ** 2) + jnp.sum(problem.residuals**2)
     size += epsilon() ** 2
-    last = np.repeat([_LINEAR_DAMPING, float(os.getenv('LIN',1e-4)), 1], [m, (terms - network.width - 1) * m, network.width * m])
+    last = np.repeat([_LINEAR_DAMPING, 1], [(terms - network.width) * m, network.width * m])
     ridge = jnp.concatenate([jnp.full(len(gram) - len(last), size * m / 4), last])
     # The second term is what rounding leaves uncertain in the Gram matrix.
     ridge = damping * ridge + 100 * epsilon() * jnp.diag(gram)
