@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from jaxpea.equilibrium.conditions import side_sizes, side_values, sides_where
+from jaxpea.equilibrium.conditions import side_sizes, side_values, sides_where, vanishing
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.equilibrium.units import scales_at_zero
 from jaxpea.numerics.arrays import by_precision, epsilon, largest, or_one, select
@@ -29,11 +29,18 @@ class _Attempt(NamedTuple):
     """Start from 1 where a variable that must be positive was left at zero."""
     holds: Any = False
     """Leave the variables that the equations do not determine at their guess."""
+    entries: Any = True
+    """Search in logs for single entries that keep their sign. In levels, one cohort of many
+    easily steps past its pole, to a root with negative consumption."""
+    factor: Any = 1.0
+    """Start from this multiple of the guess."""
 
 
 _SMOOTH = _Attempt(relative=True), _Attempt(), _Attempt(logs=False)
 _SMOOTH += (_Attempt(relative=True, ones=True),)
 _SIDED = _Attempt(relative=True, side=0), _Attempt(), _Attempt(relative=True, side=1), _Attempt()
+# A flat guess mostly errs in its scale, and from too little capital, say, the steps drift to none.
+_RESCALED = tuple(_Attempt(relative=True, factor=x) for x in (3.0, 1 / 3, 12.0, 1 / 12))
 
 
 class Problem(NamedTuple):
@@ -75,6 +82,14 @@ def _sides(structure: Structure, problem: Problem, z: Array) -> tuple[Array, Arr
     """The two sides of each equation, and their sizes."""
     inputs = _inputs(structure, problem, z)
     return side_values(structure.g, inputs, structure.equations.names), _sizes(structure, inputs)
+
+
+def _sliced_bases(structure: Structure) -> Bool[np.ndarray, " n"]:
+    """The arrays of which a part is raised to a parameter, and which no constraint sets to zero."""
+    g = structure.g
+    bases = [x for x, exponent in g.powers(structure.deciding.names) if g.inputs_of(exponent)]
+    names = {name for group, name in g.sources(bases, {"slice"}) if group in ("now", "lag")}
+    return structure.variables.mask(names - vanishing(g)) & ~structure.positive
 
 
 def on_side(side: Array, both: Float[Array | np.ndarray, "2 n *rest"]) -> Float[Array, "n *rest"]:
@@ -121,16 +136,23 @@ def find_steady_state(structure: Structure, problem: Problem) -> SteadyState:
     handicap = 16 * epsilon() * bounds
     least_damping, tolerance = by_precision(1e-10, 1e-6), by_precision(1e-9, 1e-5)
 
-    held = structure.variables.mask(structure.held)
+    held, declared = map(structure.variables.mask, (structure.held, structure.declared_positive))
+    sliced = _sliced_bases(structure)
+    entries = structure.signs.kept(_inputs(structure, problem, guess), guess > 0) | sliced
+    entries &= ~structure.positive
     attempts = (_Attempt(relative=True, holds=True),) * bool(structure.held)
-    attempts += _SMOOTH + (_SIDED if structure.g.complementarities else ())
+    attempts += _SMOOTH + (_SIDED if structure.g.complementarities else ()) + _RESCALED
+    if structure.signs.reasons or sliced.any():
+        attempts += (_Attempt(logs=False, entries=False),)
     plan = _Attempt(*map(jnp.array, zip(*attempts, strict=True)))
 
     def start_of(attempt: Array) -> Array:
-        return jnp.where(structure.positive & (guess == 0) & plan.ones[attempt], 1, guess)
+        start = jnp.where(structure.positive & (guess == 0) & plan.ones[attempt], 1, guess)
+        return start * jnp.where(held, 1, plan.factor[attempt])
 
     def logged(attempt: Array) -> Array:
-        return structure.positive & (start_of(attempt) > 0) & plan.logs[attempt]
+        wanted = (structure.positive & plan.logs[attempt]) | (entries & plan.entries[attempt])
+        return (wanted | declared) & (start_of(attempt) > 0)
 
     def units(z: Array, at_zero: Array, attempt: Array) -> Array:
         unit = jnp.where(logged(attempt), z, jnp.maximum(jnp.abs(z), at_zero))
@@ -141,7 +163,7 @@ def find_steady_state(structure: Structure, problem: Problem) -> SteadyState:
         z = jnp.where(logged(attempt) & (unit != 0), at.z * jnp.exp(step), at.z + unit * step)
         # A step to zero ends at the rounding of that step.
         is_dust = jnp.abs(z) < 16 * epsilon() * unit * largest(step)
-        return jnp.where(is_dust & ~structure.positive, 0, z)
+        return jnp.where(is_dust & ~structure.positive & ~logged(attempt), 0, z)
 
     def side_of(errors: Array, attempt: Array) -> Array:
         if not g.complementarities:
