@@ -176,7 +176,8 @@ class Structure:
     def positive(self) -> np.ndarray:
         """The variables that keep their sign: declared, under a log or a power, or a product."""
         reads = self.g.positive(self.deciding.names) | self.phi.positive()
-        reads |= {("now", name) for name in self.declared_positive}
+        # In logs, a linear model's first order would no longer be exact.
+        reads |= {("now", name) for name in self.declared_positive if not self.linear}
         equalities = [self.g.factors(name) for name in self.deciding.names]
         equalities += [[{("E", name)}, *self.phi.factors(name)] for name in self.expectations.names]
 
@@ -205,9 +206,9 @@ class Structure:
     @functools.cached_property
     def signs(self) -> Signs:
         """What keeps each entry from zero. Beside a kink, the base of a power may well reach it."""
-        declared = self.variables.mask(self.declared_positive)
         if self.linear:
-            return Signs(declared, ())
+            return Signs(self.positive, ())
+        declared = self.variables.mask(self.declared_positive)
         equations = expanded(self.g, self.variables, self.deciding.names)
         integrands = expanded(self.phi, self.variables, self.expectations.names)
         bounded = self.variables.mask(conditions.vanishing(self.g))
