@@ -19,9 +19,10 @@ class LeastSquares(eqx.Module):
     """How ψ is fitted to φ.
 
     Args:
-        logs: regress log φ on the features, where φ keeps one sign (den Haan, eq. 4.29). Otherwise
-            minimise Σ (φ - ψ)² (Marcet and Marshall 1994, eq. 18), by one Gauss-Newton step per
-            iteration, which has the same fixed point (their §5.2).
+        logs: regress the log of every expectation on the features (den Haan, eq. 4.29). One that
+            changes sign is refused. Without `logs`, minimise Σ (φ - ψ)² (Marcet and Marshall 1994,
+            eq. 18), by one Gauss-Newton step per iteration, which has the same fixed point (their
+            §5.2).
         weights: `(p, x)` to the weight on a point's squared residual (their §3.2), where `x` holds
             the arguments of ψ by name.
     """
@@ -36,6 +37,11 @@ class LeastSquares(eqx.Module):
             raise InputError("`weights` must be a function of (p, x).")
         self.logs, self.weights = bool(logs), weights
 
+    @property
+    def needs_logs(self) -> bool:
+        """Whether no expectation may be left in levels."""
+        return self.logs
+
     def residual(self, outputs: Chart, phi: Array, psi: Array) -> Array:
         """φ against ψ, where `psi` and the result are in the coordinates of `outputs`."""
         if self.logs:
@@ -45,6 +51,14 @@ class LeastSquares(eqx.Module):
     def slope(self, outputs: Chart, psi: Array) -> Array:
         """The Gauss-Newton factor on each residual."""
         return jnp.ones((1, 1, 1)) if self.logs else jnp.exp(jnp.where(outputs.logged, psi, 0))
+
+
+class DefaultLeastSquares(LeastSquares):
+    """The solver's own choice. Its `logs` apply only where φ is seen to keep its sign."""
+
+    @property
+    def needs_logs(self) -> bool:
+        return False
 
 
 class Projection(NamedTuple):

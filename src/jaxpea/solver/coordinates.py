@@ -3,9 +3,10 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxpea.approximation.coordinates import Chart, Frame
+from jaxpea.approximation.integration import Integration, RealisedDraw
 from jaxpea.approximation.psi import Psi
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.dynamics.simulation import linear_root
@@ -13,20 +14,31 @@ from jaxpea.equilibrium.economy import Economy
 from jaxpea.equilibrium.signs import products_kept
 from jaxpea.equilibrium.terms import expanded
 from jaxpea.equilibrium.units import STDS_PER_UNIT, rough_scale
+from jaxpea.errors import InputError, Status, listing
 from jaxpea.numerics.arrays import largest, or_one, safe_sqrt
 from jaxpea.numerics.orthogonal import qr
+from jaxpea.runtime import constant, is_staged, tiered
 from jaxpea.solver.points import Spread
+
+# A steady state of φ below this share of its usual size is taken for zero.
+_LEAST_SHARE = 1e-4
 
 
 def blank_law(
-    economy: Economy, psi: Psi, noise: Array, *, far_states: bool = False
+    economy: Economy, psi: Psi, noise: Array, *, far_states: bool = False, all_logs: bool = False
 ) -> tuple[LawOfMotion, Spread]:
-    """A law with its coordinates chosen, and no ψ yet."""
+    """A law with its coordinates chosen, and no ψ yet.
+
+    With `all_logs` every expectation is in logs, so that a solve fails if one changes sign.
+    `check_logs` says so beforehand.
+    """
     structure, steady = economy.structure, economy.steady
     chart = Chart.around(steady, economy.unit, economy.logged)
     inputs = input_chart(economy, chart)
     spread = spread_of(economy, inputs)
     outputs = _outputs(economy, chart, spread.root, noise)
+    if all_logs:
+        outputs = Chart.around(outputs.centre, outputs.unit, jnp.ones_like(outputs.logged))
     d = structure.arguments.size
     coefficients = jnp.zeros((structure.regimes, psi.terms(d), structure.expectations.size))
     frame = Frame(jnp.zeros(d), jnp.eye(d))
@@ -63,17 +75,57 @@ def spread_of(economy: Economy, inputs: Chart) -> Spread:
     return Spread(root, slope, std, shape)
 
 
-def _outputs(economy: Economy, chart: Chart, root: Array, noise: Array) -> Chart:
-    """Logs for each φ that keeps its sign on a cloud from the first-order solution."""
+def check_logs(law: LawOfMotion, noise: Array, rule: Integration) -> None:
+    """Refuse logs for an expectation that changes sign, unless a transformation hides that."""
+    economy, chart, noise = constant((law.economy, law.chart, noise))
+    if is_staged((economy, noise)) or int(economy.status) != Status.CONVERGED:
+        return
+    is_realised = isinstance(rule, RealisedDraw)
+    refused = np.flatnonzero(~np.asarray(_can_be_logged(economy, chart, noise, is_realised)))
+    if refused.size:
+        names = listing(f"'{law.structure.expectations.labels[i]}'" for i in refused)
+        what = "realised value" if is_realised else "expectation"
+        raise InputError(
+            f"LeastSquares(logs=True) cannot take the log of {names}: the {what} is zero at the "
+            "steady state, or changes sign near it. Leave `regression` out, which takes logs "
+            "wherever it can, or write the expectation as a difference of positive ones."
+        )
+
+
+@tiered("is_realised")
+def _can_be_logged(
+    economy: Economy, chart: Chart, noise: Array, is_realised: bool
+) -> Bool[Array, " m"]:
+    """A rule takes the log after it has averaged, so there φ itself may change sign."""
+    root = linear_root(economy)
+    v = noise[:, : len(root)] @ root.T
+    phi = jnp.stack([_integrands(economy, chart, v, direction) for direction in (1, -1)])
+    centre, phi = phi[0, 0], jnp.where(jnp.isfinite(phi), phi, phi[0, 0])
+    is_clear = jnp.abs(centre) > _LEAST_SHARE * jnp.abs(phi[0]).mean(axis=0)
+    fitted = phi[0] if is_realised else phi.mean(axis=0)
+    return is_clear & (jnp.sign(fitted) == jnp.sign(centre)).all(axis=0)
+
+
+def _integrands(
+    economy: Economy, chart: Chart, v: Float[Array, "points v"], direction: int
+) -> Float[Array, "1+points m"]:
+    """φ at the steady state, and then at first order from each v. Next period's surprise is
+    another point's shock, in this `direction`."""
     structure, steady = economy.structure, economy.steady
     motion, _, response = economy.linear_motion()
-    # Wider than the model will range, so that a sign that can change is seen to.
-    v = jax.lax.stop_gradient(1.5 * noise[:, : len(root)] @ root.T)
-    surprise = jnp.roll(v, 1, axis=0).at[:, : structure.states.size].set(0)
+    surprise = direction * jnp.roll(v, 1, axis=0).at[:, : structure.states.size].set(0)
     dates = (jnp.clip(x, *_limits(economy)) for x in (v, v @ motion.T + surprise))
     now, lead = (chart.level(x @ response.T / chart.unit) for x in dates)
     now, lead = (jnp.vstack([steady, x]) for x in (now, lead))
-    phi = jax.vmap(lambda a, b: structure.phi.flat(economy.inputs(now=a, lead=b)))(now, lead)
+    return jax.vmap(lambda a, b: structure.phi.flat(economy.inputs(now=a, lead=b)))(now, lead)
+
+
+def _outputs(economy: Economy, chart: Chart, root: Array, noise: Array) -> Chart:
+    """Logs for each φ that keeps its sign on a cloud from the first-order solution."""
+    structure = economy.structure
+    # Wider than the model will range, so that a sign that can change is seen to.
+    v = jax.lax.stop_gradient(1.5 * noise[:, : len(root)] @ root.T)
+    phi = _integrands(economy, chart, v, 1)
     centre, seen = phi[0], jax.lax.stop_gradient(jnp.where(jnp.isfinite(phi), phi, phi[0]))
     natural = jnp.abs(economy.phi_lead) @ economy.unit
     # Beside what the variables' units do to φ, less than this is rounding.
@@ -84,7 +136,7 @@ def _outputs(economy: Economy, chart: Chart, root: Array, noise: Array) -> Chart
     is_flat = (natural + jnp.abs(centre) < 1e-3 * size) & (effect * size > 1e-13)
     natural = jnp.where(is_flat, 1 / or_one(effect), natural)
     logged = (jnp.sign(seen) == jnp.sign(centre)).all(axis=0) & (
-        jnp.abs(centre) > 1e-4 * size + 1e-9 * dust
+        jnp.abs(centre) > _LEAST_SHARE * size + 1e-9 * dust
     )
     unit = 2 ** jnp.round(jnp.log2(or_one(jnp.where(size > dust, size, 0) + natural)))
     return Chart.around(centre, jax.lax.stop_gradient(unit), logged & (not structure.linear))
