@@ -19,7 +19,7 @@ from jaxpea.approximation.integration import (
 from jaxpea.approximation.piecewise import FEWEST_KNOTS, Piecewise
 from jaxpea.approximation.polynomials import BoundedPolynomial, Polynomial, PrincipalPolynomial
 from jaxpea.approximation.psi import Psi
-from jaxpea.approximation.regression import LeastSquares
+from jaxpea.approximation.regression import DefaultLeastSquares
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.errors import InputError
 from jaxpea.solver.iteration import Iteration, Newton, QuasiNewton
@@ -74,7 +74,7 @@ def complete(structure: Structure, choices: Choices) -> Method:
         points=choices.points or _default_points(structure, psi, noisy, route),
         integration=rule,
         # The log of a realised φ is a biased estimate of the log of its expectation.
-        regression=choices.regression or LeastSquares(logs=not noisy),
+        regression=choices.regression or DefaultLeastSquares(logs=not noisy),
         iteration=choices.iteration or _default_iteration(structure, psi, route),
         route=Route.EXACT if _is_exact(structure, choices) else route,
     )

@@ -19,7 +19,7 @@ from jaxpea.equilibrium.model import Settings
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.errors import Status
 from jaxpea.runtime import constant, tiered
-from jaxpea.solver.coordinates import blank_law
+from jaxpea.solver.coordinates import blank_law, check_logs
 from jaxpea.solver.defaults import placing_chains
 from jaxpea.solver.derivative import differentiable
 from jaxpea.solver.fixed_point import (
@@ -132,6 +132,8 @@ def search(
     """
     economy = compiled_economy(structure, settings, first_order=method.route is not Route.LOCAL)
     g, blank = _map_and_law(economy, method, draws)
+    if method.regression.needs_logs and isinstance(g, PeaMap):
+        check_logs(blank, draws[0], method.integration)
     if method.route is Route.EXACT:
         return _first_order(g, blank, draws[0])
     schedule, course = _schedule(*constant((g, blank, method, draws, start, limits)))
@@ -158,7 +160,8 @@ def _map_and_law(economy: Economy, method: Method, draws: list[Array]) -> tuple[
     structure = economy.structure
     psi = method.psi.init(structure.arguments.size, jax.random.key(0))
     far_states = method.route is Route.CAUTIOUS and not structure.kinked
-    blank, spread = blank_law(economy, psi, draws[0], far_states=far_states)
+    all_logs = method.regression.needs_logs
+    blank, spread = blank_law(economy, psi, draws[0], far_states=far_states, all_logs=all_logs)
     parts = method.points, method.integration, method.regression, spread, draws[1:]
     return PeaMap(*parts, robust=far_states), blank
 
