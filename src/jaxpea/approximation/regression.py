@@ -56,6 +56,9 @@ class LeastSquares(eqx.Module):
 class DefaultLeastSquares(LeastSquares):
     """The solver's own choice. Its `logs` apply only where φ is seen to keep its sign."""
 
+    def __init__(self, *, logs: bool) -> None:
+        super().__init__(logs=logs)
+
     @property
     def needs_logs(self) -> bool:
         return False
