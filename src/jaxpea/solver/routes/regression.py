@@ -24,7 +24,7 @@ from jaxpea.approximation.polynomials import (
     PrincipalPolynomial,
 )
 from jaxpea.approximation.psi import Psi
-from jaxpea.approximation.regression import LeastSquares
+from jaxpea.approximation.regression import DefaultLeastSquares
 from jaxpea.approximation.spline import Spline
 from jaxpea.dynamics.draws import Shapes
 from jaxpea.dynamics.law import LawOfMotion, period_cost
@@ -35,7 +35,7 @@ from jaxpea.equilibrium.structure import Structure
 from jaxpea.errors import InputError
 from jaxpea.numerics.arrays import real
 from jaxpea.runtime import constant, tiered
-from jaxpea.solver.coordinates import blank_law
+from jaxpea.solver.coordinates import blank_law, check_logs
 from jaxpea.solver.defaults import finer_rule, rule_of
 from jaxpea.solver.derivative import differentiable
 from jaxpea.solver.fixed_point import Course, Guess, Limits, Schedule, find_fixed_point
@@ -107,7 +107,7 @@ class Regressing(Route):
             points=choices.points or (long if noisy else self.points(structure, psi)),
             integration=rule,
             # The log of a realised φ is a biased estimate of the log of its expectation.
-            regression=choices.regression or LeastSquares(logs=not noisy),
+            regression=choices.regression or DefaultLeastSquares(logs=not noisy),
             iteration=choices.iteration or self.iteration(structure, psi),
             route=self,
         )
@@ -167,6 +167,8 @@ class Regressing(Route):
         spent: Any,
     ) -> Ending:
         g, blank = map_and_law(compiled_economy(structure, settings), method, draws)
+        if method.regression.needs_logs:
+            check_logs(blank, draws[0], method.integration)
         schedule, course = _schedule(*constant((g, blank, method, draws, start, limits)))
         if type(method.psi).train is Psi.train:
             course = find_fixed_point(schedule, course)
@@ -242,7 +244,8 @@ def map_and_law(economy: Economy, method: Method, draws: list[Array]) -> tuple[P
     assert isinstance(method.route, Regressing)
     psi = method.psi.init(economy.structure.arguments.size, jax.random.key(0))
     far_states = method.route.has_far_states(economy.structure)
-    blank, spread = blank_law(economy, psi, draws[0], far_states=far_states)
+    all_logs = method.regression.needs_logs
+    blank, spread = blank_law(economy, psi, draws[0], far_states=far_states, all_logs=all_logs)
     parts = method.points, method.integration, method.regression, spread, draws[1:]
     return PeaMap(*parts, robust=far_states), blank
 
