@@ -40,7 +40,9 @@ def economy(cohorts):
         return dict(
             interest=now.R - ALPHA * shock.z * ratio ** (ALPHA - 1) - 1 + shock.delta,
             budget=now.c + moved + COST / 2 * moved**2 - wage * hours - bonds,
-            capital=pea.complementary(now.k, 1 + COST * moved[:-1] - per_util * E.capital - pledged),
+            capital=pea.complementary(
+                now.k, 1 + COST * moved[:-1] - per_util * E.capital - pledged
+            ),
             bond=pea.complementary(now.k + COLLATERAL * now.b, pledged),
             clearing=now.b.sum(),
         )
@@ -72,6 +74,8 @@ if __name__ == "__main__":
     model, began = economy(asked.cohorts), time.perf_counter()
     network = pea.Network(width=asked.width)
     solution = pea.solve(model, psi=network, time_limit=asked.seconds, throw=False)
-    print(f"{time.perf_counter() - began:.0f} s on {jax.devices()[0].device_kind}: {solution.message}")
+    print(
+        f"{time.perf_counter() - began:.0f} s on {jax.devices()[0].device_kind}: {solution.message}"
+    )
     if solution.converged:
         print(solution.accuracy(units="c"))

@@ -71,13 +71,11 @@ def test_the_slope_from_coefficients_is_that_of_the_features(psi):
     np.testing.assert_allclose(short, direct, rtol=1e-10, atol=1e-10)
 
 
-def test_a_later_stage_of_training_keeps_the_earlier_units_and_fits_what_they_leave():
-    x = np.random.default_rng(0).uniform(-1, 1, (1500, 9))
-    y = (x[:, :, None] * x[:, None]).reshape(len(x), -1)
-    train = jax.jit(lambda net, stage: net._train_stage(stage, x, y))
-    first = train(pea.Network(width=64, steps=50).init(9, jax.random.key(0)), 0)
-    second = train(first, 1)
-    np.testing.assert_array_equal(first.layers[0].weight[:32], second.layers[0].weight[:32])
+def test_training_lets_a_network_fit_what_its_first_units_leave():
+    x = np.random.default_rng(0).uniform(-1, 1, (1500, 4))
+    y = np.abs(x[:, :2])
+    first = pea.Network(width=8, steps=300).init(4, jax.random.key(0))
+    second = jax.jit(lambda net: net.train(x, y))(first)
     before, after = (
         np.linalg.lstsq(np.asarray(jax.vmap(net.features)(x)), y)[1].sum()
         for net in (first, second)

@@ -5,7 +5,6 @@ import pytest
 from economies import GENERAL, euler_errors
 
 import jaxpea as pea
-from jaxpea.solver.method import Route
 
 GROWTH = pea.models.growth()
 
@@ -19,7 +18,7 @@ def test_a_hard_calibration_solves_unaided():
 
 def test_shocks_too_large_for_the_default_method_are_met_by_the_second_attempt():
     solution = pea.solve(GROWTH, {"sigma": 0.4, "rho": 0.99})
-    assert solution.psi == pea.BoundedPolynomial(6) and solution._choices.route is Route.CAUTIOUS
+    assert isinstance(solution.psi, pea.Network)
     assert euler_errors(solution)[0] < -3.5
 
 

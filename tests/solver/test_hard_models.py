@@ -7,7 +7,7 @@ import numpy as np
 from economies import ROOT, approx
 
 import jaxpea as pea
-from jaxpea.solver.method import Choices, Route
+from jaxpea.solver.method import Choices
 from jaxpea.solver.run import Task
 
 ANSWERS = json.loads((ROOT / "experiments" / "hard_models" / "answers.json").read_text())
@@ -15,16 +15,16 @@ ANSWERS = json.loads((ROOT / "experiments" / "hard_models" / "answers.json").rea
 
 def routes(model, **options):
     plan = Task(model._structure, model._settings(None), Choices(**options)).plan()
-    return [attempt.choices.route for attempt in plan], plan
+    return [attempt.choices.route.name for attempt in plan], plan
 
 
 def test_the_plan_follows_the_model_and_an_option_replaces_only_its_own_choice():
     taken, plan = routes(pea.models.growth())
-    assert taken == [Route.QUICK, Route.CAUTIOUS, Route.QUICK, Route.LOCAL]
+    assert taken == ["quick", "network", "quick", "local"]
     assert (plan[0].choices.psi, plan[2].choices.psi) == (None, pea.Polynomial(1))
-    assert routes(pea.models.irreversible_growth())[0][:2] == [Route.QUICK, Route.LOCAL]
+    assert routes(pea.models.irreversible_growth())[0][:2] == ["quick", "local"]
     taken, plan = routes(pea.models.buffer_stock(), integration=pea.Sobol(32))
-    assert taken == [Route.LOCAL, Route.QUICK, Route.CAUTIOUS]
+    assert taken == ["local", "network", "quick"]
     assert all(attempt.choices.integration == pea.Sobol(32) for attempt in plan)
 
 

@@ -6,7 +6,6 @@ import pytest
 from economies import GENERAL, ROOT, approx
 
 import jaxpea as pea
-from jaxpea.solver.method import Route
 
 GROWTH = pea.models.growth()
 
@@ -39,7 +38,7 @@ def test_a_bounded_polynomial_of_format_1_keeps_its_method_in_the_new_format(tmp
     old = pea.load_solution(ROOT / "tests" / "solver" / "format_1_bounded.npz", GENERAL)
     old.save(tmp_path / "new.npz")
     for solution in (old, pea.load_solution(tmp_path / "new.npz", GENERAL)):
-        assert solution._choices.route is Route.CAUTIOUS and solution._law.far_states
+        assert solution._choices.route.name == "cautious" and solution._law.far_states
         # As the version that wrote the file computed it.
         assert solution.policy({"k": 38.5})["c"] == approx(2.770810359335306, rel=1e-12)
 

@@ -58,12 +58,12 @@ def test_each_variant_agrees_with_the_default_within_its_own_error(growth, model
 def test_marcets_fixed_point_solves_the_normal_equations_of_its_own_simulation(weights):
     from jaxpea.dynamics.draws import Use, normal_draws
     from jaxpea.solver.defaults import complete
-    from jaxpea.solver.search import draw_shapes
 
     options = MARCET | dict(regression=pea.LeastSquares(weights=weights), iteration=pea.Newton())
     solution = pea.solve(GROWTH, **options)
     structure = GROWTH._structure
-    shapes = draw_shapes(structure, complete(structure, solution._choices))
+    method = complete(structure, solution._choices)
+    shapes = method.route.draw_shapes(structure, method)
     shocks = normal_draws(0, Use.SOLVE, shapes)[2][0, :, 0]
     path = {
         k: np.asarray(x) for k, x in solution.simulate(len(shocks), shocks={"e": shocks}).items()

@@ -77,8 +77,7 @@ class Stages:
         try:
             # In format 1, the first attempt was always the quick one.
             is_same = self._reproduces(self._first, rows) or (
-                self._has_leader
-                and self._reproduces(self._workers(Approach(self._given)), rows)
+                self._has_leader and self._reproduces(self._workers(Approach(self._given)), rows)
             )
         except deadline.TimeUp:
             # What is stored may be another function's, so none of it is reported.

@@ -111,7 +111,7 @@ def importance(law: LawOfMotion, path: Path) -> Float[Array, " m"]:
         return jnp.where(jnp.isfinite(flat), flat, 0)
 
     m = psi.shape[1]
-    exact, nudged = jnp.split(jax.vmap(errors)(nudge * np.eye(m + 1, m, -1)), [1])
+    exact, nudged = jnp.split(jax.vmap(errors)(nudge * jnp.eye(m + 1, m, -1)), [1])
     return largest(jax.vmap(_typical, (0, None))(jnp.abs(nudged - exact), solved), axis=1) / nudge
 
 

@@ -74,5 +74,7 @@ def causes(law: "LawOfMotion", lag: Array, shock: Array) -> Float[Array, " cause
     structure, chart = law.structure, law.chart
     chart = Chart(chart.centre, chart.unit, chart.logged & ~structure.vanishing)
     past = chart.take(structure.state_index).coordinate(lag)
-    past = jnp.where(jnp.isfinite(past) & structure.states.mask(structure.core_states.names), past, 0)
+    past = jnp.where(
+        jnp.isfinite(past) & structure.states.mask(structure.core_states.names), past, 0
+    )
     return jnp.concatenate([jnp.ones(1), past, shock - law.economy.shocks.mean])

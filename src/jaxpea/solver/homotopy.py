@@ -34,7 +34,7 @@ def search_from(
     origin: Settings | None,
     limits: Limits,
 ) -> Ending:
-    """The route's search, by way of the `origin` if there is one, and the spot check of its result."""
+    """The route's search, by way of the `origin` if there is one, and the spot check."""
     spent = np.int32(0)
     if origin is not None:
         start, spent = _follow(structure, *constant((origin, settings, method, draws, start)))

@@ -28,10 +28,10 @@ INACCURATE = -3.0
 """Above this a solution comes with a warning."""
 WORST_RESCUE = -2.0
 """Above this, a later attempt's result tells less than the first one's failure."""
-# Another route is tried, and refined, above these. A kink gathers the errors in the states that matter.
+# Another route is tried, and refined, above these. A kink gathers the errors where they matter.
 _SMOOTH_AIM, _KINKED_AIM = -3.5, -4.0
 WORST_AT_A_KINK = -2.0
-"""A polynomial whose largest error is above this gives way to knots or a network, whatever its mean."""
+"""A polynomial whose largest error is above this gives way to a route that follows kinks."""
 # Past this many arguments a tensor grid is too large.
 _MOST_LOCAL_ARGUMENTS = 4
 MOST_SIZES = 3
@@ -141,7 +141,10 @@ def _bounded(structure: Structure, given: Choices) -> Choices:
 @_remembered
 def _with_a_kink(structure: Structure, given: Choices, first_order_misleads: bool) -> Plan:
     d, target = structure.arguments.size, aim(structure)
-    quick, by_network = Attempt(given._replace(route=Quick())), _by_network(structure, given, target)
+    quick, by_network = (
+        Attempt(given._replace(route=Quick())),
+        _by_network(structure, given, target),
+    )
     if is_dense(structure, given) or by_network.choices.route != Descent():
         others = [*_on_knots(structure, given, target), _by_network(structure, given, INACCURATE)]
     else:
@@ -155,18 +158,26 @@ def _with_a_kink(structure: Structure, given: Choices, first_order_misleads: boo
 @_remembered
 def _smooth(structure: Structure, given: Choices) -> Plan:
     target, quick = aim(structure), Attempt(given._replace(route=Quick()))
-    by_network, local = _by_network(structure, given, INACCURATE), _on_knots(structure, given, target)
+    by_network, local = (
+        _by_network(structure, given, INACCURATE),
+        _on_knots(structure, given, target),
+    )
     # A linear ψ cannot turn back on a state that wanders far, as one with a near unit root does.
     linear = Attempt(quick.choices._replace(psi=Polynomial(1)), INACCURATE, target)
     if not is_heavy(structure, given):
         return quick, by_network._replace(needs_foothold=True), linear, *local
     # A regression has coefficients for each state of a Markov chain, and a network shares them.
-    passes = (work_of_a_pass(structure, x) for x in (_bounded(structure, given), by_network.choices))
+    passes = (
+        work_of_a_pass(structure, x) for x in (_bounded(structure, given), by_network.choices)
+    )
     if structure.regimes > 1 and next(passes) > _FAR_HEAVIER * next(passes):
         return by_network._replace(needless_at=target), linear
     # A user who chooses the points or the iteration has the default ψ in mind.
     is_left_to_us = structure.period is None and given.points is None and given.iteration is None
-    first, last = quick._replace(aim=target, gives_up_early=True), quick._replace(needless_at=INACCURATE)
+    first, last = (
+        quick._replace(aim=target, gives_up_early=True),
+        quick._replace(needless_at=INACCURATE),
+    )
     if not is_left_to_us or not structure.arguments.size:
         return first, by_network, linear, *local, last
     lowest = given._replace(psi=principal_ladder(structure)[0], route=Cautious())

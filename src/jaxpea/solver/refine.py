@@ -47,8 +47,8 @@ def refine(
         error: the mean Euler error to reach, such as 1e-8.
         select: add only the terms of a `Polynomial` that help to predict φ.
         max_steps: how many richer families to try. Each step adds a degree to a polynomial, half
-            as many knots again to a spline, and doubles a network's width or its nodes. A `Piecewise` ψ
-            gets knots in the arguments that cause its error.
+            as many knots again to a spline, and doubles a network's width or its nodes. A
+            `Piecewise` ψ gets knots in the arguments that cause its error.
         time_limit: in seconds. After that no iteration begins.
     """
     if not isinstance(solution, Solution) or is_traced(solution):

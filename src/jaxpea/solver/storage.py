@@ -180,7 +180,7 @@ def _with_its_parameters(
 
 
 def _migrated(header: dict[str, Any], structure: Structure) -> dict[str, Any]:
-    """In format 1, the family of ψ decided the route. Up to format 2, a network's units were tanh."""
+    """In format 1 the family of ψ decided the route, and up to 2 a network's units were tanh."""
     psi = header["method"]["psi"]
     if header["version"] == 1:
         bounded = psi["kind"] == BoundedPolynomial.__name__

@@ -53,7 +53,9 @@ class Solver(eqx.Module):
                 return self
             solution = jax.lax.stop_gradient(run(task, plan))
             if solution._surely_converged:
-                is_first = solution._choices == self.choices._replace(route=self.choices.taken_route)
+                is_first = solution._choices == self.choices._replace(
+                    route=self.choices.taken_route
+                )
                 is_first &= not self.choices.taken_route.finds_its_size
                 return self if is_first else self.following(solution, solution._choices)
             choices = choices or solution._choices
@@ -67,7 +69,9 @@ class SolvingProblem(Problem):
     def first_memory(self) -> Start:
         solver = self.solver
         method = complete(solver.structure, solver.choices)
-        return solver.start or method.route.first_start(solver.structure, solver.settings, method, None)
+        return solver.start or method.route.first_start(
+            solver.structure, solver.settings, method, None
+        )
 
     def solve(self, values: Array, start: Start | None) -> tuple[Solution, Start]:
         solver = self.solver

@@ -67,11 +67,16 @@ class Cautious(Regressing):
     def points(self, structure: Structure, psi: Psi) -> Points:
         count = point_count(psi.terms(structure.arguments.size))
         if isinstance(psi, PrincipalPolynomial):
-            return TrimmedSimulation(chains=count // 4, periods=16, thin=4, burn_in=24, widen=1.3)
+            return TrimmedSimulation(
+                chains=count // 4, periods=16, thin=4, burn_in=24, jitter=0.05, widen=1.3
+            )
         if structure.kinked:
-            return MixedSimulation(chains=count // 2, periods=32, thin=8, burn_in=64, widen=1.2)
-        chains = max(128, count // 8)
-        return TrimmedSimulation(chains=chains, periods=64, thin=8, burn_in=64, widen=1.3)
+            return MixedSimulation(
+                chains=count // 2, periods=32, thin=8, burn_in=64, jitter=0.05, widen=1.2
+            )
+        return TrimmedSimulation(
+            chains=max(128, count // 8), periods=64, thin=8, burn_in=64, jitter=0.05, widen=1.3
+        )
 
     def iteration(self, structure: Structure, psi: Psi) -> Iteration:
         is_large = isinstance(psi, PrincipalPolynomial) and structure.period is None

@@ -138,7 +138,7 @@ class Regressing(Route):
         return cloud, *method.points.draw_shapes(structure)
 
     def work(self, structure: Structure, method: Method, draws: list[Any]) -> float:
-        """Read from the draws, since a call of an option's method takes a tenth of a small solve."""
+        """Read from the draws, since calling an option's method takes a tenth of a small solve."""
         points, terms = len(draws[-1]), len(draws[0]) // _CLOUD_PER_TERM
         rule, steps = method.integration, 12 if structure.kinked else 4
         steps *= 1 if method.iteration.uses_slopes else 10
@@ -184,7 +184,9 @@ class Regressing(Route):
 
     def enlarged(self, structure: Structure, last: Choices) -> Choices | None:
         psi = _larger(last.psi or default_psi(structure), structure)
-        return last._replace(psi=psi) if psi.terms(structure.arguments.size) <= _MOST_TERMS else None
+        return (
+            last._replace(psi=psi) if psi.terms(structure.arguments.size) <= _MOST_TERMS else None
+        )
 
 
 def default_psi(structure: Structure) -> Polynomial:
@@ -254,8 +256,12 @@ def map_and_law(economy: Economy, method: Method, draws: list[Array]) -> tuple[P
 def _schedule(
     g: PeaMap, blank: LawOfMotion, method: Method, draws: list[Array], start: Any, limits: Limits
 ) -> tuple[Schedule, Course]:
-    assert isinstance(route := method.route, Regressing)
-    laws, work = first_laws(blank, g.spread, draws[0], start), route.work(blank.structure, method, draws)
+    route = method.route
+    assert isinstance(route, Regressing)
+    laws, work = (
+        first_laws(blank, g.spread, draws[0], start),
+        route.work(blank.structure, method, draws),
+    )
     schedule = route.schedule(method.iteration, g, *laws, limits=limits, work=work)
     return schedule, Course.at_start(schedule)
 

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 
 class Shortfall(NamedTuple):
-    """A solution's log10 mean `error`, the `aim` for it, and its probability of `unsolved` periods."""
+    """A solution's log10 mean `error`, the `aim` for it, and the chance of an `unsolved` period."""
 
     error: float
     aim: float
@@ -141,7 +141,7 @@ class Route(abc.ABC):
     def refined(
         self, last: "Choices", found: "Found", shortfall: Shortfall, is_idle: bool
     ) -> "Choices | None":
-        """The next step of `refine`, whatever it costs. The last one `is_idle` if it gained little."""
+        """The next step of `refine`, at any cost. The last one `is_idle` if it gained little."""
 
     @abc.abstractmethod
     def enlarged(self, structure: Structure, last: "Choices") -> "Choices | None":

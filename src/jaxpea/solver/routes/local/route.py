@@ -145,7 +145,8 @@ class Local(Route):
 
     def enlarged(self, structure: Structure, last: Choices) -> Choices | None:
         rule = rule_of(structure, last)
-        assert isinstance(psi := last.psi or _first_grid(structure, rule), Piecewise)
+        psi = last.psi or _first_grid(structure, rule)
+        assert isinstance(psi, Piecewise)
         knots = np.asarray(psi.knots)
         psi = Piecewise((knots + knots // 2).tolist())
         periods = periods_per_knot(structure, finer_rule(structure, rule))

@@ -31,8 +31,8 @@ class Places(NamedTuple):
 
 class Batch(NamedTuple):
     """`arguments` are the network's at each point, and then at each of its next periods. `slopes`
-    say how Eφ moves with ψ there. A point after which most periods have no solution is not
-    `valid`, and has zeros. `wrong_sign` is the share of points at which an expectation in logs has no log.
+    say how Eφ moves with ψ there. A point after which most periods have no solution is not `valid`,
+    and has zeros. `wrong_sign` is the share of points at which an expectation in logs has no log.
     """
 
     residuals: Float[Array, "points m"]
@@ -59,7 +59,9 @@ def expectations_at(
         return integrate(law, point, regime, nodes, slopes=slopes, rough=law.structure.kinked)
 
     draws = rule.at_points(kinds, places.numbers)
-    return map_in_chunks(at, _CHUNKS * chunk_size(law, len(weights)), places.points, places.regimes, draws)
+    return map_in_chunks(
+        at, _CHUNKS * chunk_size(law, len(weights)), places.points, places.regimes, draws
+    )
 
 
 def residuals_of(law: LawOfMotion, places: Places, value: Array, valid: Array) -> Array:

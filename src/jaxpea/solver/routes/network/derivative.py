@@ -1,7 +1,6 @@
 """The derivative of a network: the change in its weights that best keeps the residuals still."""
 
 import functools
-import os
 from typing import Any
 
 import jax
@@ -39,6 +38,6 @@ def _jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Weights, 
         return (problem.factors * residuals_of(moved, places, value, batch.valid)).ravel()
 
     gram = problem.jacobian.T @ problem.jacobian
-    solve = damped_solver(law, problem, gram, by_precision(float(os.getenv("DD", 1e-8)), 1e-5))
+    solve = damped_solver(law, problem, gram, by_precision(1e-10, 1e-5))
     push = jax.jvp(residuals, (causes,), (changes,))[1]
     return weights, -solve(push @ problem.jacobian) * jnp.where(converged, 1, jnp.nan)

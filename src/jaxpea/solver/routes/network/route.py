@@ -37,6 +37,7 @@ from jaxpea.solver.routes.network import descent
 from jaxpea.solver.routes.network.chains import PERIODS, POOL
 from jaxpea.solver.routes.network.derivative import weights_in
 from jaxpea.solver.routes.network.descent import Setting, State
+from jaxpea.solver.routes.network.pace import FIRST_SCALE
 from jaxpea.solver.routes.network.start import blank_law, code_size, cold, reframed, warm
 from jaxpea.solver.routes.network.step import with_weights
 from jaxpea.solver.routes.route import Route, Shortfall, Size
@@ -62,12 +63,16 @@ _ROUGH, _CHEAP_PASS = -3.3, 1e8
 
 
 def suits(choices: Choices) -> bool:
-    """False where the options ask for a regression of some other kind."""
-    psi, kind = choices.psi, type(choices.psi)
-    is_ours = isinstance(psi, Network) and (kind.train, kind.features) == (Network.train, Network.features)  # pyright: ignore[reportAttributeAccessIssue]
+    """False where the options, or a subclass of the network, ask for a regression."""
+    psi = choices.psi
+    if psi is not None:
+        overrides = (
+            getattr(type(psi), x) is not getattr(Network, x) for x in ("train", "features")
+        )
+        if not isinstance(psi, Network) or any(overrides) or isinstance(choices.points, Grid):
+            return False
     return (
-        (psi is None or is_ours)
-        and isinstance(choices.points, ShortRuns | Grid | None if psi is None else ShortRuns | None)
+        isinstance(choices.points, ShortRuns | Grid | None)
         and isinstance(choices.iteration, Newton | None)
         and not isinstance(choices.integration, RealisedDraw)
         and choices.regression is None
@@ -140,7 +145,9 @@ class Descent(Route):
         law = state.law
         if not isinstance(start, Known):
             start, law = None, law.replace(coefficients=jnp.nan * law.coefficients)
-        return Known(law, state.sound.chains.points, jnp.zeros(()) if start is None else start.misfit)
+        return Known(
+            law, state.sound.chains.points, jnp.zeros(()) if start is None else start.misfit
+        )
 
     def search(
         self,
@@ -246,20 +253,24 @@ def _begun(
     structure, route, iteration = economy.structure, method.route, method.iteration
     size, is_guided = route.size(structure, method), not route.needs_first_order(structure)
     blank = blank_law(economy, _network(method.psi), pool, size.points if is_guided else None)
-    beginning = cold(blank, linear, pool, size.points, descent.FIRST_SCALE)
+    beginning = cold(blank, linear, pool, size.points, FIRST_SCALE)
     aim, free = _AIMS[not structure.kinked], _FREE_WORK / size.pass_work
     if start is not None:
         beginning = warm(beginning, start.law, start.points)
         # An equal network has shown what error can be had.
         if isinstance(start.law.psi, Network) and start.law.psi.width == _network(method.psi).width:
-            aim, free = select(beginning.is_warm, (jnp.fmax(aim, _AS_BEFORE * start.misfit), 0), (aim, free))
+            aim, free = select(
+                beginning.is_warm, (jnp.fmax(aim, _AS_BEFORE * start.misfit), 0), (aim, free)
+            )
     if iteration.tolerance is not None:
         aim, free = iteration.tolerance, 0
     most = min(np.clip(_MOST_WORK / size.pass_work, *_PASSES), iteration.max_steps)
     setting = Setting(
         rule=method.integration,
         pool=pool,
-        required=method.points.required(beginning.law) if isinstance(method.points, ShortRuns | Grid) else None,
+        required=method.points.required(beginning.law)
+        if isinstance(method.points, ShortRuns | Grid)
+        else None,
         aim=jnp.asarray(aim),
         free_passes=jnp.asarray(free, jnp.int32),
         passes=jnp.int32(most),
@@ -283,4 +294,6 @@ def _result(economy: Economy, setting: Setting, state: State, spent: Any) -> End
     end = Search(law, outcome, chains.points, values, state.history)
     # As on any route, the points then fill [-1, 1] in the frame.
     frame = Frame(law.frame.centre, law.frame.matrix / best.extent[:, None])
-    return ending(reframed(with_weights(law.replace(economy=economy), weights), frame), end, 0.0, spent)
+    return ending(
+        reframed(with_weights(law.replace(economy=economy), weights), frame), end, 0.0, spent
+    )

@@ -139,7 +139,8 @@ def warm(first: Beginning, start: LawOfMotion, points: Float[Array, "points d"])
     blank, count = first.law, len(first.chains.points)
     points, regimes = points[np.arange(count) * len(points) // count], first.chains.regimes
     law = blank.replace(
-        inputs=_recentred(start.inputs, blank.inputs), outputs=_recentred(start.outputs, blank.outputs)
+        inputs=_recentred(start.inputs, blank.inputs),
+        outputs=_recentred(start.outputs, blank.outputs),
     )
     if _is_part_of(start, blank):
         law = _widened(reframed(start, frame_of(points)), law)
@@ -148,12 +149,16 @@ def warm(first: Beginning, start: LawOfMotion, points: Float[Array, "points d"])
     if isinstance(start.guide, LinearGuide) and isinstance(law.guide, LinearGuide):
         law = law.replace(guide=law.guide._replace(slopes=start.guide.slopes))
     given = Beginning(law, _at(law, points, regimes), jnp.array(True), jnp.array(True))
-    return select(jnp.isfinite(law.coefficients).all() & jnp.isfinite(start.coefficients).all(), given, first)
+    return select(
+        jnp.isfinite(law.coefficients).all() & jnp.isfinite(start.coefficients).all(), given, first
+    )
 
 
 def _recentred(old: Chart, new: Chart) -> Chart:
     keeps_sign = old.centre * new.centre > 0
-    return Chart.around(jnp.where(old.logged & ~keeps_sign, old.centre, new.centre), old.unit, old.logged)
+    return Chart.around(
+        jnp.where(old.logged & ~keeps_sign, old.centre, new.centre), old.unit, old.logged
+    )
 
 
 def _is_part_of(start: LawOfMotion, law: LawOfMotion) -> bool:
@@ -170,7 +175,9 @@ def _widened(start: LawOfMotion, law: LawOfMotion) -> LawOfMotion:
     for old, new in zip(network_of(start).layers, network_of(law).layers, strict=True):
         weight = jnp.pad(old.weight, ((0, 0), (0, new.weight.shape[1] - old.weight.shape[1])))
         layers.append(
-            Layer(new.weight.at[: len(weight)].set(weight), new.bias.at[: len(weight)].set(old.bias))
+            Layer(
+                new.weight.at[: len(weight)].set(weight), new.bias.at[: len(weight)].set(old.bias)
+            )
         )
     more = law.coefficients.shape[1] - start.coefficients.shape[1]
     coefficients = jnp.pad(start.coefficients, ((0, 0), (0, more), (0, 0)))

@@ -61,7 +61,13 @@ class Problem(NamedTuple):
     jacobian: Float[Array, "rows weights"]
 
     @classmethod
-    def of(cls, law: LawOfMotion, batch: Batch, foresight: Array | float, importance: Array | float = 1.0) -> "Problem":
+    def of(
+        cls,
+        law: LawOfMotion,
+        batch: Batch,
+        foresight: Array | float,
+        importance: Array | float = 1.0,
+    ) -> "Problem":
         """With a `foresight` of 0 a step is one of time iteration, and with 1 it is Newton's."""
         gaps, (dates, m) = jnp.abs(batch.residuals), batch.slopes.shape[1:3]
         usual = _OUTLYING * jnp.mean(batch.errors) + epsilon()
@@ -116,7 +122,7 @@ class Past(NamedTuple):
     """What earlier batches say, as a cost of changing ψ on them, and how many they count for."""
 
     gram: Gram
-    count: Float[Array, ""]
+    batches: Float[Array, ""]
 
 
 class Step(NamedTuple):
@@ -143,11 +149,11 @@ def damped_step(law: LawOfMotion, problem: Problem, past: Past, gram: Gram, damp
         promised = jacobian @ straight
         # A second solve takes back the network's curvature along the step (Transtrum and Sethna).
         curved = problem.moved_by(moves(straight)) - promised
-        change = straight - (1 + past.count) * solve(curved @ jacobian)
+        change = straight - (1 + past.batches) * solve(curved @ jacobian)
         moved = problem.moved_by(in_psi := moves(change))
         cost = residuals @ residuals - straight @ past.gram @ straight
         actual = cost - jnp.sum((residuals + moved) ** 2)
-        actual -= past.count * jnp.sum((moved - promised) ** 2)
+        actual -= past.batches * jnp.sum((moved - promised) ** 2)
         gain = jnp.nan_to_num(actual / (cost - jnp.sum((residuals + promised) ** 2)), nan=-1)
         factor = jnp.where(gain > 0.75, 1 / 3, jnp.where(gain > 0.4, 1, jnp.where(gain > 0, 2, 6)))
         damping = jnp.clip(last.damping * factor, by_precision(1e-13, 1e-7), _MOST_DAMPING)
