@@ -32,9 +32,11 @@ def reasons_in(equations: Sequence[Sum], integrands: Sequence[Sum]) -> Iterator[
         yield Reason(place, frozenset([exponent.times(Term(-1)), exponent.times(exponent)]))
     for equation in equations:
         for entry in {entry for term in equation.terms for entry in term.factors}:
-            yield Reason(
-                entry.place, frozenset(x for x in equation.terms if entry not in x.factors)
-            )
+            others = frozenset(x for x in equation.terms if entry not in x.factors)
+            # Logs pay where they match other variables' logs. Beside exponentials alone, the
+            # author has already chosen which variables are in logs.
+            if any(term.needs for term in others):
+                yield Reason(entry.place, others)
 
 
 class Signs(NamedTuple):
