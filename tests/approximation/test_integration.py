@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy.special import ndtr
 
 import jaxpea as pea
-from jaxpea.approximation.integration import Trapezoid, TurnedAxes, TurnedGrid
+from jaxpea.approximation.integration import LatinNodes, Trapezoid, TurnedAxes, TurnedGrid
 
 
 def normal_moment(power):
@@ -65,7 +65,20 @@ def test_a_turned_grid_follows_a_kink_in_one_of_two_shocks(shock):
 
 
 def test_turned_axes_have_the_normal_fourth_moments_on_average():
-    x, w = TurnedAxes().rule(5, 0)
-    squares = (x @ np.asarray(TurnedAxes().turns(1000, 5))) ** 2
+    w = TurnedAxes().rule(5, 0)[1]
+    squares = np.asarray(TurnedAxes().at_points((5, 0), np.arange(1000))) ** 2
     fourth = np.einsum("n,pni,pnj->ij", w, squares, squares) / 1000
     np.testing.assert_allclose(fourth, 1 + 2 * np.eye(5), rtol=0.1)
+
+
+@given(st.integers(2, 6), st.integers(0, 2))
+def test_latin_nodes_have_the_moments_of_each_shock_and_differ_by_point(normal, uniform):
+    x = np.asarray(LatinNodes(32).at_points((normal, uniform), np.arange(200)))
+    gaussian, flat = x[..., :normal], ndtr(x[..., normal:])
+    covariances = np.einsum("pni,pnj->pij", gaussian, gaussian) / 32
+    np.testing.assert_allclose(covariances - np.eye(normal), 0, atol=1e-12)
+    np.testing.assert_allclose(np.mean(gaussian**4, axis=(0, 1)), 3, rtol=0.02)
+    np.testing.assert_allclose(np.mean(flat**2, axis=1), 1 / 3, rtol=1e-3)
+    # A kink in the sum of all shocks is integrated without bias, though no single point is exact.
+    kinks = np.abs(gaussian.sum(axis=2)).mean(axis=1) / np.sqrt(2 * normal / np.pi)
+    assert abs(kinks.mean() - 1) < 0.02 and kinks.std() > 1e-3

@@ -30,7 +30,7 @@ def test_a_loaded_local_solution_is_the_saved_one(crises, tmp_path):
     crises.save(tmp_path / "crises.npz")
     loaded = pea.load_solution(tmp_path / "crises.npz", MODEL)
     assert mean_debt(loaded) == approx(mean_debt(crises), rel=1e-12)
-    assert loaded._choices.route is crises._choices.route
+    assert loaded._choices.route == crises._choices.route
 
 
 def test_the_gradient_from_a_start_matches_central_differences(crises):

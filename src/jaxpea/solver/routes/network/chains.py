@@ -1,7 +1,7 @@
 """The simulated chains whose ends are the points of a batch, and the frame that fits them."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -54,9 +54,16 @@ def fresh(pool: Float[Array, " POOL"], number: Array | int, *shape: int) -> Arra
 
 
 def moved_on(
-    law: LawOfMotion, chains: Chains, draws: Float[Array, "t chains draws"], is_framed: Array
+    law: LawOfMotion,
+    chains: Chains,
+    draws: Float[Array, "t chains draws"],
+    restarts: Float[Array, "t chains d"] | None,
+    is_framed: Array,
 ) -> Chains:
-    """A chain whose period has no solution, or that runs away, goes on from another one."""
+    """A chain whose period has no solution, or that runs away, goes on from another one.
+
+    Where `restarts` are numbers, a period ends there instead.
+    """
     process = law.economy.shocks
 
     def following(point: Array, regime: Array, draw: Array) -> Path:
@@ -64,15 +71,17 @@ def moved_on(
         regime = process.regime(process.transition[regime], draw)
         return step(law, lag, process.value(draw, regime), regime, reports=False, rough=True)
 
-    def advance(ends: tuple[Array, Array], draws: Array) -> tuple[tuple[Array, Array], Path]:
+    def advance(ends: tuple[Array, Array], given: Any) -> tuple[tuple[Array, Array], Path]:
+        draws, restart = given
         period = jax.vmap(following)(*ends, draws)
         is_far = is_framed & (largest(law.frame(period.point), axis=1) > _FARTHEST)
         is_sound = (period.fault < 0) & ~is_far
         points = jnp.where(is_sound[:, None], period.point, law.frame.centre)
         points = jnp.where(is_sound[:, None], points, jnp.roll(points, 1, axis=0))
+        points = points if restart is None else jnp.where(jnp.isnan(restart), points, restart)
         return (points, jnp.where(is_sound, period.regime, jnp.roll(period.regime, 1))), period
 
-    ends, path = jax.lax.scan(advance, (chains.points, chains.regimes), draws)
+    ends, path = jax.lax.scan(advance, (chains.points, chains.regimes), (draws, restarts))
     unsolved = jnp.mean(path.fault >= 0, dtype=draws.dtype)
     last = jax.tree.map(lambda x: x[-1, :_WEIGHING], path)
     return Chains(*ends, unsolved, path.fault.max(), importance(law, last))

@@ -46,8 +46,8 @@ _STALE = 2
 # Noise moves the running error by up to this factor.
 _AS_GOOD = 1.3
 _LONGEST_HISTORY = 500
-# Of so many parts of the chains, these take turns to start afresh from the points required.
-_PARTS, _RESTARTED = 32, 8
+# The periods after which chains start afresh from the points required.
+_RUN_LENGTHS = 4, 8, 16, 32, 64, 128, 256
 # The share of points at which an expectation has the wrong sign, for it to leave its logs.
 _CROSSING = 0.02
 
@@ -127,17 +127,19 @@ def _simulated(
     number: Array,
     scale: Array,
 ) -> Chains:
-    """The second half of the chains has wider shocks, and some of these start where required."""
+    """The second half of the chains has wider shocks, and starts again where required."""
     process, count = law.economy.shocks, len(chains.points)
     widths = 1 + (_WIDEST - 1) * np.maximum(0, np.linspace(-1, 1, count))[:, None]
     widths = np.where(np.arange(process.draws) < process.innovations, widths, 1)
     draws = fresh(pool, 2 + 2 * number, PERIODS, count, process.draws) * widths
-    chains = moved_on(law.with_shocks_scaled(scale), chains, draws, is_framed=number > 0)
-    if required is None:
-        return chains
-    starts = scale * required[np.arange(count) % len(required)]
-    is_due = (_PARTS - 1 - np.arange(count) * _PARTS // count == number % _RESTARTED)[:, None]
-    return chains._replace(points=jnp.where(is_due & jnp.isfinite(starts), starts, chains.points))
+    restarts = None
+    if required is not None:
+        index = np.arange(count, dtype=np.int32)
+        lengths = np.resize(np.array(_RUN_LENGTHS, np.int32), count)
+        periods = PERIODS * number + np.arange(PERIODS, dtype=np.int32)[:, None]
+        is_due = ((periods + index // len(_RUN_LENGTHS)) % lengths == 0) & (index >= count // 2)
+        restarts = jnp.where(is_due[..., None], scale * required[index % len(required)], jnp.nan)
+    return moved_on(law.with_shocks_scaled(scale), chains, draws, restarts, is_framed=number > 0)
 
 
 def places_of(chains: Chains, pool: Array, number: Array, residual: Array) -> Places:
