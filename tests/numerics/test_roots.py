@@ -6,7 +6,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxpea.numerics.roots import bracketed_newton, broyden, follow_root, with_jacobian
+from jaxpea.numerics.roots import bracketed_newton, follow_root, with_jacobian
 
 
 def test_a_root_is_found_where_newton_steps_cycle_or_point_away():
@@ -44,13 +44,3 @@ def test_a_followed_root_stays_on_its_side_of_a_pole(goal, guess):
 
 def test_a_root_that_ends_on_the_way_is_not_found():
     assert np.isnan(followed(-1.0, 0.5))
-
-
-def test_secant_steps_find_a_root_whose_slopes_are_far_from_those_given():
-    scales, root = jnp.geomspace(1e-3, 1e3, 20), jnp.sin(jnp.arange(20.0)) / 10
-
-    def function(x):
-        return scales * jnp.cumsum(jnp.exp(x) - jnp.exp(root))
-
-    found = jax.jit(lambda x: broyden(function, x, jnp.eye(20), x == 0, False).x)(jnp.zeros(20))
-    np.testing.assert_allclose(found, root, atol=1e-9)

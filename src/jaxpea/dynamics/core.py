@@ -82,6 +82,23 @@ class _Sheet:
         values = residuals(self.law.structure.g, self._inputs(names), names)
         return self.law.structure.tearing.residuals.join(values)
 
+    def balanced(self) -> Float[Array, " unknowns"]:
+        """The residuals, with each that equates two terms brought to its size at the steady state.
+
+        Marginal utility may be many times its usual size, and that Jacobian is then no guide.
+        """
+        economy, structure = self.law.economy, self.law.structure
+        g, rows = structure.g, structure.tearing.residuals
+        names = [n for n in rows.names if g.reads("E", [n]) and len(g.summands([g.bare[n]])) == 2]
+        if not names:
+            return self.residual()
+        past = {"lag": take(economy.steady, structure.state_index), "shock": economy.shocks.mean}
+        rest = economy.inputs(now=economy.steady, E=self.law.outputs.centre, **past)
+        usual, size = (side_sizes(g, x, names)[0] for x in (rest, self._inputs(names)))
+        has_size = usual > side_units(g, rest, names)[0] / 100
+        factors = rows.subset(names).view(jnp.where(has_size, usual / size, 1))
+        return self.residual() * rows.join({n: factors.get(n, 1.0) for n in rows.names})
+
     def sides(self) -> Float[Array, "2 unknowns"]:
         """The residuals as conditions min(a, b) = 0, undefined beyond a pole of the model."""
         structure = self.law.structure
@@ -176,7 +193,7 @@ def _root(law: LawOfMotion, given: Given, begun: _Sheet, rough: Array | bool) ->
     if (slope := law.economy.on_residuals) is not None:
         units = take(law.chart.unit, structure.variables.index(structure.tearing.unknowns.names))
         inverse = slope / units[:, None]
-        return broyden(lambda x: begun.at(x).residual(), guess, inverse, logged, rough)
+        return broyden(lambda x: begun.at(x).balanced(), guess, inverse, logged, rough)
     if law.far_states:
         return follow_root(functools.partial(_part_way, law, given), guess, logged, rough)
     solver = bracketed_newton if structure.kinked and len(logged) == 1 else newton

@@ -18,10 +18,7 @@ Matrix = Float[Array, "n n"]
 # A batch waits for its slowest root, so a rough one is given up after half as many.
 _STEPS, _HALVINGS = 30, 12
 _PLAIN_STEPS, _SECANT_STEPS = 6, 50
-_JACOBIANS, _STEPS_PER_JACOBIAN = 3, 12
 _NEAR, _LEAST_STRIDE = 1e-2, 1e-2
-# Finite, so that a secant is still learnt, and longer than any step, so that none is undone.
-_ANY_LENGTH = 1e30
 
 
 class Root(NamedTuple):
@@ -127,15 +124,8 @@ def broyden(
     logged: Bool[Array, " n"],
     rough: Bool[Array, ""] | bool,
 ) -> Root:
-    """Broyden's first method, from an `inverse` Jacobian that is nearly right.
-
-    If that fails, it starts again with a tiny step along each axis. Each such step corrects one
-    column, so that these give the Jacobian without a derivative of the function.
-    Only a search that has come near a root does so more than once.
-    """
+    """Broyden's first method, from an `inverse` Jacobian that is nearly right."""
     tolerance = jnp.where(rough, by_precision(1e-5, 1e-4), by_precision(1e-11, 1e-5))
-    steps, n = jnp.where(rough, _SECANT_STEPS // 2, _SECANT_STEPS).astype(jnp.int32), len(guess)
-    halvings, cycle = _HALVINGS // 2, n + _STEPS_PER_JACOBIAN
 
     def advance(s: _Secants) -> _Secants:
         residual, moved = function(s.trial), s.trial - s.last
@@ -149,38 +139,24 @@ def broyden(
         # Secant steps do not shrink steadily, so only one that grows a lot is undone.
         accept = (length < 3 * s.length) | (jnp.isfinite(length) & (s.halvings >= 2))
         at_rounding = (length >= s.length) & (length < step_tolerance(rough))
-        is_first, axis = s.steps < steps, (s.steps - steps) % cycle
-        probes = ~is_first & (axis < n)
-        step = jnp.where(
-            probes,
-            by_precision(1e-7, 1e-3) * (jnp.arange(n) == axis),
-            step / jnp.maximum(1, length),
-        )
-        onward = _Secants(
-            trial=jnp.where(accept, s.trial + step, (s.last + s.trial) / 2),
+        return _Secants(
+            trial=jnp.where(
+                accept, s.trial + step / jnp.maximum(1, length), (s.last + s.trial) / 2
+            ),
             last=jnp.where(accept, s.trial, s.last),
             error=jnp.where(accept, residual, s.error),
             inverse=s.inverse + jnp.where(accept, column, 0)[:, None] * row,
-            length=jnp.where(accept, jnp.where(probes, _ANY_LENGTH, length), s.length),
-            halvings=jnp.where(accept, 0, jnp.where(probes, halvings, s.halvings + 1)),
+            length=jnp.where(accept, length, s.length),
+            halvings=jnp.where(accept, 0, s.halvings + 1),
             steps=s.steps + 1,
-            done=~probes & ((length < tolerance) | at_rounding),
+            done=(length < tolerance) | at_rounding,
         )
-        is_near = onward.length < _NEAR
-        again = begun._replace(
-            trial=jnp.where(is_near, onward.last, guess),
-            error=onward.error,
-            halvings=jnp.where(is_first | is_near, count, halvings),
-            steps=jnp.maximum(onward.steps, steps),
-        )
-        first_ends = (onward.steps == steps) | (onward.halvings >= halvings)
-        ends = jnp.where(is_first, first_ends, axis == cycle - 1)
-        return select(ends & ~onward.done, again, onward)
 
     count, zeros, infinite = jnp.zeros((), jnp.int32), jnp.zeros_like(guess), jnp.full((), jnp.inf)
     begun = _Secants(guess, zeros, zeros, inverse, infinite, count, count, jnp.array(False))
+    steps = jnp.where(rough, _SECANT_STEPS // 2, _SECANT_STEPS)
     end = jax.lax.while_loop(
-        lambda s: ~s.done & (s.steps < steps + _JACOBIANS * cycle) & (s.halvings < halvings),
+        lambda s: ~s.done & (s.steps < steps) & (s.halvings < _HALVINGS // 2),
         advance,
         in_lanes_of(guess, begun),
     )
