@@ -146,13 +146,21 @@ def find_steady_state(structure: Structure, problem: Problem) -> SteadyState:
         attempts += (_Attempt(logs=False, entries=False),)
     plan = _Attempt(*map(jnp.array, zip(*attempts, strict=True)))
 
+    table = _Attempt(*(np.array(x)[:, None] for x in zip(*attempts, strict=True)))
+    starts = jnp.where((guess == 0) & (structure.positive & table.ones), 1, guess)
+    starts *= np.where(held, 1, table.factor).astype(guess.dtype)
+    in_logs = (entries & table.entries) | (structure.positive & table.logs | declared)
+    in_logs &= starts > 0
+
     def start_of(attempt: Array) -> Array:
-        start = jnp.where(structure.positive & (guess == 0) & plan.ones[attempt], 1, guess)
-        return start * jnp.where(held, 1, plan.factor[attempt])
+        return jax.lax.dynamic_index_in_dim(
+            starts, attempt, keepdims=False, allow_negative_indices=False
+        )
 
     def logged(attempt: Array) -> Array:
-        wanted = (structure.positive & plan.logs[attempt]) | (entries & plan.entries[attempt])
-        return (wanted | declared) & (start_of(attempt) > 0)
+        return jax.lax.dynamic_index_in_dim(
+            in_logs, attempt, keepdims=False, allow_negative_indices=False
+        )
 
     def units(z: Array, at_zero: Array, attempt: Array) -> Array:
         unit = jnp.where(logged(attempt), z, jnp.maximum(jnp.abs(z), at_zero))

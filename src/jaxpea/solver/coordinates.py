@@ -114,7 +114,9 @@ def _integrands(
     structure, steady = economy.structure, economy.steady
     motion, _, response = economy.linear_motion()
     surprise = direction * jnp.roll(v, 1, axis=0).at[:, : structure.states.size].set(0)
-    dates = (jnp.clip(x, *_limits(economy)) for x in (v, v @ motion.T + surprise))
+    dates = v, v @ motion.T + surprise
+    if structure.chains:
+        dates = (jnp.clip(x, *_limits(economy)) for x in dates)
     now, lead = (chart.level(x @ response.T / chart.unit) for x in dates)
     now, lead = (jnp.vstack([steady, x]) for x in (now, lead))
     return jax.vmap(lambda a, b: structure.phi.flat(economy.inputs(now=a, lead=b)))(now, lead)
