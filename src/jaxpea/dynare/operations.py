@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jaxpea.equilibrium.bounds import first_is_bound
+from jaxpea.equilibrium.spelling import keeping_slope
 
 _NUMPY_NAMES = {name: name for name in "exp log log10 sqrt cbrt abs sign".split()}  # noqa: SIM905
 _NUMPY_NAMES |= {name: name for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")}
@@ -52,6 +53,8 @@ def operate(library: Any, op: str, args: list[Any]) -> Any:
         return library.where(args[0] > 0, args[1], args[2])
     if op == "gate":
         return args[1]
+    if op == "tied":
+        return args[0] if library is np else keeping_slope(args[0])
     if op in _SPECIAL:
         return (_in_numpy(op) if library is np else _SPECIAL[op])(*args)
     if op in _CONSTRAINTS:

@@ -83,11 +83,20 @@ def _values(
     shock: Array,
     error: Array,
 ) -> Array:
-    """The residuals, if the expectations are φ with this relative `error`, and then φ."""
+    """The residuals, if the expectations are φ with this relative `error`, and then φ.
+
+    They are taken as written, so that they do not depend on which kinks a release recognises.
+    """
     lag, now, lead = dated
-    phi = structure.phi.flat(named_inputs(structure, parameters, steady, now=now, lead=lead))
+    inputs = named_inputs(structure, parameters, steady, now=now, lead=lead)
+    phi = structure.expectations.join(structure.phi.as_written(inputs))
     known = {"now": now, "lag": lag[structure.state_index], "shock": shock, "E": phi * (1 + error)}
-    residuals = structure.g.flat(named_inputs(structure, parameters, steady, **known))
+    inputs = named_inputs(structure, parameters, steady, **known)
+    if structure.state is None or structure.period is None:
+        residuals = structure.equations.join(structure.g.as_written(inputs))
+    else:
+        values = structure.period.as_written({**inputs, "x": structure.state.as_written(inputs)})
+        residuals = now - structure.variables.join(values)
     return jnp.concatenate([residuals, phi])
 
 

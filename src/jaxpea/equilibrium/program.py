@@ -14,6 +14,7 @@ from jaxtyping import Array
 from jaxpea.equilibrium.bounds import KINKS, SUMS, Bounds, Read, is_stated
 from jaxpea.equilibrium.listing import Listing, exact_digest
 from jaxpea.equilibrium.names import Layout
+from jaxpea.equilibrium.spelling import with_plain_kinks
 from jaxpea.errors import InputError
 from jaxpea.numerics.arrays import real
 from jaxpea.runtime import full_precision, is_traced
@@ -24,6 +25,7 @@ HELD = "held"
 UNITS = "units"
 """An optional group of inputs, whose entry "sides" holds the usual sizes of the outputs' sides."""
 
+_FIXED = "p", "steady"
 _PRODUCTS = {"mul", "div", "convert_element_type", "broadcast_in_dim"}
 _JUMPS = {"lt", "le", "gt", "ge", "sign", "heaviside", "floor", "ceil", "round"}
 _COMPARISONS = {"eq", "ne", "lt", "le", "gt", "ge", "floor", "ceil", "round", "sign", "rem"}
@@ -55,12 +57,14 @@ class Program:
             names.extend(outputs)
             return [_as_real(name, value) for name, value in outputs.items()]
 
-        self._closed = jax.make_jaxpr(full_precision(on_leaves))(*self._zeros)
-        if is_traced(self._closed.consts):
+        self._written = jax.make_jaxpr(full_precision(on_leaves))(*self._zeros)
+        if is_traced(self._written.consts):
             raise InputError(
                 "A model's function uses a value that JAX is tracing. "
                 "Make it a parameter, and pass its value to solve."
             )
+        varying = [group not in _FIXED for group, _ in self._inputs]
+        self._closed = with_plain_kinks(self._written, varying)
         jaxpr = self._closed.jaxpr
         self.outputs = Layout(tuple(names), tuple(a.shape for a in self._closed.out_avals))  # pyright: ignore[reportAttributeAccessIssue]
         self.output = dict(zip(names, jaxpr.outvars, strict=True))
@@ -80,14 +84,24 @@ class Program:
         outputs = self(inputs, names)
         return Layout.of(outputs).join(outputs)
 
+    def as_written(self, inputs: Inputs) -> dict[str, Array]:
+        """Before kinks were made plain. A `where` passes over a NaN, and a `max` does not."""
+        if self._written is self._closed:
+            return self(inputs)
+        leaves = [
+            inputs.get(group, {}).get(name, zero)
+            for (group, name), zero in zip(self._inputs, self._zeros, strict=True)
+        ]
+        return dict(zip(self.outputs.names, jaxpr_as_fun(self._written)(*leaves), strict=True))
+
     @functools.cached_property
     def listing(self) -> Listing:
-        return Listing.of(self._closed)
+        return Listing.of(self._written)
 
     @functools.cached_property
     def digest(self) -> str:
         """Equal for programs that compute the same thing in the same way."""
-        content = exact_digest(self._closed), self._inputs, self.outputs
+        content = exact_digest(self._written), self._inputs, self.outputs
         digest = hashlib.sha256(repr(content).encode())
         # A listing leaves out `first_is_bound`, which matters where it overrules the structure.
         for place, step in enumerate(self._closed.jaxpr.eqns):
@@ -251,7 +265,7 @@ class Program:
         """The inner kinks of outputs with two limits, such as max(x - high, min(x - low, f))."""
 
         def moving(var: Any) -> set[Read]:
-            return {read for read in self.inputs_of(var) if read[0] not in ("p", "steady")}
+            return {read for read in self.inputs_of(var) if read[0] not in _FIXED}
 
         found = {}
         for name in self.complementarities:
@@ -311,7 +325,7 @@ class Program:
         return {self.input[var] for var in seen if var in self.input}
 
     def varies(self, var: Any) -> bool:
-        return any(group not in ("p", "steady") for group, _ in self.inputs_of(var))
+        return any(group not in _FIXED for group, _ in self.inputs_of(var))
 
     def inputs_of(self, var: Any) -> frozenset[Read]:
         return frozenset() if isinstance(var, Literal) else self._depends.get(var, frozenset())

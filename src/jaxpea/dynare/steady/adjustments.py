@@ -8,6 +8,7 @@ from jaxpea.dynare.expressions import ZERO, Node, apply, fold, leaves, number
 from jaxpea.dynare.steady.static import Equations, is_zero_product
 
 _NUDGE = 1e-7
+_TIES = "max", "min", "<", ">", "<=", ">="
 
 
 def adjusted(
@@ -37,9 +38,9 @@ def adjusted(
                 if all(np.isfinite(x).all() for x in factors) and not divides_by_zero
                 else ZERO
             )
-        if result.op in ("max", "min", "abs") and result.dated and node not in whole:
-            first, second, *_ = *equations.value([*map(static.of, node.args)], z), 0
-            return result + _tie_break(result) if first == second else result
+        if result.op in _TIES and result.dated and node not in whole:
+            first, second = equations.value([*map(static.of, node.args)], z)
+            return _at_a_tie(result) if first == second else result
         return result
 
     residuals, integrands = (
@@ -50,12 +51,13 @@ def adjusted(
     return residuals, {name: x for name, x in integrands.items() if name in read}
 
 
-def _tie_break(kink: Node) -> Node:
-    """Zero, but with the slope that turns JAX's at a tie into Dynare's.
+def _at_a_tie(node: Node) -> Node:
+    """The same value, with the slope that Dynare gives a kink at a tie.
 
-    Dynare takes the second argument of `max` and `min`, where JAX takes half of each, and gives
-    `abs` no slope, where JAX gives it 1.
+    Dynare takes the second argument of `max` and `min`, and the side that a comparison picks. JAX
+    takes half of each side.
     """
-    first, second = (*kink.args, ZERO)[:2]
-    share = number(1 if kink.op == "abs" else 0.5)
-    return apply("choose", apply("==", first, second), share * (second - first), ZERO)
+    if node.op not in ("max", "min"):
+        return apply("tied", node)
+    first, second = node.args
+    return node + apply("choose", apply("==", first, second), number(0.5) * (second - first), ZERO)
