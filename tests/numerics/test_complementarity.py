@@ -53,3 +53,9 @@ def test_a_variable_in_logs_reaches_zero():
 
 def test_an_equation_without_a_root_has_none():
     assert np.isnan(root(lambda x: jnp.stack([1 + x**2] * 2), [False], jnp.ones(1))).all()
+
+
+def test_a_huge_multiplier_does_not_hide_a_violated_constraint_behind_a_barrier():
+    conditions = Conditions(np.array([True]), jnp.ones((2, 1)), 1e-4)
+    # a + b - √(a² + b² + 2ε) tends to a as b grows.
+    np.testing.assert_allclose(conditions.residual(jnp.array([[-0.05], [1e30]])), [-0.05])

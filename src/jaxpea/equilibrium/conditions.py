@@ -53,13 +53,29 @@ def side_values(g: Program, inputs: Inputs, names: Sequence[str]) -> Float[Array
 def side_sizes(g: Program, inputs: Inputs, names: Sequence[str]) -> Float[Array, "2 n"]:
     """The sum of the magnitudes of each side's terms."""
     sums = {
-        name: [g.summands([side]) or [side] for side in own]
+        name: [
+            (g.summands([side]) or [side]) + (_behind(g, inputs, names, side) if own[1:] else [])
+            for side in own
+        ]
         for name, own in _sides(g, inputs, names).items()
     }
     values = iter(g.run(inputs, [x for own in sums.values() for terms in own for x in terms]))
     return _stacked(
         g, {n: [sum(abs(next(values)) for _ in terms) for terms in own] for n, own in sums.items()}
     )
+
+
+def _behind(g: Program, inputs: Inputs, names: Sequence[str], side: Any) -> list[Any]:
+    """For a side that is a bare variable, the terms from which another equation gives it.
+
+    A multiplier that is the difference of two huge marginal utilities is zero only to their rounding.
+    """
+    if g.operation(side) is not None or not g.varies(side):
+        return []
+    others = [n for n in g.outputs.names if n not in names and g.reads("now", [n]) <= {*inputs["now"]}]
+    sums = (g.summands([g.bare[n]]) for n in others if g.outputs.shape[n] == side.aval.shape)
+    terms = (term for own in sums if any(x is side for x in own) for term in own)
+    return [term for term in terms if term is not side and not g.expects(term)]
 
 
 def side_units(g: Program, inputs: Inputs, names: Sequence[str]) -> Float[Array, "2 n"]:

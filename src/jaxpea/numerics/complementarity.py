@@ -49,7 +49,10 @@ class Conditions(NamedTuple):
         if not self.paired.any():
             return sides
         a, b = sides
-        value = a + b - jnp.sqrt(or_one(a**2 + b**2 + 2 * self.barrier))
+        total, length = a + b, jnp.sqrt(or_one(a**2 + b**2 + 2 * self.barrier))
+        # In the plain difference, a huge multiplier would round a violated constraint away.
+        exact = 2 * (a * b - self.barrier) / or_one(total + length)
+        value = jnp.where(total > 0, exact, total - length)
         return jnp.where(self.paired & (self.barrier > 0), value, sides)
 
     def residual(self, sides: Sides) -> Vector:
