@@ -16,7 +16,7 @@ from jaxpea.errors import Status
 from jaxpea.numerics.arrays import by_precision, in_any_lane, largest, select
 from jaxpea.solver.fixed_point import Guess, Outcome, Position, Schedule, Search, Trial, Turn
 from jaxpea.solver.pea_map import Coefficients
-from jaxpea.solver.routes.local.collocation import AtKnots, Collocation, parts_of
+from jaxpea.solver.routes.local.collocation import AtKnots, Collocation, errors_by_axis, parts_of
 from jaxpea.solver.routes.local.placement import (
     Box,
     Visits,
@@ -24,6 +24,8 @@ from jaxpea.solver.routes.local.placement import (
     moved,
     next_box,
     simulate_table,
+    with_influence,
+    within_reach,
 )
 
 # The root mean square change in ψ that a step aims at. It doubles on success and falls on failure.
@@ -49,6 +51,8 @@ _MOST_EXTRAPOLATED = 17
 # A cold start softens each constraint by this barrier. It falls whenever ψ has settled on a box
 # that encloses the economy, and below the last value it is removed.
 _FIRST_BARRIER, _BARRIER_FALL, _LEAST_BARRIER = 1e-4, 0.03, 1e-7
+# The half width of a box within which the units of the steady state hold, in those units.
+_NEAR = 1
 KEPT_POINTS = 1024
 
 
@@ -67,13 +71,14 @@ class _Stage(NamedTuple):
 
 
 class _State(NamedTuple):
-    """`age` counts the steps on this box."""
+    """`age` counts the steps on this box. `error` is the misfit, with the knots' influence."""
 
     psi: Piecewise
     guide: Guide
     outputs: Chart
     points: Float[Array, "points d"]
     trust: Float[Array, ""]
+    error: Float[Array, ""]
     age: Int[Array, ""]
     stage: _Stage
 
@@ -106,6 +111,7 @@ class MovingBox(Schedule):
             outputs=self.first.outputs,
             points=jnp.zeros((KEPT_POINTS, self.first.structure.arguments.size)),
             trust=jnp.zeros(()) + _FIRST_TRUST,
+            error=jnp.zeros(()),
             age=none,
             stage=_Stage(encloses=warm, grew=no, final=no, moves=none, hopeless=none),
         )
@@ -125,7 +131,13 @@ class MovingBox(Schedule):
         state, old = position.state, image.law.coefficients
         if self.iteration.uses_slopes:
             farthest = jnp.where(state.stage.encloses, jnp.inf, _OPEN_HORIZON)
-            horizon = jnp.clip(state.trust / image.size(image.update), 1, farthest)
+            # The slopes of G jump where a constraint stops binding, so a large change at any knot
+            # leaves a ledge there. At an edge that is extrapolated, ψ would then slope the wrong
+            # way: the richer would consume less, and G would confirm it.
+            change = jnp.where(
+                state.stage.encloses, image.size(image.update), largest(image.update)
+            )
+            horizon = jnp.clip(state.trust / change, 1, farthest)
             step = image.newton_solver(0.0, horizon, _STEP_ACCURACY)(image.update)
             memory = position.trial.memory
         else:
@@ -169,7 +181,9 @@ class MovingBox(Schedule):
         last = stage.final & ~due
         spent = (last & (state.age > _FINAL_PATIENCE * self._steps)) | (stage.moves > _MOST_MOVES)
         # Where a few periods come and go, ψ settles no further than to well within its error.
-        target = jnp.where(spent, outcome.misfit / 10, self.iteration.target(image))
+        # That is so near a natural borrowing limit, where marginal utility has no bound.
+        attainable = jnp.maximum(outcome.misfit / 10, jnp.minimum(state.error, _PLACING_TOLERANCE))
+        target = jnp.where(spent, attainable, self.iteration.target(image))
         settled = accepted & last & (remaining <= target)
         stranded = ((settled | spent) & (image.unsolved > _NEGLIGIBLE)) | (stage.hopeless > 1)
         outcome = outcome.ended(
@@ -211,7 +225,8 @@ class MovingBox(Schedule):
         visited = Box.around(visits.points[len(visits.points) // 8 :])
         trusted = visited.within(Box.of(law.frame).scaled(_MOST_EXTRAPOLATED))
         visited = select(_is_blind(stage), visited, trusted)
-        box, fits = next_box(Box.of(law.frame), visited, Box.around(image.onward), self.required)
+        reachable = within_reach(law, image.onward, visited)
+        box, fits = next_box(Box.of(law.frame), visited, reachable, self.required)
         # Without the barrier, XLA compiles the choice of the box into every kernel that reads it.
         box, fits = jax.lax.optimization_barrier((select(cuts, reached, box), fits & ~cuts))
 
@@ -219,14 +234,19 @@ class MovingBox(Schedule):
         points = jax.lax.collapse(visits.points, 0, 2)
         outside = jnp.mean(largest(law.frame(points), axis=-1) > 1 / _LEAST_REACHED)
         encloses = outside < _NEGLIGIBLE
-        barrier = state.guide.barrier * jnp.where((calm | late) & encloses, _BARRIER_FALL, 1)
+        # A barrier is slight only near the steady state. Far from it, marginal utility may be
+        # slighter still, and agents would save without end to keep away from their limit.
+        drives_away = ~encloses & (Box.of(law.frame).half > _NEAR).any()
+        falls = ((calm | late) & encloses) | drives_away
+        barrier = state.guide.barrier * jnp.where(falls, _BARRIER_FALL, 1)
         guide = state.guide._replace(
             mass=mass_of(law, visits),
             chains=visits.points[-1],
             barrier=jnp.where(barrier < _LEAST_BARRIER, 0, barrier),
         )
         law = law.replace(guide=guide)
-        new = moved(law, box, state.psi, self.collocation.integration)
+        weighed = law.replace(guide=guide._replace(mass=with_influence(image, guide.mass)))
+        new = moved(weighed, box, state.psi, self.collocation.integration)
         new = new.replace(guide=parts_of(new)[1]._replace(mass=mass_of(new, visits)))
         stays = fits & calm & (stage.moves == 0)
         law = select(stays, law, new)
@@ -238,6 +258,7 @@ class MovingBox(Schedule):
             outputs=law.outputs,
             points=points[every],
             trust=jnp.maximum(state.trust, _FIRST_TRUST),
+            error=errors_by_axis(weighed).sum(),
             age=jnp.zeros_like(state.age),
             stage=_Stage(
                 encloses=encloses,

@@ -13,7 +13,7 @@ from jaxpea.approximation.piecewise import Piecewise
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.equilibrium.process import ShockProcess
 from jaxpea.numerics.arrays import or_one
-from jaxpea.solver.routes.local.collocation import by_cell, knots_of, parts_of
+from jaxpea.solver.routes.local.collocation import AtKnots, by_cell, knots_of, parts_of
 
 # Lengths are in half widths of the box.
 _MARGIN = 0.2
@@ -21,10 +21,15 @@ _MOST_GROWTH = 2.0
 _MOST_SHRINKING = 0.5
 # A box stays if states leave it by less than the first, and it is too wide by less than the second.
 _OVERLAP, _SLACK = 0.01, 0.4
+# A drift is followed for at most the reciprocal of this many periods.
+_LEAST_RETURN = 1e-3
 # In the coordinates of ψ's arguments. An argument that never moves still needs distinct knots.
 _LEAST_HALF_WIDTH = 1e-4
 # The shares of the knots that are spread evenly, by the simulated states, and by their errors.
 _SHARES = 0.25, 0.2, 0.55
+# A knot's influence is summed over so many periods, and counts for this share in placing it.
+_FORESIGHT, _INFLUENCE_SHARE = 100, 0.1
+_GOLDEN = (1 + 5**0.5) / 2
 
 
 class Box(NamedTuple):
@@ -110,6 +115,31 @@ def simulate_table(
     return Visits(law.frame.centre + path / jnp.diag(law.frame.matrix), regimes)
 
 
+def within_reach(
+    law: LawOfMotion, onward: Float[Array, "#regimes terms regimes nodes d"], visited: Box
+) -> Box:
+    """As far as periods lead from the box, and where chains went further, as far as they drift.
+
+    One period takes a state only a little past an edge both where a constraint stops it and where
+    it drifts. They differ in slope: from a knot further in, it ends at the same constraint.
+    """
+    axes = parts_of(law)[0].axes
+    x = law.frame(onward).reshape(len(onward), *map(len, axes), *onward.shape[2:])
+
+    def edge(i: int, sign: int, seen: Array) -> Array:
+        ends = jnp.moveaxis(sign * x[..., i], 1 + i, 0)[::sign]
+        knots, farthest = sign * axes[i][::sign], jnp.nanmax(ends)
+        slope = jnp.nan_to_num(farthest - jnp.nanmax(ends[:-1])) / (knots[-1] - knots[-2])
+        drift = 1 + (farthest - 1) / jnp.clip(1 - slope, _LEAST_RETURN, 1)
+        return sign * jnp.where((farthest > 1) & (farthest < sign * seen[i]), drift, farthest)
+
+    edges = (
+        jnp.array([edge(i, sign, law.frame(side)) for i in range(len(axes))], float)
+        for sign, side in zip((-1, 1), visited, strict=True)
+    )
+    return Box(*(law.frame.centre + x / jnp.diag(law.frame.matrix) for x in edges))
+
+
 def next_box(box: Box, visited: Box, reachable: Box, required: Box) -> tuple[Box, Bool[Array, ""]]:
     """A box for the `visited` states, and whether the present one will do.
 
@@ -142,6 +172,31 @@ def mass_of(law: LawOfMotion, visits: Visits) -> Float[Array, "regimes terms"]:
         index = index * len(axis) + nearest
     shape = law.coefficients.shape[:2]
     return jnp.zeros(shape[0] * shape[1]).at[index].add(1 / index.size).reshape(shape)
+
+
+def with_influence(image: AtKnots, mass: Float[Array, "regimes terms"]) -> Array:
+    """The mass, with a share for the knots that decide ψ where it is, through the slopes of G.
+
+    A saver hardly ever reaches the limit, yet saves because of marginal utility there. An error at
+    such a knot shifts the whole solution, and no Euler error on simulated states shows it.
+    """
+    if image.slopes is None:
+        return mass
+    law, bearing = image.law, jnp.abs(image.slopes.tomorrow).sum(axis=-1).max(axis=-1, initial=0)
+    bearing /= jnp.maximum(1, bearing.sum(axis=(2, 3), keepdims=True))
+    axes, x = parts_of(law)[0].axes, law.frame(jnp.nan_to_num(image.onward))
+    places = [jnp.interp(x[..., i], a, jnp.arange(len(a), dtype=float)) for i, a in enumerate(axes)]
+
+    def later(period: Array, sum_so_far: Array) -> Array:
+        # A point goes to either end of its cell by turns. The nearest would halt a slow drift.
+        index = jnp.broadcast_to(jnp.arange(law.structure.regimes)[:, None], bearing.shape)
+        for i, (axis, place) in enumerate(zip(axes, places, strict=True)):
+            knot = (place + period * _GOLDEN ** (1 / (i + 1)) % 1).astype(index.dtype)
+            index = index * len(axis) + jnp.minimum(knot, len(axis) - 1)
+        return mass.ravel().at[index].add(sum_so_far[..., None, None] * bearing).reshape(mass.shape)
+
+    total = jax.lax.fori_loop(0, _FORESIGHT, later, mass)
+    return (1 - _INFLUENCE_SHARE) * mass + _INFLUENCE_SHARE * total / total.sum()
 
 
 def _axis(law: LawOfMotion, i: int, frame: Frame, count: int) -> Float[Array, " count"]:
