@@ -271,7 +271,7 @@ def _tally(
         index = law.structure.variables.index(logs)
         series = series.at[..., index].set(jnp.log(series[..., index]))
     columns = Columns(series, solved, sample.linear, is_bounded(economy, sample.path))
-    binding = jax.vmap(jax.vmap(lambda path: _binding(law, path)))(sample.path)
+    binding = jax.vmap(jax.vmap(lambda path: binding_in(law, path)))(sample.path)
     counted = jnp.where(unsolved <= _MOST_UNSOLVED, 1 - unsolved, jnp.nan)
     return Tally(
         columns=column_moments(economy, columns, lags=lags, smoothing=smoothing),
@@ -340,7 +340,7 @@ def _average(values: Float[Array, "chains t n"], kept: Array) -> Float[Array, " 
     return jnp.where(kept, values, 0).sum(axis=(0, 1)) / jnp.maximum(kept.sum(), 1)
 
 
-def _binding(law: LawOfMotion, period: Path) -> Values:
+def binding_in(law: LawOfMotion, period: Path) -> Values:
     expected = law.outputs.level(law.forecast(period.point, period.regime))
     inputs = law.economy.inputs(now=period.now, lag=period.lag, shock=period.shock, E=expected)
     binding = law.structure.g.binding(inputs)

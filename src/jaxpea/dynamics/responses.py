@@ -58,19 +58,21 @@ def _reported(law: LawOfMotion, path: Path, *, burn_in: int) -> tuple[Values, Tr
     return law.structure.variables.split(path.now[..., burn_in:, :]), trouble_in(law, path)
 
 
-def response_to(
-    law: LawOfMotion,
-    start: Float[Array, " states"],
-    impulse: Float[Array, " u"],
-    first_regimes: Float[Array, "2 regimes"],
-    draws: Float[Array, "pairs t draws"],
-) -> tuple[Values, Trouble]:
-    """The mean path after an impulse, less the mean path without, under the same later shocks.
+class Experiment(NamedTuple):
+    """`first_regimes` holds the distribution of the first regime with the impulse, and without."""
 
-    `first_regimes` holds the distribution of the first regime with the impulse, and without.
-    """
+    start: Float[Array, " states"]
+    impulse: Float[Array, " u"]
+    first_regimes: Float[Array, "2 regimes"]
+
+
+def paired_paths(
+    law: LawOfMotion, experiment: Experiment, draws: Float[Array, "pairs t draws"]
+) -> Path:
+    """Runs with the impulse and without, under the draws and then under their mirror images."""
+    start, impulse, first_regimes = experiment
     shocks, regimes = _paired_shocks(law.economy.shocks, impulse, first_regimes, draws)
-    return _mean_difference(law, paths_from(law, start, shocks, regimes))
+    return paths_from(law, start, shocks, regimes)
 
 
 @tiered()
@@ -92,6 +94,6 @@ def _paired_shocks(
 
 
 @tiered()
-def _mean_difference(law: LawOfMotion, paths: Path) -> tuple[Values, Trouble]:
+def mean_difference(law: LawOfMotion, paths: Path) -> tuple[Values, Trouble]:
     response = (paths.now[0] - paths.now[1]).mean(axis=0)
     return law.structure.variables.split(response), trouble_in(law, paths)

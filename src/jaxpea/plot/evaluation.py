@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from jaxpea.dynamics.ergodic import CHAINS, PERIODS, Ergodic, ergodic_sample
 from jaxpea.dynamics.law import LawOfMotion
-from jaxpea.dynamics.moments import _binding
+from jaxpea.dynamics.moments import binding_in
 from jaxpea.dynamics.responses import Trouble, trouble_in
 from jaxpea.dynamics.simulation import step
 from jaxpea.equilibrium.economy import Economy
@@ -73,7 +73,7 @@ def periods_at(solution: Solution, lag: Any, shock: Any, regime: Any) -> Periods
 @tiered()
 def _periods(law: LawOfMotion, lag: Array, shock: Array, regime: Array) -> tuple[Any, ...]:
     path = jax.vmap(step, (None, 0, 0, 0))(law, lag, shock, regime)
-    binding = jax.vmap(_binding, (None, 0))(law, path)
+    binding = jax.vmap(binding_in, (None, 0))(law, path)
     return path.now, binding, largest(law.frame(path.point), axis=-1), trouble_in(law, path)
 
 

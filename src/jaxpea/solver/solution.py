@@ -14,6 +14,7 @@ from jaxpea.approximation.integration import Integration
 from jaxpea.approximation.psi import Psi
 from jaxpea.dynamics import responses
 from jaxpea.dynamics.accuracy import Accuracy, accuracy_of, equations_in, state_count
+from jaxpea.dynamics.binding_state import constraint_entry, typical_binding_state
 from jaxpea.dynamics.diagnostics import (
     Contraction,
     OrthogonalityTest,
@@ -26,6 +27,7 @@ from jaxpea.dynamics.formula_text import read_statistic
 from jaxpea.dynamics.formulas import Formula
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.dynamics.moments import Moments, stationary_moments, warn_of_noise
+from jaxpea.dynamics.response_errors import with_errors
 from jaxpea.dynamics.simulation import Path
 from jaxpea.dynamics.statistics import needs_simulation, statistics_of
 from jaxpea.equilibrium import queries
@@ -146,22 +148,45 @@ class Solution(Shown, AtParameters):
         start: Named | None = None,
         runs: int = 200,
         seed: Any = 0,
-    ) -> Values:
+        errors: bool = False,
+    ) -> Any:
         """The generalised impulse response: the change in each variable's expected path.
 
         The shock is `size` standard deviations, in Cholesky order, or takes `value`. A Markov
         shock takes `value`, by default its highest (lowest for a negative `size`). It strikes at
         `start`, by default the steady state. The mean is over `runs` paths of later shocks.
+
+        It is `Values` or, with `errors`, a `Response` that also has the sampling error and the
+        solver's error, and gives multipliers.
         """
         require_count("periods", periods)
-        require_count("runs", runs, 2)
+        require_count("runs", runs, 4 if errors else 2)
         law, shape = self._law, (runs // 2, periods, self._economy.structure.draws)
         lag = self._start(start)
         if lag.ndim > 1:
             raise InputError("`start` must be one state. For several, use jax.vmap.")
         surprise = queries.read_surprise(self._economy, shock, size, value)
-        draws = normal_draws(seed, Use.RESPONSE, (shape,))
-        return self._checked("the response", *responses.response_to(law, lag, *surprise, *draws))
+        experiment = responses.Experiment(lag, *surprise)
+        paths = responses.paired_paths(law, experiment, *normal_draws(seed, Use.RESPONSE, (shape,)))
+        response, trouble = responses.mean_difference(law, paths)
+        if errors:
+            rule = finer_rule(law.structure, rule_of(law.structure, self._choices))
+            response = with_errors(law, experiment, paths, rule, seed)
+        return self._checked("the response", response, trouble)
+
+    def binding_state(self, constraint: str | None = None, *, seed: Any = 0) -> Values:
+        """A typical simulated state in which a constraint binds, to be a `start`.
+
+        `constraint` is a name in `moments().binding`, if there are several. Not available under
+        `jit`, `vmap` or `grad`.
+        """
+        law, entry = self._law, constraint_entry(self._economy.structure, constraint)
+        sample = ergodic_sample(law, PERIODS, CHAINS, seed).path
+        if is_traced(sample):
+            raise InputError("Find the binding state outside jit, vmap and grad, and pass it in.")
+        if not self._surely_converged:
+            return law.structure.states.split(jnp.full(law.structure.states.size, jnp.nan))
+        return typical_binding_state(law, sample, entry)
 
     def moments(
         self,
