@@ -22,6 +22,8 @@ from jaxpea.solver.points import Spread
 
 # A steady state of φ below this share of its usual size is taken for zero.
 _LEAST_SHARE = 1e-4
+# As a share of the change in φ when every variable moves by its unit.
+_CLEAR_OF_ZERO = 0.01
 
 
 def blank_law(
@@ -181,3 +183,30 @@ def _state(economy: Economy) -> tuple[Float[Array, " d"], Float[Array, "d v"]]:
 
     v = jnp.concatenate([economy.steady[structure.state_index], economy.shocks.mean])
     return state(v), jax.jacfwd(state)(v)
+
+
+def charts_at_rest(economy: Economy) -> tuple[Chart, Chart, Chart]:
+    """Of the variables, and of the arguments and the values of ψ. They need no first order."""
+    structure, chart = economy.structure, Chart.around(economy.steady, economy.unit, economy.logged)
+    inputs = input_chart(economy, chart)
+    if structure.period is None:
+        vanishing = structure.vanishing[structure.variables.index(structure.arguments.names)]
+        inputs = Chart(inputs.centre, inputs.unit, inputs.logged & ~vanishing)
+    return chart, inputs, _outputs_at_rest(economy)
+
+
+def _outputs_at_rest(economy: Economy) -> Chart:
+    """Logs for each φ that is clear of zero, until a knot shows that it changes sign.
+
+    A portfolio turns on small differences of expectations, whose errors cancel only if all of them
+    are interpolated alike.
+    """
+    structure, steady = economy.structure, economy.steady
+    centre = structure.phi.flat(economy.inputs(now=steady, lead=steady))
+    slope = jnp.nan_to_num(jnp.abs(economy.phi_lead) @ economy.unit, posinf=0)
+    clear = jnp.abs(centre) > _CLEAR_OF_ZERO * slope
+    # A square or a dummy has no slope at the steady state, and is measured further out.
+    far = steady + economy.unit
+    change = jnp.abs(structure.phi.flat(economy.inputs(now=far, lead=far)) - centre)
+    unit = jnp.where(slope > 0, slope, rough_scale(jnp.nan_to_num(change, posinf=0)))
+    return Chart.around(centre, unit, clear)

@@ -1,6 +1,7 @@
 """What to tell a user about a solve that failed, or a result that deserves doubt."""
 
 import numpy as np
+from jaxtyping import Array
 
 from jaxpea.dynamics.accuracy import Accuracy
 from jaxpea.dynamics.law import LawOfMotion
@@ -20,20 +21,24 @@ _NOT_STATIONARY = (
     "The model may have no stationary distribution at these values. Check that something draws "
     "each stock back, such as impatience or a limit."
 )
+_FEWEST_CHANGES = 3
+_KEEP_IN_RANGE = (
+    "check that the equation can hold after a large shock, or add the constraint that keeps its "
+    "variables in range."
+)
+_NOT_FALLING = "The error had stopped falling, so more time is unlikely to help."
 _POOR_FIT = " A ψ that fits poorly can do the same. If you chose it, try a higher degree."
-_KINKED = " If you chose ψ or its degree, leave that to `solve`, which may take a local one."
+_KINKED = " If you chose ψ or its degree, leave that to `solve`, which may take knots or a network."
 _RULE_AT_FAULT = (
     "The rule for integration is at fault. If you chose `integration`, leave it out or give it "
     "more nodes. A comparison inside an expectation is integrated best by its formula, such as a "
     "normal distribution function."
 )
-_LEAVE_PSI = (
-    "If you chose `points`, widen them. Otherwise leave the choice of ψ to `solve`, and under jit "
-    "or vmap pass that solution as `start`."
-)
+_LEAVE_PSI = "If you chose `points`, widen them. Otherwise leave the choice of ψ to `solve`."
 
 
-def explain(law: LawOfMotion, outcome: Outcome) -> str:
+def explain(found: Found) -> str:
+    law, outcome = found.law, found.outcome
     status, steps = Status(int(outcome.status)), int(outcome.iterations)
     if status == Status.CONVERGED and not steps:
         return "Converged at once: the model is linear, so its first-order solution is exact."
@@ -42,7 +47,7 @@ def explain(law: LawOfMotion, outcome: Outcome) -> str:
     if status == int(law.economy.status):
         return diagnosis.explain(law.economy)
     fault, reached = int(outcome.fault), float(outcome.reached)
-    cause = _cause(status, law, outcome)
+    cause = _cause(status, found)
     if status not in (Status.PERIOD_UNSOLVED, Status.SPURIOUS) and fault >= 0:
         cause += f" At some states {law.structure.describe(fault)} has no root."
     if 0 < reached < 1:
@@ -62,26 +67,25 @@ def doubt(found: Found) -> str:
     return f" On a few of its points the error is {error:.0e}{advice}: see `accuracy()`."
 
 
-def _cause(status: Status, law: LawOfMotion, outcome: Outcome) -> str:
+def _cause(status: Status, found: Found) -> str:
+    law, outcome = found.law, found.outcome
     local = law.guide is not None
     if status == Status.PERIOD_UNSOLVED:
         share = float(outcome.unsolved)
         where = f"{share:.0%}" if share >= 0.01 else "under 1%"
         return (
             f"A period cannot be solved: {law.structure.describe(int(outcome.fault))} is "
-            f"undefined, or has no root, at {where} of the simulated states. Check that it can "
-            "hold after a large shock, or add the constraint that keeps its variables in range."
-        )
+            f"undefined, or has no root, at {where} of the simulated states. "
+        ) + _in_doubt(outcome)
     if status in (Status.TIME_LIMIT, Status.WORK_LIMIT):
         steps = int(outcome.iterations)
         fit = f", with an error of {float(outcome.misfit):.0e} in the fit" * (steps > 0)
         what, limit = "Time", "A longer"
         if status == Status.WORK_LIMIT:
             what, limit = "The default allowance of work", "In its place, a"
-        return (
-            f"{what} ran out after {steps} iteration{'s' * (steps != 1)}{fit}. "
-            f"{limit} `time_limit` (--time-limit) lets the search go on."
-        )
+        advice = f"{limit} `time_limit` (--time-limit) lets the search go on."
+        advice = advice if _may_be_falling(found.history) else _NOT_FALLING
+        return f"{what} ran out after {steps} iteration{'s' * (steps != 1)}{fit}. {advice}"
     if status == Status.SPURIOUS:
         return (
             f"The fixed point is spurious: {_worst(law, outcome)} takes the opposite sign of its "
@@ -95,7 +99,7 @@ def _cause(status: Status, law: LawOfMotion, outcome: Outcome) -> str:
         )
     if status == Status.DIVERGED and local:
         return (
-            "The iteration does not settle: the simulated states keep leaving the grid, or "
+            "The iteration does not settle: the simulated states keep leaving the region of ψ, or "
             f"{_worst(law, outcome)} keeps growing. {_NOT_STATIONARY}"
         )
     if status == Status.DIVERGED:
@@ -116,8 +120,27 @@ def _cause(status: Status, law: LawOfMotion, outcome: Outcome) -> str:
     )
 
 
+def _in_doubt(outcome: Outcome) -> str:
+    """A period that fails under a ψ that fits speaks of the model, and otherwise of ψ."""
+    misfit = float(outcome.misfit)
+    if 0 < float(outcome.reached) < 1 or misfit < 10**INACCURATE:
+        return f"The model is in doubt: {_KEEP_IN_RANGE}"
+    fit = f"ψ still erred by {misfit:.0e}" if np.isfinite(misfit) else "No ψ had been fitted yet"
+    return (
+        f"{fit}, so the solver is in doubt as much as the model. Try a smaller `shock_scale`, and "
+        f"that solution as `start`. If that fails too, {_KEEP_IN_RANGE}"
+    )
+
+
+def _may_be_falling(history: Array) -> bool:
+    """Whether the later half of the changes in ψ were smaller, or there are too few to tell."""
+    changes = np.asarray(history)[np.isfinite(history)]
+    half = len(changes) // 2
+    return half < _FEWEST_CHANGES or bool(changes[half:].min() < changes[:half].min())
+
+
 def _percent_hint(law: LawOfMotion, least: float = diagnosis.LARGE) -> str:
-    """The hint reads the first order, for which a local law has only a stand-in."""
+    """The hint reads the first order, for which a guided law has only a stand-in."""
     economy = law.economy
     if int(economy.status) != Status.CONVERGED:
         return ""

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxpea.dynamics.accuracy import accuracy_of, state_count
 from jaxpea.dynamics.draws import Use, normal_draws
-from jaxpea.dynamics.ergodic import prepare_sample
+from jaxpea.dynamics.ergodic import CHAINS, PERIODS, ergodic_sample, prepare_sample
 from jaxpea.equilibrium.diagnosis import ABSURD, percent_hint
 from jaxpea.equilibrium.model import Settings
 from jaxpea.equilibrium.risk import risk_can_help
@@ -16,7 +16,7 @@ from jaxpea.errors import InputError, Status
 from jaxpea.numerics.arrays import real
 from jaxpea.reporting import watching
 from jaxpea.reporting.labels import Labels
-from jaxpea.runtime import constant, fetched, is_staged, is_traced
+from jaxpea.runtime import constant, fetched, is_staged, is_traced, kept_on_host
 from jaxpea.solver import plan as plans
 from jaxpea.solver.better_rule import better_rule, is_at_fault, is_refinement
 from jaxpea.solver.budget import CUT_SHORT, Budget
@@ -35,7 +35,7 @@ from jaxpea.solver.method import Choices
 from jaxpea.solver.plan import Attempt, Plan
 from jaxpea.solver.routes.route import Shortfall
 from jaxpea.solver.solution import Solution
-from jaxpea.solver.verdict import fits_closely, judged
+from jaxpea.solver.verdict import MOST_UNSOLVED, fits_closely, judged
 
 # With a larger misfit, no simulation is needed to tell that ψ has too few terms.
 _ROUGH_FIT = 1e-2
@@ -172,7 +172,27 @@ def _refined(task: Task, attempt: Attempt, budget: Budget, solution: Solution) -
         ):
             break
         solution = richer
-    return solution
+    return _confirmed(solution)
+
+
+def _confirmed(solution: Solution) -> Solution:
+    """A failure, if the long simulation behind its errors has too many unsolved periods.
+
+    They may come only after the verdict's short one has ended, or where a close fit had none.
+    """
+    last = constant(solution)
+    if not last._surely_converged or is_traced(last._found) or vouched_for(last):
+        return solution
+    if float(measured_accuracy(last).unsolved) <= MOST_UNSOLVED:
+        return solution
+    faults = np.asarray(ergodic_sample(last._law, PERIODS, CHAINS, 0).path.fault)
+    if (unsolved := np.mean(faults >= 0, dtype=real())) <= MOST_UNSOLVED:
+        return solution
+    ending: Any = dict(
+        status=np.int32(Status.PERIOD_UNSOLVED), fault=faults.max(), unsolved=unsolved
+    )
+    found = solution._found._replace(outcome=last._found.outcome._replace(**kept_on_host(ending)))
+    return Solution(found, solution._choices, solution._labels)
 
 
 def _with_better_rule(task: Task, last: Solution) -> Choices | None:

@@ -75,7 +75,7 @@ class Solution(Shown, AtParameters):
         """How the solve ended and, if it failed, what to try. Not available under `jit`."""
         self._check_single()
         doubt = messages.doubt(self._found) if self._surely_converged else ""
-        return messages.explain(self._found.law, self._found.outcome) + doubt
+        return messages.explain(self._found) + doubt
 
     @property
     def iterations(self) -> Int[Array, ""]:

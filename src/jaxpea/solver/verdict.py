@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxpea.approximation.coordinates import Chart
 from jaxpea.dynamics.draws import Use, normal_draws
-from jaxpea.dynamics.ergodic import chain_starts, draw_shapes
+from jaxpea.dynamics.ergodic import chain_starts, draw_shapes, usual_start
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.dynamics.simulation import Path, simulate
 from jaxpea.errors import Status
@@ -22,7 +22,7 @@ CLOSE_FIT = 1e-4
 NEGLIGIBLE_GAPS = 1e-6
 """The probability of a period without a solution that is not worth a word."""
 _CHAINS, _PERIODS = 32, 500
-_MOST_UNSOLVED = 0.01
+MOST_UNSOLVED = 0.01
 # A simulation has run away if it spends this share of its time so many times beyond the points.
 _MOST_ASTRAY, _ASTRAY = 0.01, 10
 # The share of periods in which ψ must be negative, for that to be more than its error in a tail.
@@ -84,6 +84,10 @@ def _audit(
     structure, economy = law.structure, law.economy
     starts, (shocks, regimes) = chain_starts(law, first)[0], jax.vmap(economy.shocks.path)(later)
 
+    if law.guide is not None:
+        # Its chains may stay far from where a user's simulations and responses begin.
+        starts = starts.at[0].set(usual_start(law))
+
     def run(factor: Array) -> tuple[Path, _Forecasts]:
         outputs = Chart(factor * law.outputs.centre, factor * law.outputs.unit, law.outputs.logged)
         bolder = law.replace(outputs=outputs)
@@ -107,7 +111,7 @@ def _audit(
     ).ended(
         (spurious.any(), Status.SPURIOUS),
         ((astray > _MOST_ASTRAY) | (farthest > _ABSURD), Status.RUNS_AWAY),
-        (unsolved > _MOST_UNSOLVED, Status.PERIOD_UNSOLVED),
+        (unsolved > MOST_UNSOLVED, Status.PERIOD_UNSOLVED),
     )
     return select(failed.status == Status.CONVERGED, outcome, failed)
 

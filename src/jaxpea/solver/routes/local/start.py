@@ -4,21 +4,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxpea.approximation.coordinates import Chart
 from jaxpea.approximation.integration import Integration
 from jaxpea.approximation.piecewise import Piecewise
 from jaxpea.dynamics.guide import Guide
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.equilibrium.economy import Economy
-from jaxpea.equilibrium.units import rough_scale
-from jaxpea.solver.coordinates import input_chart
+from jaxpea.solver.coordinates import charts_at_rest
 from jaxpea.solver.routes.local.collocation import knots_of
 from jaxpea.solver.routes.local.placement import Box, moved, surprises_at
 
 # In the coordinates of ψ's arguments.
 _FIRST_HALF_WIDTH = 0.02
-# As a share of the change in φ when every variable moves by its unit.
-_CLEAR_OF_ZERO = 0.01
 
 
 def constant_law(
@@ -47,33 +43,6 @@ def constant_law(
             barrier=jnp.zeros(()),
         ),
     )
-
-
-def charts_at_rest(economy: Economy) -> tuple[Chart, Chart, Chart]:
-    """Of the variables, and of the arguments and the values of ψ. They need no first order."""
-    structure, chart = economy.structure, Chart.around(economy.steady, economy.unit, economy.logged)
-    inputs = input_chart(economy, chart)
-    if structure.period is None:
-        vanishing = structure.vanishing[structure.variables.index(structure.arguments.names)]
-        inputs = Chart(inputs.centre, inputs.unit, inputs.logged & ~vanishing)
-    return chart, inputs, _outputs(economy)
-
-
-def _outputs(economy: Economy) -> Chart:
-    """Logs for each φ that is clear of zero, until a knot shows that it changes sign.
-
-    A portfolio turns on small differences of expectations, whose errors cancel only if all of them
-    are interpolated alike.
-    """
-    structure, steady = economy.structure, economy.steady
-    centre = structure.phi.flat(economy.inputs(now=steady, lead=steady))
-    slope = jnp.nan_to_num(jnp.abs(economy.phi_lead) @ economy.unit, posinf=0)
-    clear = jnp.abs(centre) > _CLEAR_OF_ZERO * slope
-    # A square or a dummy has no slope at the steady state, and is measured further out.
-    far = steady + economy.unit
-    change = jnp.abs(structure.phi.flat(economy.inputs(now=far, lead=far)) - centre)
-    unit = jnp.where(slope > 0, slope, rough_scale(jnp.nan_to_num(change, posinf=0)))
-    return Chart.around(centre, unit, clear)
 
 
 def law_from(

@@ -57,7 +57,7 @@ def moved_on(
     law: LawOfMotion,
     chains: Chains,
     draws: Float[Array, "t chains draws"],
-    restarts: Float[Array, "t chains d"] | None,
+    restarts: Float[Array, "t chains d"],
     is_framed: Array,
 ) -> Chains:
     """A chain whose period has no solution, or that runs away, goes on from another one.
@@ -78,7 +78,7 @@ def moved_on(
         is_sound = (period.fault < 0) & ~is_far
         points = jnp.where(is_sound[:, None], period.point, law.frame.centre)
         points = jnp.where(is_sound[:, None], points, jnp.roll(points, 1, axis=0))
-        points = points if restart is None else jnp.where(jnp.isnan(restart), points, restart)
+        points = jnp.where(jnp.isnan(restart), points, restart)
         return (points, jnp.where(is_sound, period.regime, jnp.roll(period.regime, 1))), period
 
     ends, path = jax.lax.scan(advance, (chains.points, chains.regimes), (draws, restarts))

@@ -48,6 +48,8 @@ _AS_GOOD = 1.3
 _LONGEST_HISTORY = 500
 # The periods after which chains start afresh from the points required.
 _RUN_LENGTHS = 4, 8, 16, 32, 64, 128, 256
+# If none is required, one chain in so many starts afresh from the steady state.
+_FROM_REST = 16
 # The share of points at which an expectation has the wrong sign, for it to leave its logs.
 _CROSSING = 0.02
 
@@ -132,13 +134,16 @@ def _simulated(
     widths = 1 + (_WIDEST - 1) * np.maximum(0, np.linspace(-1, 1, count))[:, None]
     widths = np.where(np.arange(process.draws) < process.innovations, widths, 1)
     draws = fresh(pool, 2 + 2 * number, PERIODS, count, process.draws) * widths
-    restarts = None
-    if required is not None:
-        index = np.arange(count, dtype=np.int32)
-        lengths = np.resize(np.array(_RUN_LENGTHS, np.int32), count)
-        periods = PERIODS * number + np.arange(PERIODS, dtype=np.int32)[:, None]
-        is_due = ((periods + index // len(_RUN_LENGTHS)) % lengths == 0) & (index >= count // 2)
-        restarts = jnp.where(is_due[..., None], scale * required[index % len(required)], jnp.nan)
+    index = np.arange(count, dtype=np.int32)
+    lengths = np.resize(np.array(_RUN_LENGTHS, np.int32), count)
+    periods = PERIODS * number + np.arange(PERIODS, dtype=np.int32)[:, None]
+    is_due = (periods + index // len(_RUN_LENGTHS)) % lengths == 0
+    if required is None:
+        # Simulations and responses begin at the steady state, if a first order leads from there.
+        is_due &= (index >= count - count // _FROM_REST) & (law.economy.status == Status.CONVERGED)
+        required = jnp.zeros((1, chains.points.shape[1]))
+    is_due &= index >= count // 2
+    restarts = jnp.where(is_due[..., None], scale * required[index % len(required)], jnp.nan)
     return moved_on(law.with_shocks_scaled(scale), chains, draws, restarts, is_framed=number > 0)
 
 

@@ -17,8 +17,7 @@ from jaxpea.equilibrium.structure import Structure
 from jaxpea.errors import Status
 from jaxpea.numerics.arrays import or_one, select
 from jaxpea.numerics.matrices import cholesky
-from jaxpea.solver.coordinates import spread_of
-from jaxpea.solver.routes.local.start import charts_at_rest
+from jaxpea.solver.coordinates import charts_at_rest, spread_of
 from jaxpea.solver.routes.network.chains import Chains, frame_of, fresh
 from jaxpea.solver.routes.network.step import network_of
 from jaxpea.solver.start import first_order_points, first_order_values
