@@ -17,7 +17,10 @@ from jaxpea.solver.run import Task
 
 KEPT, CURVATURE, SIGMA = 0.98, np.array([2.0, 3.0]), np.array([0.1, 0.08])
 MIX = np.array([[0.8, 0.6], [-0.6, 0.8]])
-STOCKS, HARVESTS = np.array([[0, 0.05], [0.1, 0], [0.2, 0.15]]), np.array([[1, -1], [0, 2], [-1, 0]])
+STOCKS, HARVESTS = (
+    np.array([[0, 0.05], [0.1, 0], [0.2, 0.15]]),
+    np.array([[1, -1], [0, 2], [-1, 0]]),
+)
 
 
 def markets():
