@@ -44,6 +44,7 @@ def endogenous_grid(low, finds, loses, beta, R, gamma):
         (dict(low=0.5, finds=0.03, loses=0.03, gamma=7.0), 2, 40),
         (dict(low=0.25, finds=0.3, loses=0.03, gamma=5.0), 2, 13.5),
         (dict(low=0.01, R=1.02, gamma=2.0), 0.5, 4.2),
+        (dict(low=0.05, finds=0.3, beta=0.924, R=1.053, gamma=5.0), 6, 15),
         (dict(low=2e-5, finds=0.4, R=1.01, gamma=1.5), 0.3, 3.4),
     ],
     ids=[
@@ -51,6 +52,7 @@ def endogenous_grid(low, finds, loses, beta, R, gamma):
         "far from the limit",
         "a slow drift",
         "a limit that is never reached",
+        "a steep corner",
         "next to no income",
     ],
 )

@@ -71,7 +71,10 @@ class _Stage(NamedTuple):
 
 
 class _State(NamedTuple):
-    """`age` counts the steps on this box. `error` is the misfit, with the knots' influence."""
+    """`age` counts the steps on this box, and `worst` is the last one's largest residual.
+
+    `error` is the misfit, with the knots' influence.
+    """
 
     psi: Piecewise
     guide: Guide
@@ -79,6 +82,7 @@ class _State(NamedTuple):
     points: Float[Array, "points d"]
     trust: Float[Array, ""]
     error: Float[Array, ""]
+    worst: Float[Array, ""]
     age: Int[Array, ""]
     stage: _Stage
 
@@ -112,6 +116,7 @@ class MovingBox(Schedule):
             points=jnp.zeros((KEPT_POINTS, self.first.structure.arguments.size)),
             trust=jnp.zeros(()) + _FIRST_TRUST,
             error=jnp.zeros(()),
+            worst=jnp.zeros(()),
             age=none,
             stage=_Stage(encloses=warm, grew=no, final=no, moves=none, hopeless=none),
         )
@@ -155,7 +160,9 @@ class MovingBox(Schedule):
         """Time iteration need not shrink the residual, so a short enough step is always taken."""
         old = position.trial
         sound = image.unsolved <= position.outcome.unsolved + _NEGLIGIBLE
-        better = sound & (proposed.merit < 2 * old.merit)
+        better = sound & (
+            (proposed.merit < 2 * old.merit) | _gains_elsewhere(image, position.state)
+        )
         return better | jnp.isinf(old.merit) | (old.halvings >= _HALVINGS)
 
     def advance(self, turn: Turn, position: Position) -> Position:
@@ -197,12 +204,14 @@ class MovingBox(Schedule):
     def _after(self, turn: Turn, state: _State) -> _State:
         """With the trust that this turn has earned, and its roots as the next guesses."""
         image, old, proposed, accepted = turn
-        trust = jnp.where(proposed.merit < old.merit, 2 * state.trust, state.trust / 2)
+        gains = (proposed.merit < old.merit) | _gains_elsewhere(image, state)
+        trust = jnp.where(gains, 2 * state.trust, state.trust / 2)
         trust = jnp.where(accepted, trust, jnp.minimum(state.trust, image.size(old.step)) / 4)
         roots = jnp.where(accepted & jnp.isfinite(image.roots), image.roots, state.guide.roots)
         return state._replace(
             guide=state.guide._replace(roots=roots),
             trust=jnp.clip(trust, by_precision(1e-9, 1e-5), _MOST_TRUST),
+            worst=jnp.where(accepted, largest(image.update), state.worst),
             age=state.age + 1,
         )
 
@@ -259,6 +268,7 @@ class MovingBox(Schedule):
             points=points[every],
             trust=jnp.maximum(state.trust, _FIRST_TRUST),
             error=errors_by_axis(weighed).sum(),
+            worst=jnp.zeros_like(state.worst),
             age=jnp.zeros_like(state.age),
             stage=_Stage(
                 encloses=encloses,
@@ -273,6 +283,15 @@ class MovingBox(Schedule):
     def finish(self, position: Position, history: Array) -> Search:
         law, points = self._law(position), position.state.points
         return Search(law, position.outcome, points, law.coefficients, history)
+
+
+def _gains_elsewhere(image: AtKnots, state: _State) -> Bool[Array, ""]:
+    """Whether a step on the last box has halved the largest residual, and left all others slight.
+
+    Mending a knot that has influence and no mass can raise the residual where the economy goes.
+    """
+    slight = image.size(image.update) < _PLACING_TOLERANCE
+    return state.stage.final & slight & (largest(image.update) < state.worst / 2)
 
 
 def _is_blind(stage: _Stage) -> Bool[Array, ""]:
