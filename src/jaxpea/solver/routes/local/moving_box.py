@@ -234,7 +234,9 @@ class MovingBox(Schedule):
         visited = Box.around(visits.points[len(visits.points) // 8 :])
         trusted = visited.within(Box.of(law.frame).scaled(_MOST_EXTRAPOLATED))
         visited = select(_is_blind(stage), visited, trusted)
-        reachable = within_reach(law, image.onward, visited)
+        # A barrier rounds a constraint off, so that it would look like a drift.
+        drifting = within_reach(law, image.onward, visited)
+        reachable = select(state.guide.barrier > 0, Box.around(image.onward), drifting)
         box, fits = next_box(Box.of(law.frame), visited, reachable, self.required)
         # Without the barrier, XLA compiles the choice of the box into every kernel that reads it.
         box, fits = jax.lax.optimization_barrier((select(cuts, reached, box), fits & ~cuts))
