@@ -68,11 +68,13 @@ def side_sizes(g: Program, inputs: Inputs, names: Sequence[str]) -> Float[Array,
 def _behind(g: Program, inputs: Inputs, names: Sequence[str], side: Any) -> list[Any]:
     """For a side that is a bare variable, the terms from which another equation gives it.
 
-    A multiplier that is the difference of two huge marginal utilities is zero only to their rounding.
+    A multiplier that is the difference of two huge terms is zero only to their rounding.
     """
     if g.operation(side) is not None or not g.varies(side):
         return []
-    others = [n for n in g.outputs.names if n not in names and g.reads("now", [n]) <= {*inputs["now"]}]
+    others = [
+        n for n in g.outputs.names if n not in names and g.reads("now", [n]) <= {*inputs["now"]}
+    ]
     sums = (g.summands([g.bare[n]]) for n in others if g.outputs.shape[n] == side.aval.shape)
     terms = (term for own in sums if any(x is side for x in own) for term in own)
     return [term for term in terms if term is not side and not g.expects(term)]
