@@ -68,7 +68,7 @@ def side_sizes(g: Program, inputs: Inputs, names: Sequence[str]) -> Float[Array,
 def _behind(g: Program, inputs: Inputs, names: Sequence[str], side: Any) -> list[Any]:
     """For a side that is a bare variable, the terms from which another equation gives it.
 
-    A multiplier that is a difference of huge marginal utilities is zero only to their rounding.
+    A multiplier that is the difference of two huge terms is zero only to their rounding.
     """
     if g.operation(side) is not None or not g.varies(side):
         return []

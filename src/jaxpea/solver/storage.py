@@ -244,7 +244,7 @@ def _rebuild(
         economy=economy,
         psi=trained,
         coefficients=arrays["coefficients"],
-        guide=_guide(arrays) if is_guided else None,
+        guide=_guide(arrays, structure) if is_guided else None,
         codes=codes,
         far_states=bool(header["far_states"]),
         **parts,
@@ -258,9 +258,15 @@ def _rebuild(
     return found, choices._replace(psi=family, route=route)
 
 
-def _guide(arrays: dict[str, Any]) -> Guide | LinearGuide:
+def _guide(arrays: dict[str, Any], structure: Structure) -> Guide | LinearGuide:
     kind = LinearGuide if "guide.slopes" in arrays else Guide
-    return kind(*(arrays[f"guide.{name}"] for name in kind._fields))
+    guide = kind(*(arrays[f"guide.{name}"] for name in kind._fields))
+    unknowns = structure.tearing.unknowns.size if structure.period is None else 0
+    if isinstance(guide, Guide) and guide.roots.shape[-1] != unknowns:
+        # The release that stored it chose other unknowns. Its roots were only guesses.
+        zeros = np.zeros((*guide.roots.shape[:-1], unknowns), real())
+        return guide._replace(roots=jax.device_put(zeros))
+    return guide
 
 
 def _check_tables(law: LawOfMotion, terms: int) -> None:
