@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 import jaxpea as pea
 from jaxpea.approximation.coordinates import Frame
+from jaxpea.approximation.network import HyperbolicNetwork
 from jaxpea.solver.routes.network import step
 from jaxpea.solver.routes.network.chains import POOL, fresh, jittered
 from jaxpea.solver.routes.network.start import reframed
@@ -142,7 +143,7 @@ def test_many_states_with_constraints_begin_with_the_network():
 
 
 def drawn_law(solved, seed, depth):
-    random, network = np.random.default_rng(seed), pea.Network(width=3, depth=depth)
+    random, network = np.random.default_rng(seed), HyperbolicNetwork(width=3, depth=depth)
     network = network._drawn(2, jnp.asarray(random.standard_normal(network._hidden_size(2))))
     return solved._law.replace(psi=network, coefficients=random.standard_normal((1, 6, 2))), random
 

@@ -24,11 +24,10 @@ class Layer(NamedTuple):
 
 
 class Network(Psi):
-    """`depth` hidden layers of `width` hyperbolas √(1 + t²), and a linear path beside them.
+    """`depth` hidden layers of `width` units, and a linear path beside them.
 
-    A hyperbola is a softened kink. It continues linearly, and so cannot trap a simulation.
-    The solver takes Gauss-Newton steps on all the weights. If it is told to regress in some other
-    way, the hidden layers are trained by `steps` steps of Adam, from this `learning_rate`.
+    `solve` makes the units hyperbolas, and takes Gauss-Newton steps on all the weights. Where it
+    is told to regress, and in learning, they are tanh, and `train` takes `steps` steps of Adam.
     """
 
     width: int = eqx.field(static=True)
@@ -53,7 +52,9 @@ class Network(Psi):
         return np.diag([1e-10] * (1 + dimension) + [by_precision(1e-7, 1e-3)] * self.width)
 
     def init(self, dimension: int, key: PRNGKeyArray) -> Self:
-        return self._drawn(dimension, jax.random.normal(key, (self._hidden_size(dimension),)))
+        pairs = zip(self._inputs(dimension), jax.random.split(key, self.depth), strict=True)
+        layers: Any = [eqx.nn.Linear(n, self.width, key=k) for n, k in pairs]
+        return self._with([Layer(x.weight, x.bias) for x in layers])
 
     def features(self, x: Float[Array, " d"]) -> Float[Array, " terms"]:
         return jnp.concatenate([jnp.ones(1, x.dtype), x, self._signals(x)[-1]])
@@ -82,7 +83,7 @@ class Network(Psi):
         return jax.lax.fori_loop(0, self.steps, step, (weights, adam.init(weights)))[0][0]
 
     def _activation(self, t: Array) -> Array:
-        return jnp.sqrt(1 + t * t)
+        return jnp.tanh(t)
 
     def _signals(self, x: Float[Array, "*batch d"]) -> list[Array]:
         """The inputs, and then the units of each layer."""
@@ -101,6 +102,24 @@ class Network(Psi):
         """The number of weights and biases in the hidden layers."""
         return sum((n + 1) * self.width for n in self._inputs(dimension))
 
+    def _with(self, layers: Sequence[Layer]) -> Self:
+        return eqx.tree_at(lambda net: net.layers, self, tuple(layers), is_leaf=_is_empty)
+
+    def _of_width(self, width: int) -> Self:
+        options = dict(depth=self.depth, steps=self.steps, learning_rate=self.learning_rate)
+        return type(self)(width=width, **options)  # pyright: ignore[reportArgumentType]
+
+
+class HyperbolicNetwork(Network):
+    """A hyperbola is a softened kink. It continues linearly, and so cannot trap a simulation."""
+
+    @classmethod
+    def like(cls, other: Network) -> "HyperbolicNetwork":
+        return cls(width=other.width, depth=other.depth)
+
+    def _activation(self, t: Array) -> Array:
+        return jnp.sqrt(1 + t * t)
+
     def _drawn(self, dimension: int, normals: Float[Array, " hidden_size"]) -> Self:
         ends = np.cumsum([(n + 1) * self.width for n in self._inputs(dimension)])
         tables = (x.reshape(self.width, -1) for x in jnp.split(normals, ends[:-1]))
@@ -111,20 +130,6 @@ class Network(Psi):
                 for x, length in zip(tables, lengths, strict=True)
             ]
         )
-
-    def _with(self, layers: Sequence[Layer]) -> Self:
-        return eqx.tree_at(lambda net: net.layers, self, tuple(layers), is_leaf=_is_empty)
-
-    def _of_width(self, width: int) -> Self:
-        options = dict(depth=self.depth, steps=self.steps, learning_rate=self.learning_rate)
-        return type(self)(width=width, **options)  # pyright: ignore[reportArgumentType]
-
-
-class TanhNetwork(Network):
-    """The network of solutions that were stored in formats 1 and 2."""
-
-    def _activation(self, t: Array) -> Array:
-        return jnp.tanh(t)
 
 
 def _is_empty(node: object) -> bool:

@@ -15,11 +15,12 @@ from jaxpea.equilibrium.names import Layout, Values
 from jaxpea.equilibrium.selection import Selection
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.runtime import compiled
-from jaxpea.solver.defaults import finer_rule, rule_of
+from jaxpea.solver.defaults import rule_of
 from jaxpea.solver.measures import Measures
 from jaxpea.solver.method import Choices
 from jaxpea.solver.run import Task, attempted
 from jaxpea.solver.solution import Solution
+from jaxpea.solver.spot_check import finer_rule
 
 OUTCOMES = "status", "iterations", "log10_mean_error", "log10_max_error"
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxpea.dynamics.guesses import first_guess
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.equilibrium.conditions import (
     paired,
@@ -152,22 +153,6 @@ def _conditions(law: LawOfMotion) -> Conditions:
     )
 
 
-def _linear_guess(law: LawOfMotion, given: Given) -> Float[Array, " unknowns"]:
-    """The first-order rule, corrected for what ψ adds to it there. Risk can shift ψ a long way."""
-    structure, economy = law.structure, law.economy
-    unknowns, arguments = (
-        structure.variables.index(part.names)
-        for part in (structure.tearing.unknowns, structure.arguments)
-    )
-    states, unit = law.chart.take(structure.state_index), law.chart.unit[:, None]
-    past = states.unit * states.coordinate(given.lag)
-    v = jnp.concatenate([jnp.where(jnp.isfinite(past), past, 0), given.shock - economy.shocks.mean])
-    response, on_beliefs = economy.linear_motion()[2] / unit, (economy.on_beliefs / unit)[unknowns]
-    believed = law.forecast(jnp.sum(response[arguments] * v, axis=1), given.regime)
-    excess = law.outputs.unit * believed - jnp.sum(economy.linear_forecast() * v, axis=1)
-    return jnp.sum(response[unknowns] * v, axis=1) + jnp.sum(on_beliefs * excess, axis=1)
-
-
 def _part_way(law: LawOfMotion, given: Given, t: Array, trial: Array) -> tuple[Array, Array]:
     """Residuals and slopes of a period that is the steady state at t = 0, and `given` at t = 1."""
     states, mean = law.chart.take(law.structure.state_index), law.economy.shocks.mean
@@ -182,7 +167,7 @@ def _part_way(law: LawOfMotion, given: Given, t: Array, trial: Array) -> tuple[A
 def _root(law: LawOfMotion, given: Given, begun: _Sheet, rough: Array | bool) -> Root:
     structure = law.structure
     logged = take(law.chart.logged, structure.variables.index(structure.tearing.unknowns.names))
-    guess = _linear_guess(law, given) if law.guide is None else law.guide.guess(law, *given[:3])
+    guess = first_guess(law, *given[:3])
     if law.guide is not None or structure.vanishing.any():
         guess = jnp.where(logged, jnp.maximum(guess, _LOWEST_GUESS), guess)
         guesses = jnp.stack([guess, guess, jnp.zeros_like(guess)])

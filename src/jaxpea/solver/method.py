@@ -1,17 +1,28 @@
-"""The independent choices that make up an attempt."""
+"""The choices that make up an attempt, and what the rest of jaxpea may ask of its route."""
 
+import abc
+import dataclasses
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+from jaxtyping import Array
 
 from jaxpea.approximation.integration import Integration
 from jaxpea.approximation.psi import Psi
 from jaxpea.approximation.regression import LeastSquares
+from jaxpea.dynamics.draws import Shapes
+from jaxpea.dynamics.law import LawOfMotion
+from jaxpea.equilibrium.model import Settings
+from jaxpea.equilibrium.structure import Structure
 from jaxpea.errors import InputError, unknown
+from jaxpea.solver.fixed_point import Limits
+from jaxpea.solver.found import Ending, Found, Start
 from jaxpea.solver.iteration import Iteration
 from jaxpea.solver.points import Points
-from jaxpea.solver.routes.route import Route
 
 OPTIONS = "psi", "points", "integration", "regression", "iteration"
+_ROUTES: dict[str, type["Route"]] = {}
 
 
 class Method(NamedTuple):
@@ -20,7 +31,7 @@ class Method(NamedTuple):
     integration: Integration
     regression: LeastSquares
     iteration: Iteration
-    route: Route
+    route: "Route"
 
 
 class Choices(NamedTuple):
@@ -31,7 +42,7 @@ class Choices(NamedTuple):
     integration: Integration | None = None
     regression: LeastSquares | None = None
     iteration: Iteration | None = None
-    route: Route | None = None
+    route: "Route | None" = None
 
     @classmethod
     def named(cls, options: Mapping[str, Any]) -> "Choices":
@@ -47,11 +58,153 @@ class Choices(NamedTuple):
         return {name: getattr(self, name) for name in OPTIONS}
 
     @property
-    def taken_route(self) -> Route:
-        from jaxpea.solver.routes.choice import route_for
-
-        return self.route or route_for(self)
+    def taken_route(self) -> "Route":
+        if self.route is not None:
+            return self.route
+        asked = (
+            x for x in map(Route.named, _ROUTES) if self.psi is not None and x.is_asked_for(self)
+        )
+        return next(asked, None) or Route.named("quick")
 
     def over(self, others: "Choices") -> "Choices":
         """These choices, and the `others` where there is none."""
         return others._replace(**{k: x for k, x in self._asdict().items() if x is not None})
+
+
+class Shortfall(NamedTuple):
+    """A solution's log10 mean `error`, the `aim` for it, and the chance of an `unsolved` period."""
+
+    error: float
+    aim: float
+    unsolved: float = 0.0
+
+    @property
+    def is_from_gaps(self) -> bool:
+        """A richer ψ is of little use where most of the error is periods without a solution."""
+        return 2 * self.unsolved >= 10**self.error
+
+
+class Size(NamedTuple):
+    """Of a search: its points, its bytes, and the numbers that one pass computes.
+
+    `remedy` says how to make it smaller. If it `searches_nodes`, each period looks through all of
+    them for its first guess.
+    """
+
+    points: int
+    bytes: int
+    pass_work: float
+    remedy: str
+    searches_nodes: bool = False
+
+
+@dataclasses.dataclass(frozen=True)
+class Route(abc.ABC):
+    """It owns its defaults, its start, its search and its refinement."""
+
+    name: ClassVar[str]
+    """As it stands in stored files."""
+    finds_its_size: ClassVar[bool] = False
+    """Whether a batch should first solve one point by the plan, and start from that solution."""
+    follows_kinks: ClassVar[bool] = False
+    """Whether its ψ can bend as sharply as a constraint calls for."""
+    mends_its_rule: ClassVar[bool] = False
+    """Whether `richer` also sees to the rule for integration."""
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_static(cls)
+        if "name" in vars(cls):
+            _ROUTES[cls.name] = cls
+
+    @staticmethod
+    def named(name: str) -> "Route":
+        return _ROUTES[name]()
+
+    def is_asked_for(self, given: Choices) -> bool:
+        """Whether a user's options call for this route, in place of the quick one."""
+        return False
+
+    def needs_first_order(self, structure: Structure) -> bool:
+        return True
+
+    def trusts_spot_check(self, structure: Structure) -> bool:
+        """Whether errors are spread widely enough for a few points to show them."""
+        return True
+
+    def takes_over(self, given: Choices, start: Choices) -> Choices:
+        """The user's options, over those of a start on this route where they go together."""
+        return given.over(start) if given.psi is None or given.taken_route == self else given
+
+    @abc.abstractmethod
+    def rule(self, structure: Structure, choices: Choices) -> Integration:
+        """The default rule for integration."""
+
+    @abc.abstractmethod
+    def completed(self, structure: Structure, choices: Choices) -> Method:
+        """With a default for each choice that is left open. The rule is among the `choices`."""
+
+    def with_rule(self, method: Method, choices: Choices, rule: Integration) -> Choices:
+        """The `choices` that led to this `method`, with a finer rule."""
+        return choices._replace(integration=rule)
+
+    @abc.abstractmethod
+    def size(self, structure: Structure, method: Method) -> Size: ...
+
+    @abc.abstractmethod
+    def described(self, structure: Structure, method: Method) -> str:
+        """For the line of progress."""
+
+    @abc.abstractmethod
+    def draw_shapes(self, structure: Structure, method: Method) -> Shapes: ...
+
+    def work(self, structure: Structure, method: Method, draws: list[Any]) -> float:
+        """About how many numbers a whole search computes, if that is few."""
+        return float("inf")
+
+    @abc.abstractmethod
+    def start_from(self, found: Found, least: int = 0) -> Start:
+        """What a search takes from an earlier one, on at `least` so many points."""
+
+    @abc.abstractmethod
+    def first_start(
+        self, structure: Structure, settings: Settings, method: Method, start: Start | None
+    ) -> Start:
+        """`start`, or none, in the shape that `start_from` gives, for a loop of searches."""
+
+    @abc.abstractmethod
+    def search(
+        self,
+        structure: Structure,
+        settings: Settings,
+        method: Method,
+        draws: list[Array],
+        start: Start | None,
+        limits: Limits,
+        spent: Any,
+    ) -> Ending:
+        """One attempt, as a pure function of the parameters. `spent` iterations led to `start`.
+
+        Each stage is a program of its own, and the loop is never differentiated.
+        """
+
+    def law_to_come(
+        self, structure: Structure, settings: Settings, method: Method, draws: list[Any]
+    ) -> LawOfMotion | None:
+        """A law with the shapes of the one that a cold search will find, if that usually stands."""
+        return None
+
+    @abc.abstractmethod
+    def richer(
+        self, given: Choices, last: Choices, found: Found, shortfall: Shortfall
+    ) -> Choices | None:
+        """What the plan tries after `last`, if anything. `given` holds the user's options."""
+
+    @abc.abstractmethod
+    def refined(
+        self, last: Choices, found: Found, shortfall: Shortfall, is_idle: bool
+    ) -> Choices | None:
+        """The next step of `refine`, at any cost. The last one `is_idle` if it gained little."""
+
+    @abc.abstractmethod
+    def enlarged(self, structure: Structure, last: Choices) -> Choices | None:
+        """With a larger ψ, against which to test an estimate, unless that costs too much."""

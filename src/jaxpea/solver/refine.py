@@ -16,8 +16,8 @@ from jaxpea.errors import InputError, require_count, warn
 from jaxpea.runtime import deadline, is_traced, tiered
 from jaxpea.solver.comparison import errors_on_shared_states, measured_accuracy
 from jaxpea.solver.defaults import complete, rule_of
+from jaxpea.solver.method import Shortfall
 from jaxpea.solver.routes.regression import with_psi
-from jaxpea.solver.routes.route import Shortfall
 from jaxpea.solver.run import Task, attempted
 from jaxpea.solver.solution import Solution
 from jaxpea.solver.time_limit import within_time_limit

@@ -27,14 +27,14 @@ from jaxpea.solver.comparison import (
     measured_worst_error,
     vouched_for,
 )
-from jaxpea.solver.defaults import check_choices, finer_rule
+from jaxpea.solver.defaults import check_choices
 from jaxpea.solver.fixed_point import Limits
 from jaxpea.solver.found import Found, Start
 from jaxpea.solver.homotopy import search_from
-from jaxpea.solver.method import Choices
+from jaxpea.solver.method import Choices, Shortfall
 from jaxpea.solver.plan import Attempt, Plan
-from jaxpea.solver.routes.route import Shortfall
 from jaxpea.solver.solution import Solution
+from jaxpea.solver.spot_check import finer_rule
 from jaxpea.solver.verdict import MOST_UNSOLVED, fits_closely, judged
 
 # With a larger misfit, no simulation is needed to tell that ψ has too few terms.

@@ -39,9 +39,10 @@ from jaxpea.reporting.display import Display, Shown, brief_status, status_of
 from jaxpea.reporting.labels import Labels
 from jaxpea.runtime import is_traced, tiered
 from jaxpea.solver import messages, storage
-from jaxpea.solver.defaults import finer_rule, rule_of
+from jaxpea.solver.defaults import rule_of
 from jaxpea.solver.found import Found
 from jaxpea.solver.method import Choices
+from jaxpea.solver.spot_check import finer_rule
 
 Named = Mapping[str, Any]
 

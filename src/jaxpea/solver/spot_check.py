@@ -7,16 +7,26 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxpea.approximation.integration import Integration
+from jaxpea.approximation.integration import (
+    GaussHermite,
+    Integration,
+    LatinNodes,
+    Monomial,
+    Sobol,
+    SparseGrid,
+    Trapezoid,
+)
 from jaxpea.dynamics.expectation import Nodes, chunk_size, integrate
 from jaxpea.dynamics.law import LawOfMotion
+from jaxpea.equilibrium.structure import Structure
 from jaxpea.numerics.arrays import largest, map_in_chunks, or_one, real
 from jaxpea.runtime import tiered
-from jaxpea.solver.defaults import finer_rule
 
 _POINTS = 24
 # A rule's error that the regression has not averaged away leaves so many times its misfit.
 _BIASED = 3
+# Nodes of equal weight, enough to see an event with a probability of a thousandth.
+_NODES_FOR_JUMPS = 1024
 
 
 class SpotCheck(NamedTuple):
@@ -45,6 +55,33 @@ class AtNodes(NamedTuple):
     def mean(self, weights: Any) -> Float[Array, "points m"]:
         weights = self.solved * weights
         return jnp.sum(weights[..., None] * self.phi, axis=1) / or_one(weights.sum(axis=1))[:, None]
+
+
+def finer_rule(structure: Structure, used: Integration) -> Integration:
+    """A rule for measuring errors, with more nodes than the solve's and at other places."""
+    kinds = structure.draws_by_kind
+    shocks, nodes = sum(kinds), used.count(*kinds)
+    if structure.linear and not structure.uniform:
+        return Monomial(3)
+    # A rule of even nodes was taken for a kink or a jump, which a Gaussian one would miss.
+    is_rough = structure.kinked or structure.jumps or isinstance(used, Trapezoid | Sobol)
+    if isinstance(used, SparseGrid) and not is_rough:
+        return SparseGrid(used.level + 1)
+    if isinstance(used, LatinNodes) and not structure.jumps:
+        return LatinNodes(max(512, 4 * nodes))
+    if structure.jumps and (structure.uniform or shocks > 2):
+        return Sobol(max(_NODES_FOR_JUMPS, 2 ** (2 * nodes - 1).bit_length()))
+    if 1 <= shocks <= (2 if is_rough else 4) and not (
+        is_rough and structure.uniform and nodes > 64
+    ):
+        least = (0, 100, 24)[shocks] if is_rough else (0, 16, 8, 6, 4)[shocks]
+        per_shock = max(least, int((2 * nodes) ** (1 / shocks)) + 1)
+        grid = type(used) if isinstance(used, Trapezoid) else Trapezoid
+        return grid(per_shock) if is_rough else GaussHermite(per_shock)
+    for rule in () if is_rough else (Monomial(5), SparseGrid(4)):
+        if nodes < rule.count(*kinds) <= 512:
+            return rule
+    return Sobol(max(256, 2 ** (2 * nodes - 1).bit_length()))
 
 
 def few(law: LawOfMotion, points: Float[Array, "all d"]) -> tuple[Array, Array]:

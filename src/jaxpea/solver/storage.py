@@ -23,7 +23,7 @@ from jaxpea.approximation.integration import (
     Trapezoid,
     TurnedGrid,
 )
-from jaxpea.approximation.network import Network, TanhNetwork
+from jaxpea.approximation.network import HyperbolicNetwork, Network
 from jaxpea.approximation.piecewise import Piecewise
 from jaxpea.approximation.polynomials import (
     BoundedPolynomial,
@@ -46,9 +46,8 @@ from jaxpea.runtime import is_traced, tiered
 from jaxpea.solver.fixed_point import Outcome
 from jaxpea.solver.found import Found
 from jaxpea.solver.iteration import Anderson, Damped, Newton
-from jaxpea.solver.method import Choices
+from jaxpea.solver.method import Choices, Route
 from jaxpea.solver.points import Grid, ShortRuns, Simulation
-from jaxpea.solver.routes.choice import route_named
 from jaxpea.solver.spot_check import SpotCheck
 from jaxpea.storage.files import atomically
 
@@ -62,7 +61,7 @@ _FAMILIES = (
     Spline,
     Piecewise,
     Network,
-    TanhNetwork,
+    HyperbolicNetwork,
 )
 _RULES = GaussHermite, LatinNodes, Monomial, Sobol, SparseGrid, Trapezoid, TurnedGrid, RealisedDraw
 _OPTIONS = Simulation, ShortRuns, Grid, LeastSquares, Damped, Anderson, Newton
@@ -180,15 +179,12 @@ def _with_its_parameters(
 
 
 def _migrated(header: dict[str, Any], structure: Structure) -> dict[str, Any]:
-    """In format 1 the family of ψ decided the route, and up to 2 a network's units were tanh."""
-    psi = header["method"]["psi"]
-    if header["version"] == 1:
-        bounded = psi["kind"] == BoundedPolynomial.__name__
-        route, far_states = "cautious" if bounded else "quick", bounded and not structure.kinked
-        header = header | {"route": route, "far_states": far_states}
-    if header["version"] <= 2 and psi["kind"] == Network.__name__:
-        psi["kind"] = TanhNetwork.__name__
-    return header
+    """In format 1, the family of ψ decided the route."""
+    if header["version"] > 1:
+        return header
+    bounded = header["method"]["psi"]["kind"] == BoundedPolynomial.__name__
+    route = "cautious" if bounded else "quick"
+    return header | {"route": route, "far_states": bounded and not structure.kinked}
 
 
 def _rebuild(
@@ -208,7 +204,7 @@ def _rebuild(
         if name != "header"
     }
     settings = Settings(arrays["parameters"], arrays["given"])
-    route, codes = route_named(header["route"]), arrays.get("codes")
+    route, codes = Route.named(header["route"]), arrays.get("codes")
     is_guided, inputs = not route.needs_first_order(structure), _inputs(structure, codes)
     steady = arrays["steady_state"]
     economy = compiled_economy(structure, settings, steady, first_order=not is_guided)
@@ -227,7 +223,7 @@ def _rebuild(
 
     choices = Choices(**{name: _built(entry) for name, entry in header["method"].items()})
     family, kind = psi or choices.psi, header["method"]["psi"]["kind"]
-    if type(psi) is Network and isinstance(choices.psi, TanhNetwork):
+    if type(psi) is Network and isinstance(choices.psi, HyperbolicNetwork):
         family = choices.psi
     if family is None:
         raise InputError(f"its ψ is your own class {kind}. Pass one as psi={kind}(...).")

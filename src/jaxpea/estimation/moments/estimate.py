@@ -28,8 +28,9 @@ from jaxpea.estimation.optimise.least_squares import Fit
 from jaxpea.estimation.optimise.searched import by_name
 from jaxpea.estimation.optimise.solving import Solver, search_by_plan
 from jaxpea.runtime import is_traced, tiered
-from jaxpea.solver.defaults import complete, finer_rule, rule_of
+from jaxpea.solver.defaults import complete, rule_of
 from jaxpea.solver.method import Choices
+from jaxpea.solver.spot_check import finer_rule
 from jaxpea.solver.time_limit import within_time_limit
 
 

@@ -1,1 +1,1 @@
-"""The routes to a fixed point. `route.py` says what each must know, and `choice.py` lists them."""
+"""The routes to a fixed point. `solver/method.py` says what each must know."""

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxpea.approximation.coordinates import Frame
 from jaxpea.approximation.integration import Integration, MirroredDraw, Monomial, TurnedAxes
-from jaxpea.approximation.polynomials import PrincipalPolynomial
+from jaxpea.approximation.polynomials import BOUNDED, PrincipalPolynomial
 from jaxpea.approximation.psi import Psi
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.equilibrium.structure import Structure
@@ -31,12 +31,11 @@ from jaxpea.solver.fixed_point import (
 )
 from jaxpea.solver.found import Found
 from jaxpea.solver.iteration import Iteration, Newton, QuasiNewton
-from jaxpea.solver.method import Choices, Method
+from jaxpea.solver.method import Choices, Method, Shortfall
 from jaxpea.solver.pea_map import MOST_UNSOLVED, Coefficients, PeaMap, Refit
 from jaxpea.solver.points import Held, MixedSimulation, Points, Sample, Stage, TrimmedSimulation
 from jaxpea.solver.routes.quick import HOPELESS_MISFIT, cause
 from jaxpea.solver.routes.regression import Regressing, point_count
-from jaxpea.solver.routes.route import Shortfall
 
 # At most 210 curved terms at first, and then 455.
 _PRINCIPAL_WIDTHS = (20,), (24, 8, 4)
@@ -55,6 +54,9 @@ class Cautious(Regressing):
     """From the first order, in rounds on held points while the shocks grow."""
 
     name = "cautious"
+
+    def is_asked_for(self, given: Choices) -> bool:
+        return isinstance(given.psi, BOUNDED)
 
     def rule(self, structure: Structure, choices: Choices) -> Integration:
         if isinstance(choices.psi, PrincipalPolynomial) and not structure.uniform:

@@ -27,7 +27,7 @@ from jaxpea.solver.fixed_point import (
     Turn,
 )
 from jaxpea.solver.found import Ending, Found, Start
-from jaxpea.solver.method import Choices, Method
+from jaxpea.solver.method import Choices, Method, Shortfall
 from jaxpea.solver.pea_map import MOST_UNSOLVED, PeaMap, Refit
 from jaxpea.solver.points import Points, QuickSimulation, Stage
 from jaxpea.solver.routes.regression import (
@@ -37,7 +37,6 @@ from jaxpea.solver.routes.regression import (
     map_and_law,
     point_count,
 )
-from jaxpea.solver.routes.route import Shortfall
 from jaxpea.solver.spot_check import SpotCheck
 from jaxpea.solver.start import first_laws, first_order_points
 

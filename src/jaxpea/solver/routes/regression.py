@@ -36,15 +36,15 @@ from jaxpea.errors import InputError
 from jaxpea.numerics.arrays import real
 from jaxpea.runtime import constant, tiered
 from jaxpea.solver.coordinates import blank_law, check_logs
-from jaxpea.solver.defaults import finer_rule, rule_of
+from jaxpea.solver.defaults import rule_of
 from jaxpea.solver.derivative import differentiable
 from jaxpea.solver.fixed_point import Course, Guess, Limits, Schedule, find_fixed_point
 from jaxpea.solver.found import Ending, Found, Start, ending
 from jaxpea.solver.iteration import Iteration, Newton
-from jaxpea.solver.method import Choices, Method
+from jaxpea.solver.method import Choices, Method, Route, Shortfall, Size
 from jaxpea.solver.pea_map import PeaMap, is_dense
 from jaxpea.solver.points import Points, Simulation
-from jaxpea.solver.routes.route import Route, Shortfall, Size
+from jaxpea.solver.spot_check import finer_rule
 from jaxpea.solver.start import Beliefs, beliefs_of, first_laws, first_order_values
 from jaxpea.solver.training import with_training
 

@@ -6,10 +6,11 @@ from jaxpea.approximation.integration import Integration, Trapezoid
 from jaxpea.approximation.piecewise import FEWEST_KNOTS, Piecewise
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.runtime import tiered
-from jaxpea.solver.defaults import finer_rule, rule_of
+from jaxpea.solver.defaults import rule_of
 from jaxpea.solver.found import Found
 from jaxpea.solver.method import Choices
 from jaxpea.solver.routes.local.collocation import errors_by_axis
+from jaxpea.solver.spot_check import finer_rule
 
 # The periods that one application of G solves on the finest grid.
 _MOST_PERIODS = 250_000

@@ -24,19 +24,19 @@ from jaxpea.equilibrium.model import Settings
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.numerics.arrays import real
 from jaxpea.runtime import constant, tiered
-from jaxpea.solver.defaults import finer_rule, rule_of
+from jaxpea.solver.defaults import rule_of
 from jaxpea.solver.derivative import differentiable
 from jaxpea.solver.fixed_point import Course, Guess, Limits, find_fixed_point
 from jaxpea.solver.found import Ending, Found, Known, Start, ending
 from jaxpea.solver.iteration import Newton
-from jaxpea.solver.method import Choices, Method
+from jaxpea.solver.method import Choices, Method, Route, Shortfall, Size
 from jaxpea.solver.points import Points, Simulation
 from jaxpea.solver.routes.local.collocation import Collocation
 from jaxpea.solver.routes.local.finer_grid import finer_grid, periods_per_knot
 from jaxpea.solver.routes.local.moving_box import KEPT_POINTS, MovingBox
 from jaxpea.solver.routes.local.placement import Box, shock_paths
 from jaxpea.solver.routes.local.start import constant_law, law_from
-from jaxpea.solver.routes.route import Route, Shortfall, Size
+from jaxpea.solver.spot_check import finer_rule
 
 # On the first grid: the periods that one application of G solves, its knots, and those of an axis.
 _FIRST_PERIODS, _FIRST_TERMS, _FIRST_KNOTS = 30_000, 1300, 192
@@ -54,6 +54,9 @@ class Local(Route):
     """From a constant, on a box of knots that moves."""
 
     name, finds_its_size, follows_kinks = "local", True, True
+
+    def is_asked_for(self, given: Choices) -> bool:
+        return isinstance(given.psi, Piecewise)
 
     def needs_first_order(self, structure: Structure) -> bool:
         return False

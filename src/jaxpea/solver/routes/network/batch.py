@@ -8,7 +8,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxpea.approximation.integration import Integration
 from jaxpea.dynamics.expectation import Expectation, Nodes, chunk_size, integrate
-from jaxpea.dynamics.guide import LinearGuide, causes
+from jaxpea.dynamics.guesses import causes
+from jaxpea.dynamics.guide import LinearGuide
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.dynamics.period import variables_at
 from jaxpea.numerics.arrays import map_in_chunks, or_one, take

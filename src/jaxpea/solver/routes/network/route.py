@@ -16,7 +16,7 @@ from jaxpea.approximation.integration import (
     Trapezoid,
     TurnedAxes,
 )
-from jaxpea.approximation.network import Network
+from jaxpea.approximation.network import HyperbolicNetwork, Network
 from jaxpea.approximation.regression import LeastSquares
 from jaxpea.dynamics.draws import Shapes
 from jaxpea.dynamics.law import period_cost
@@ -31,7 +31,7 @@ from jaxpea.solver.defaults import rule_of
 from jaxpea.solver.fixed_point import Limits, Outcome, Progress, Search
 from jaxpea.solver.found import Ending, Found, Known, Start, ending
 from jaxpea.solver.iteration import Newton
-from jaxpea.solver.method import Choices, Method
+from jaxpea.solver.method import Choices, Method, Route, Shortfall, Size
 from jaxpea.solver.points import Grid, ShortRuns, Simulation
 from jaxpea.solver.routes.network import descent
 from jaxpea.solver.routes.network.chains import PERIODS, POOL
@@ -40,7 +40,6 @@ from jaxpea.solver.routes.network.descent import Setting, State
 from jaxpea.solver.routes.network.pace import FIRST_SCALE
 from jaxpea.solver.routes.network.start import blank_law, code_size, cold, reframed, warm
 from jaxpea.solver.routes.network.step import with_weights
-from jaxpea.solver.routes.route import Route, Shortfall, Size
 
 _FIRST_WIDTH, _LEAST_WIDTH = 32, 8
 # The Gram matrix has the square of these numbers: for a first network, and for any in the plan.
@@ -64,13 +63,10 @@ _ROUGH, _CHEAP_PASS = -3.3, 1e8
 
 def suits(choices: Choices) -> bool:
     """False where the options, or a subclass of the network, ask for a regression."""
-    psi = choices.psi
-    if psi is not None:
-        overrides = (
-            getattr(type(psi), x) is not getattr(Network, x) for x in ("train", "features")
-        )
-        if not isinstance(psi, Network) or any(overrides) or isinstance(choices.points, Grid):
-            return False
+    if choices.psi is not None and (
+        type(choices.psi) not in (Network, HyperbolicNetwork) or isinstance(choices.points, Grid)
+    ):
+        return False
     return (
         isinstance(choices.points, ShortRuns | Grid | None)
         and isinstance(choices.iteration, Newton | None)
@@ -88,6 +84,9 @@ class Descent(Route):
     """Gauss-Newton steps on all the weights of a network, each on a fresh batch of points."""
 
     name, finds_its_size, follows_kinks, mends_its_rule = "network", True, True, True
+
+    def is_asked_for(self, given: Choices) -> bool:
+        return suits(given)
 
     def needs_first_order(self, structure: Structure) -> bool:
         """A large, smooth period is solved with its slopes at the steady state."""
@@ -110,7 +109,7 @@ class Descent(Route):
 
     def completed(self, structure: Structure, choices: Choices) -> Method:
         return Method(
-            psi=choices.psi or _first_network(structure),
+            psi=HyperbolicNetwork.like(_network(choices.psi or _first_network(structure))),
             points=choices.points or Simulation(),
             integration=rule_of(structure, choices),
             regression=LeastSquares(logs=True),
@@ -252,13 +251,21 @@ def _begun(
 ) -> tuple[Setting, State]:
     structure, route, iteration = economy.structure, method.route, method.iteration
     size, is_guided = route.size(structure, method), not route.needs_first_order(structure)
-    blank = blank_law(economy, _network(method.psi), pool, size.points if is_guided else None)
+    blank = blank_law(
+        economy,
+        HyperbolicNetwork.like(_network(method.psi)),
+        pool,
+        size.points if is_guided else None,
+    )
     beginning = cold(blank, linear, pool, size.points, FIRST_SCALE)
     aim, free = _AIMS[not structure.kinked], _FREE_WORK / size.pass_work
     if start is not None:
         beginning = warm(beginning, start.law, start.points)
         # An equal network has shown what error can be had.
-        if isinstance(start.law.psi, Network) and start.law.psi.width == _network(method.psi).width:
+        if (
+            isinstance(start.law.psi, HyperbolicNetwork)
+            and start.law.psi.width == _network(method.psi).width
+        ):
             aim, free = select(
                 beginning.is_warm, (jnp.fmax(aim, _AS_BEFORE * start.misfit), 0), (aim, free)
             )

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxpea.approximation.coordinates import Chart, Frame
-from jaxpea.approximation.network import Layer, Network
+from jaxpea.approximation.network import HyperbolicNetwork, Layer, Network
 from jaxpea.dynamics.guide import LinearGuide
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.equilibrium.economy import Economy
@@ -64,7 +64,9 @@ def _codes(structure: Structure, process: ShockProcess) -> Float[Array, "regimes
     return axes * jnp.minimum(1, 3 * jnp.sqrt(jnp.abs(variances))) / jnp.abs(axes).max(axis=0) / 2
 
 
-def blank_law(economy: Economy, family: Network, pool: Array, chains: int | None) -> LawOfMotion:
+def blank_law(
+    economy: Economy, family: HyperbolicNetwork, pool: Array, chains: int | None
+) -> LawOfMotion:
     """ψ is φ at the steady state, or at the guess if there is none. With `chains` it is guided."""
     structure, (chart, inputs, outputs) = economy.structure, charts_at_rest(economy)
     d, size = structure.arguments.size, structure.arguments.size + code_size(structure)
