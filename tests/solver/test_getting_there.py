@@ -5,6 +5,7 @@ import pytest
 from economies import GENERAL, euler_errors
 
 import jaxpea as pea
+from jaxpea.solver.messages import explain
 
 GROWTH = pea.models.growth()
 
@@ -136,3 +137,36 @@ def test_a_failed_solve_under_grad_raises_or_has_a_nan_derivative():
     with pytest.raises(pea.SolveError, match="No stable solution"):
         jax.grad(steady)(1.1, True)
     assert np.isnan(jax.grad(steady)(1.1, False))
+
+
+@pytest.mark.parametrize(
+    ("rate", "advice"), [(0.8, "lets the search go on"), (1, "unlikely to help")]
+)
+def test_more_time_is_advised_only_while_the_changes_fall(growth, rate, advice):
+    outcome = growth._found.outcome._replace(status=pea.Status.TIME_LIMIT, iterations=30)
+    assert advice in explain(growth._found._replace(outcome=outcome, history=rate ** np.arange(30)))
+
+
+@pytest.mark.parametrize(("misfit", "doubt"), [(1e-6, "model is in"), (0.2, "solver is in")])
+def test_an_unsolved_period_is_laid_to_the_model_only_under_a_psi_that_fits(growth, misfit, doubt):
+    failure = dict(status=pea.Status.PERIOD_UNSOLVED, fault=0, reached=0.0, misfit=misfit)
+    assert doubt in explain(
+        growth._found._replace(outcome=growth._found.outcome._replace(**failure))
+    )
+
+
+def test_a_close_fit_whose_simulation_has_no_roots_is_a_failure():
+    """The grid lies where the root exists, and the economy often leaves it."""
+    model = pea.Model(
+        lambda p, now, lag, shock, E: dict(
+            value=now.v - now.z - 0.5 * E.v,
+            root=now.x**2 - 1 - now.z,
+            process=now.z - 0.95 * lag.z - 0.25 * shock.e,
+        ),
+        lambda p, now, lead: dict(v=lead.v + 1e-6 * lead.x),
+        steady_state=dict(v=0.0, x=1.0, z=0.0),
+        shocks=dict(e=pea.Normal()),
+    )
+    options = dict(psi=pea.Polynomial(2), points=pea.Grid(dict(z=(-0.1, 0.1))))
+    solution = pea.solve(model, **options, throw=False)
+    assert solution.status == pea.Status.PERIOD_UNSOLVED and "'root'" in solution.message

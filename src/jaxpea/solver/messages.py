@@ -21,7 +21,7 @@ _NOT_STATIONARY = (
     "The model may have no stationary distribution at these values. Check that something draws "
     "each stock back, such as impatience or a limit."
 )
-_FEWEST_CHANGES = 3
+_FEWEST_CHANGES = 5
 _KEEP_IN_RANGE = (
     "check that the equation can hold after a large shock, or add the constraint that keeps its "
     "variables in range."
@@ -133,10 +133,13 @@ def _in_doubt(outcome: Outcome) -> str:
 
 
 def _may_be_falling(history: Array) -> bool:
-    """Whether the later half of the changes in ψ were smaller, or there are too few to tell."""
+    """Whether the last changes in ψ are below those before, or there are too few to tell.
+
+    The first ones say nothing, since they may be of smaller shocks.
+    """
     changes = np.asarray(history)[np.isfinite(history)]
-    half = len(changes) // 2
-    return half < _FEWEST_CHANGES or bool(changes[half:].min() < changes[:half].min())
+    _, before, last = np.array_split(changes, 3)
+    return len(last) < _FEWEST_CHANGES or bool(last.min() < before.min())
 
 
 def _percent_hint(law: LawOfMotion, least: float = diagnosis.LARGE) -> str:
