@@ -118,14 +118,16 @@ def spot_check(law: LawOfMotion, points: Array, rule: Integration, misfit: Array
     structure, coordinate = law.structure, law.outputs.coordinate
     finer, weights = finer_rule(structure, rule).rule(*structure.draws_by_kind)
     own, own_weights = rule.arrays(structure.draws_by_kind)
-    count = 0 if rule.varies_by_point else len(own)
+    # One point's Latin nodes are a whole rule. The others that vary count only on average.
+    is_averaged = rule.varies_by_point and not isinstance(rule, LatinNodes)
+    count = 0 if is_averaged else len(own)
     values = at_nodes(law, points, jnp.concatenate([finer, own[:count]]))
 
     weights = np.pad(weights, (0, count))
     true = coordinate(values.mean(weights))
     gaps = _gaps(true, jax.vmap(law.forecast)(*few(law, points)))
     error = largest(jnp.mean(gaps, axis=0))
-    if rule.varies_by_point:
+    if is_averaged:
         # A bias shows at most points. A large gap at a few of them is ψ's own.
         is_biased = jnp.any(2 * jnp.sum(gaps > _BIASED * misfit, axis=0) >= _POINTS)
         rule_error = jnp.where(is_biased, error, 0)

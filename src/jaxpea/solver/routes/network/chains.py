@@ -28,8 +28,8 @@ _BLUR = 0.02
 _JITTER, _BY_ERROR, _MOST_BLUR = 0.1, 3, 0.1
 # The share of the points at an argument's extreme, for that to be a limit.
 _GATHERED = 0.02
-# In the frame. A chain that gets so far has run away.
-_FARTHEST = 6
+# A chain has strayed if ψ errs there by both the first, and so many times the usual error.
+_PLAINLY_WRONG, _STRAYING = 0.1, 5
 # The periods on which the importance of each expectation is judged.
 _WEIGHING = 128
 
@@ -58,9 +58,10 @@ def moved_on(
     chains: Chains,
     draws: Float[Array, "t chains draws"],
     restarts: Float[Array, "t chains d"],
-    is_framed: Array,
+    farthest: Array,
 ) -> Chains:
-    """A chain whose period has no solution, or that runs away, goes on from another one.
+    """A chain whose period has no solution, or that goes past `farthest` in the frame, goes on
+    from another one.
 
     Where `restarts` are numbers, a period ends there instead.
     """
@@ -74,7 +75,7 @@ def moved_on(
     def advance(ends: tuple[Array, Array], given: Any) -> tuple[tuple[Array, Array], Path]:
         draws, restart = given
         period = jax.vmap(following)(*ends, draws)
-        is_far = is_framed & (largest(law.frame(period.point), axis=1) > _FARTHEST)
+        is_far = largest(law.frame(period.point), axis=1) > farthest
         is_sound = (period.fault < 0) & ~is_far
         points = jnp.where(is_sound[:, None], period.point, law.frame.centre)
         points = jnp.where(is_sound[:, None], points, jnp.roll(points, 1, axis=0))
@@ -85,6 +86,14 @@ def moved_on(
     unsolved = jnp.mean(path.fault >= 0, dtype=draws.dtype)
     last = jax.tree.map(lambda x: x[-1, :_WEIGHING], path)
     return Chains(*ends, unsolved, path.fault.max(), importance(law, last))
+
+
+def without_strays(chains: Chains, errors: Float[Array, " chains"], centre: Array) -> Chains:
+    """Where ψ is plainly wrong, so is the path on from there. It could lead all into a bubble."""
+    usual = jnp.exp(jnp.mean(jnp.log(jnp.where(errors > 0, errors, _PLAINLY_WRONG))))
+    is_stray = (errors > jnp.maximum(_PLAINLY_WRONG, _STRAYING * usual))[:, None]
+    others = jnp.roll(jnp.where(is_stray, centre, chains.points), 1, axis=0)
+    return chains._replace(points=jnp.where(is_stray, others, chains.points))
 
 
 def frame_of(points: Float[Array, "points d"]) -> Frame:

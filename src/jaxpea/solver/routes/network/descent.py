@@ -28,6 +28,7 @@ from jaxpea.solver.routes.network.chains import (
     fresh,
     jittered,
     moved_on,
+    without_strays,
 )
 from jaxpea.solver.routes.network.pace import HOPELESS, Pace
 from jaxpea.solver.routes.network.start import Beginning, fitted
@@ -35,10 +36,12 @@ from jaxpea.solver.routes.network.step import Past, Problem, damped_step, weight
 
 # The widest shocks of a chain, as a multiple of the true ones.
 _WIDEST = 1.3
+# How far a chain may go in the frame, before ψ has settled and after. A young ψ extrapolates badly.
+_FARTHEST = 2.5, 6.0
 # The damping is at least the squared residual over this, as a prior on the weights would make it.
 _DOUBT = 100
-# The root mean square change in ψ that a step may make.
-_LONGEST = 0.1
+# The root mean square change in ψ that a step may make, and the one that it looks ahead for.
+_LONGEST, _TRUST = 0.1, 0.05
 # A step is taken back if it raises most residuals by this factor, or the unsolved share by so much.
 _WORSE, _MORE_UNSOLVED = 3, 0.05
 # The frame is made anew once the points have outgrown it, or shrunk in it, by this factor.
@@ -106,7 +109,7 @@ def first_state(beginning: Beginning, outcome: Outcome) -> State:
 def one_pass(setting: Setting, state: State) -> State:
     """Each stage is a program of its own, so that each runs where it is fastest."""
     law, pace, number = state.law, state.pace, state.outcome.iterations
-    chains = _simulated(law, state.sound.chains, setting.pool, setting.required, number, pace.scale)
+    chains = _simulated(law, state.sound.chains, setting.pool, setting.required, number, pace)
     law, places, is_new = _placed(law, chains, state.crossed, setting.pool, number, pace.residual)
     law, batch = _measured(law, setting.rule, places, pace.scale)
     return _stepped(setting, state._replace(law=law), chains, batch, is_new)
@@ -127,10 +130,10 @@ def _simulated(
     pool: Array,
     required: Array | None,
     number: Array,
-    scale: Array,
+    pace: Pace,
 ) -> Chains:
     """The second half of the chains has wider shocks, and starts again where required."""
-    process, count = law.economy.shocks, len(chains.points)
+    process, count, scale = law.economy.shocks, len(chains.points), pace.scale
     widths = 1 + (_WIDEST - 1) * np.maximum(0, np.linspace(-1, 1, count))[:, None]
     widths = np.where(np.arange(process.draws) < process.innovations, widths, 1)
     draws = fresh(pool, 2 + 2 * number, PERIODS, count, process.draws) * widths
@@ -144,7 +147,9 @@ def _simulated(
         required = jnp.zeros((1, chains.points.shape[1]))
     is_due &= index >= count // 2
     restarts = jnp.where(is_due[..., None], scale * required[index % len(required)], jnp.nan)
-    return moved_on(law.with_shocks_scaled(scale), chains, draws, restarts, is_framed=number > 0)
+    # The first frame comes from the first order, and may be far too small.
+    farthest = jnp.select([number == 0, pace.is_settled], [jnp.inf, _FARTHEST[1]], _FARTHEST[0])
+    return moved_on(law.with_shocks_scaled(scale), chains, draws, restarts, farthest)
 
 
 def places_of(chains: Chains, pool: Array, number: Array, residual: Array) -> Places:
@@ -182,15 +187,6 @@ def _measured(
     return law, batch_of(law, places, expected)
 
 
-def is_mostly_noise(law: LawOfMotion, rule: Integration, points: Float[Array, "points d"]) -> bool:
-    """Whether the nodes cause over half of the residuals' variance, as other nodes there show."""
-    numbers: Any = np.arange(len(points), dtype=np.int32)
-    whole: Any = np.ones((), points.dtype)
-    twice = (Places(points, numbers % law.structure.regimes, numbers + i) for i in (0, 1))
-    one, other = (np.asarray(_measured(law, rule, x, whole)[1].residuals) for x in twice)
-    return bool(np.abs(one - other).mean() > np.abs(one).mean())
-
-
 @_large
 def _stepped(setting: Setting, state: State, chains: Chains, batch: Batch, is_new: Array) -> State:
     assert state.past is not None
@@ -202,7 +198,8 @@ def _stepped(setting: Setting, state: State, chains: Chains, batch: Batch, is_ne
     # 2. Take the next one. The first pass only measures the residual, by which the points spread.
     pace = state.pace.opened(is_open)
     past = jax.tree.map(lambda x: (1 - 1 / pace.memory) * x, state.past)
-    problem = Problem.of(law, batch, 1 - 1 / pace.horizon, chains.importance)
+    horizon = jnp.clip(_TRUST / residual, 1, pace.horizon)
+    problem = Problem.of(law, batch, 1 - 1 / horizon, chains.importance)
     gram = past.gram + problem.jacobian.T @ problem.jacobian
     step = damped_step(law, problem, past, gram, pace.damping)
     change = jnp.nan_to_num(step.change * jnp.minimum(1, _LONGEST / step.size) * (passes > 0))
@@ -212,6 +209,7 @@ def _stepped(setting: Setting, state: State, chains: Chains, batch: Batch, is_ne
     pace = select(is_sound, pace.onward(error, is_open), state.pace.back())
     extent = largest(law.frame(chains.points), axis=0)
     extent = jnp.maximum(extent, jnp.where(is_new, 1, state.sound.extent))
+    chains = without_strays(chains, largest(batch.residuals, axis=1), law.frame.centre)
     sound = select(is_sound, Tested(law, chains, pace.error, unsolved, extent), state.sound)
     # 4. Keep the best law. A later one has had more time for what moves slowly, which its error
     # hardly shows. And once the points have moved far, an earlier error sets no standard.
@@ -250,10 +248,12 @@ def _rounding() -> float:
 def _is_no_worse(pace: Pace, batch: Batch, unsolved: Array, is_new: Array) -> Bool[Array, ""]:
     """A few large residuals come from states that are new, and are what the next step must learn.
 
-    After a setback the law is one that was sound before, and is not judged by its residuals again.
+    A new frame brings more of them. After a setback the law is one that was sound before, and is
+    not judged by its residuals again.
     """
-    are_larger = jnp.mean(jnp.abs(batch.residuals) > _WORSE * pace.residual + _rounding()) > 1 / 3
-    is_judged = ~is_new & (pace.in_a_row == 0) & jnp.isfinite(pace.error)
+    limit = jnp.where(is_new, _WORSE**2, _WORSE) * pace.residual + _rounding()
+    are_larger = jnp.mean(jnp.abs(batch.residuals) > limit) > 1 / 3
+    is_judged = (pace.in_a_row == 0) & jnp.isfinite(pace.error)
     is_solved = unsolved <= jnp.minimum(pace.unsolved + _MORE_UNSOLVED, 0.5)
     return is_solved & ~(is_judged & are_larger)
 

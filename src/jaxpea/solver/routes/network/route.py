@@ -237,8 +237,7 @@ def _grown(last: Choices, found: Found, shortfall: Shortfall, *, has_own_rule: b
     last = last._replace(iteration=Newton(tolerance=tolerance, max_steps=steps))
     error, rule_error, _ = map(float, found.check)
     rule, shocks = rule_of(structure, last), sum(structure.draws_by_kind)
-    is_noisy = rule.varies_by_point and descent.is_mostly_noise(found.law, rule, found.points)
-    if has_own_rule or not shocks or not (is_noisy or rule_error > error / 2):
+    if has_own_rule or not shocks or rule_error < error / 2:
         return last._replace(psi=network._of_width(2 * network.width))
     count = rule.count(*structure.draws_by_kind)
     rule = Trapezoid(2 * max(count, 12) + 1) if shocks == 1 else LatinNodes(8 * (count // 4 + 1))
