@@ -175,3 +175,14 @@ def test_points_spread_by_the_error_in_every_direction_but_not_past_a_limit():
     savings = jnp.maximum(fresh(pool, 0, 500), 0)
     moved = jittered(jnp.column_stack([savings, 0 * savings]), fresh(pool, 1, 2, 500, 2), 0.01)
     assert moved[:, 0].min() >= 0 and moved[:, 1].std() == approx(0.03, rel=0.15)
+
+
+def test_a_model_without_expectations_accepts_a_network():
+    model = pea.Model(
+        lambda p, now, lag, shock, E: [now.x - 0.5 * jnp.tanh(lag.x) - 0.1 * shock.e],
+        lambda p, now, lead: {},
+        steady_state=dict(x=0.0),
+        shocks=dict(e=pea.Normal()),
+    )
+    solution = pea.solve(model, psi=pea.Network(width=4, steps=1))
+    assert solution.policy(dict(x=0.2))["x"] == approx(0.5 * np.tanh(0.2))

@@ -13,7 +13,7 @@ from jaxpea.runtime import is_traced
 from jaxpea.solver.better_rule import is_at_fault
 from jaxpea.solver.fixed_point import Outcome
 from jaxpea.solver.found import Found
-from jaxpea.solver.plan import INACCURATE, WORST_AT_A_KINK
+from jaxpea.solver.plan import INACCURATE, WORST_AT_A_KINK, WORST_RESCUE
 from jaxpea.solver.verdict import NEGLIGIBLE_GAPS, fits_closely
 
 FARTHEST = 1.75
@@ -123,7 +123,8 @@ def _cause(status: Status, found: Found) -> str:
 def _in_doubt(outcome: Outcome) -> str:
     """A period that fails under a ψ that fits speaks of the model, and otherwise of ψ."""
     misfit = float(outcome.misfit)
-    if 0 < float(outcome.reached) < 1 or misfit < 10**INACCURATE:
+    # Where smaller shocks have solved, a rougher fit is evidence enough.
+    if misfit < 10 ** (WORST_RESCUE if float(outcome.reached) > 0 else INACCURATE):
         return f"The model is in doubt: {_KEEP_IN_RANGE}"
     fit = f"ψ still erred by {misfit:.0e}" if np.isfinite(misfit) else "No ψ had been fitted yet"
     return (

@@ -97,6 +97,8 @@ def plan_for(
     A user's option replaces its own choice in every attempt.
     """
     first = given if start is None else start.taken_route.takes_over(given, start)
+    if first.taken_route == Descent() and not structure.expectations.size:
+        first = first._replace(route=Quick())  # There are no residuals to step on.
     if settings is None or structure.linear:
         return (Attempt(first),)
     if given.psi is not None:
