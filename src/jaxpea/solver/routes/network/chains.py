@@ -26,6 +26,7 @@ _STDS = 3
 _BLUR = 0.02
 # The noise on the points: in standard deviations, as a multiple of the error, and that at most.
 _JITTER, _BY_ERROR, _MOST_BLUR = 0.1, 3, 0.1
+_FEW_ARGUMENTS = 8
 # The share of the points at an argument's extreme, for that to be a limit.
 _GATHERED = 0.02
 # A chain has strayed if ψ errs there by both the first, and so many times the usual error.
@@ -119,7 +120,9 @@ def jittered(
     direction by more than the `error` of ψ.
     """
     moves = jax.scipy.linalg.solve_triangular(frame_of(points).matrix, noise[0].T, lower=True).T
-    moved = points + _JITTER / _STDS * moves + jnp.minimum(_BY_ERROR * error, _MOST_BLUR) * noise[1]
+    # The noise in many arguments adds up, and would itself raise the error.
+    blur = _BY_ERROR * error * (_FEW_ARGUMENTS / max(points.shape[1], _FEW_ARGUMENTS)) ** 0.5
+    moved = points + _JITTER / _STDS * moves + jnp.minimum(blur, _MOST_BLUR) * noise[1]
     low, high = points.min(axis=0), points.max(axis=0)
     near = 1e-3 * (high - low)
     for edge, beyond in (low, moved < low), (high, moved > high):
