@@ -14,7 +14,7 @@ import jaxpea as pea
 
 # Judd, Maliar and Maliar (2011).
 PUBLISHED = {2: -5.50, 10: -4.20, 20: -3.99, 100: -3.04, 200: -3.10}
-CASES = [(n, None) for n in PUBLISHED] + [(20, pea.Polynomial(1)), (20, pea.Network(width=128))]
+CASES = [(n, None) for n in PUBLISHED] + [(20, pea.Polynomial(1))]
 
 
 def measure(case):
