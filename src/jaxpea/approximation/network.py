@@ -115,7 +115,7 @@ class HyperbolicNetwork(Network):
 
     @classmethod
     def like(cls, other: Network) -> "HyperbolicNetwork":
-        return cls(width=other.width, depth=other.depth)
+        return cls(width=other.width, depth=other.depth)  # pyright: ignore[reportCallIssue]
 
     def _activation(self, t: Array) -> Array:
         return jnp.sqrt(1 + t * t)
