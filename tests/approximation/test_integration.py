@@ -79,6 +79,8 @@ def test_latin_nodes_have_the_moments_of_each_shock_and_differ_by_point(normal, 
     np.testing.assert_allclose(covariances - np.eye(normal), 0, atol=1e-12)
     np.testing.assert_allclose(np.mean(gaussian**4, axis=(0, 1)), 3, rtol=0.02)
     np.testing.assert_allclose(np.mean(flat**2, axis=1), 1 / 3, rtol=1e-3)
-    # A kink in the sum of all shocks is integrated without bias, though no single point is exact.
-    kinks = np.abs(gaussian.sum(axis=2)).mean(axis=1) / np.sqrt(2 * normal / np.pi)
-    assert abs(kinks.mean() - 1) < 0.02 and kinks.std() > 1e-3
+    # A kink in the sum of all shocks has a bias, which falls as the nodes grow, and some noise.
+    for nodes, bias in (32, 0.025), (128, 0.007):
+        x = np.asarray(LatinNodes(nodes).at_points((normal, uniform), np.arange(200)))
+        kinks = np.abs(x[..., :normal].sum(axis=2)).mean(axis=1) / np.sqrt(2 * normal / np.pi)
+        assert abs(kinks.mean() - 1) < bias and kinks.std() > 1e-3
