@@ -34,12 +34,14 @@ class StateSpace(eqx.Module):
     """The state holds the model's states, and then the past values that the observables read.
 
     States, and observables without an error, are in logs where they keep their sign. A log-linear
-    model is then linear. `noise` is the covariance of the measurement errors.
+    model is then linear. `noise` is the covariance of the measurement errors. `detail` is the
+    level of the filter, and None leaves it to the model's structure.
     """
 
     law: LawOfMotion
     history: History
     noise: Float[Array, "m m"]
+    detail: int | None = eqx.field(static=True, default=None)
 
     @property
     def structure(self) -> Structure:
