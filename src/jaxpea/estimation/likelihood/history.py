@@ -6,7 +6,7 @@
 
 import contextlib
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
@@ -47,6 +47,17 @@ class History(eqx.Module):
         dates: the table's dates, or else each period's number in the data as they were given.
         notes: what was sorted, inserted, left out or taken from the model's file. Not yet logged.
         place: the data's source, for messages.
+        start: the distribution from which the filter starts, as in Dynare's `lik_init`.
+            "stationary" is the stationary distribution, with a flat prior along any unit root.
+            "diffuse" is the same, where the file has asked for the flat prior.
+            "wide" describes the first period itself, before its data are seen. Its states and its
+            observed variables are independent, each with its steady state as the mean and a
+            variance of 10. One that is both counts once. Measurement errors come on top.
+            "steady" has the steady state as its mean, and the covariance to which the filter's
+            own recursion converges when every series is observed in every period.
+        shock_scales: a factor on each shock's standard deviation, in each period.
+        shock_sizes: a standard deviation that replaces the shock's own, or NaN to keep that.
+            Neither changes a correlation, or what agents expect.
     """
 
     names: tuple[str, ...] = eqx.field(static=True)
@@ -58,6 +69,11 @@ class History(eqx.Module):
     dates: tuple[str, ...] = eqx.field(static=True)
     notes: tuple[str, ...] = eqx.field(static=True)
     place: str = eqx.field(static=True)
+    start: Literal["stationary", "diffuse", "wide", "steady"] = eqx.field(
+        static=True, default="stationary"
+    )
+    shock_scales: Float[Array, "t shocks"] | None = None
+    shock_sizes: Float[Array, "t shocks"] | None = None
 
     def trends(self, p: Any, extra: int = 0) -> Float[Array, "t+extra m"]:
         """What `observation_trends` adds to the model's side, in the sample and `extra` beyond."""

@@ -35,13 +35,17 @@ from jaxpea.solver.solution import Solution
 
 
 class Objective(eqx.Module):
-    """`names` are those of the solver's selection, and then the free ones of the `errors`."""
+    """`names` are those of the solver's selection, and then the free ones of the `errors`.
+
+    `detail` is the choice of filter, which each `StateSpace` receives.
+    """
 
     solver: Solver
     history: History
     errors: Values
     names: tuple[str, ...] = eqx.field(static=True)
     priors: tuple[Prior, ...] = eqx.field(static=True)
+    detail: Any = eqx.field(static=True, default=None)
 
     def following(self, solution: Solution) -> "Objective":
         """With each solve by the method of this solution, and starting from it."""
@@ -53,7 +57,7 @@ class Objective(eqx.Module):
     def space(self, solution: Solution, values: Any) -> StateSpace:
         free = {name: values[i] for i, name in enumerate(self.names) if name in self.errors}
         noise = covariance_of(self.errors | free, self.history.names)
-        return StateSpace(solution._found.law, self.history, noise)
+        return StateSpace(solution._found.law, self.history, noise, self.detail)
 
     def log_prior(self, values: Any) -> Float[Array, ""]:
         return sum((x.log_density(values[i]) for i, x in enumerate(self.priors)), jnp.zeros(()))
