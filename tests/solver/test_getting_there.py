@@ -144,15 +144,15 @@ def test_a_failed_solve_under_grad_raises_or_has_a_nan_derivative():
 )
 def test_more_time_is_advised_only_while_the_changes_fall(growth, rate, advice):
     outcome = growth._found.outcome._replace(status=pea.Status.TIME_LIMIT, iterations=30)
-    assert advice in explain(growth._found._replace(outcome=outcome, history=rate ** np.arange(30)))
+    found = growth._found._replace(outcome=outcome, history=rate ** np.arange(30))
+    assert advice in explain(found, growth._choices.taken_route)
 
 
 @pytest.mark.parametrize(("misfit", "doubt"), [(1e-6, "model is in"), (0.2, "solver is in")])
 def test_an_unsolved_period_is_laid_to_the_model_only_under_a_psi_that_fits(growth, misfit, doubt):
     failure = dict(status=pea.Status.PERIOD_UNSOLVED, fault=0, reached=0.0, misfit=misfit)
-    assert doubt in explain(
-        growth._found._replace(outcome=growth._found.outcome._replace(**failure))
-    )
+    found = growth._found._replace(outcome=growth._found.outcome._replace(**failure))
+    assert doubt in explain(found, growth._choices.taken_route)
 
 
 def test_a_close_fit_whose_simulation_has_no_roots_is_a_failure():

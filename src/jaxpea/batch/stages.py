@@ -18,9 +18,9 @@ from jaxpea.equilibrium.risk import risk_can_help
 from jaxpea.errors import InputError, Status, warn
 from jaxpea.reporting.progress import progress_bar
 from jaxpea.runtime import deadline
-from jaxpea.solver.comparison import measured_error
+from jaxpea.solver import following
 from jaxpea.solver.method import Choices
-from jaxpea.solver.plan import INACCURATE, can_do_without_first_order, error_that_suffices
+from jaxpea.solver.plan import INACCURATE, can_do_without_first_order
 from jaxpea.solver.run import Task, run
 from jaxpea.solver.solution import Solution
 
@@ -29,21 +29,12 @@ if TYPE_CHECKING:
 
 _WAITING, _TRIED, _RETRIED, _PLANNED = range(4)
 _STATUS, _ERROR = OUTCOMES.index("status"), OUTCOMES.index("log10_mean_error")
-# Failures of the method. The others are facts about the model, which no start can change.
-_WORTH_A_RETRY = Status.PERIOD_UNSOLVED, Status.DIVERGED, Status.ITERATION_LIMIT, Status.RUNS_AWAY
-_NO_FIRST_ORDER = Status.NO_STEADY_STATE, Status.SINGULAR, Status.EXPLOSIVE
-# Where the plan falls short of its aim, points that follow its solution may have twice the error.
-_SLACK = 0.3
 # Each batch of the last stage compiles anew, and visits all the points that are left.
 _MOST_BATCHES = 8
 
 
 class Stages:
-    """Every host holds the same results and takes the same steps. The first one keeps the files.
-
-    A batch makes one attempt. Where that is not enough, the whole plan solves a single point, the
-    leader, and the others follow in a batch, from its solution and by its method.
-    """
+    """Every host holds the same results and takes the same steps. The first one keeps the files."""
 
     def __init__(
         self,
@@ -117,11 +108,7 @@ class Stages:
             while len(left):
                 row, left = left[0], left[1:]
                 leader, led = _in_time(self._task(row)), ""
-                has_own_rule = leader._choices.integration is not self._given.integration
-                route = leader._choices.taken_route
-                is_other = route != self._plan[0].choices.taken_route
-                leads = route.finds_its_size or is_other or has_own_rule
-                leads = leads and leader._surely_converged
+                leads = following.leads(leader, self._plan[0].choices)
                 is_new = (
                     len(self._led) < _MOST_BATCHES and name_of(leader._choices) not in self._led
                 )
@@ -178,8 +165,7 @@ class Stages:
 
     @property
     def _has_leader(self) -> bool:
-        """Whether the plan has to find the size of ψ before a batch can use it."""
-        return self._plan[0].choices.taken_route.finds_its_size
+        return following.needs_leader(self._plan)
 
     @functools.cached_property
     def _first_leader(self) -> Solution | None:
@@ -229,32 +215,29 @@ class Stages:
             results[:, first:], stored[:, first:], 1e-4, 1e-10, equal_nan=True
         ) and np.allclose(10 ** results[:, _ERROR], 10 ** stored[:, _ERROR], 0.1, 1e-12)
 
-    def _good_enough(self, leader: Solution | None) -> float:
-        """The log10 error below which a point needs no further attempt."""
-        aim = error_that_suffices(self._plan)
-        return aim if leader is None else max(aim, measured_error(leader) + _SLACK)
-
     def _due_a_homotopy(self) -> np.ndarray:
-        failed = (self._stages == _TRIED) & np.isin(self._results[:, _STATUS], _WORTH_A_RETRY)
+        failed = (self._stages == _TRIED) & np.isin(
+            self._results[:, _STATUS], following.OF_THE_METHOD
+        )
         # A point that followed a leader has had a start already.
         return failed & (not self._has_leader)
 
     def _unsolved(self) -> np.ndarray:
         """The failures after which a single solve would make another attempt."""
         status, waiting = self._results[:, _STATUS], self._stages < _PLANNED
-        unsolved = waiting & np.isin(status, [*_WORTH_A_RETRY, Status.SPURIOUS])
+        unsolved = waiting & following.may_be_mended(status)
         # A single solve goes without the first order exactly where risk can help.
         if can_do_without_first_order(self._job.structure, self._plan):
-            for row in np.flatnonzero(waiting & np.isin(status, _NO_FIRST_ORDER)):
+            for row in np.flatnonzero(waiting & np.isin(status, following.NO_FIRST_ORDER)):
                 unsolved[row] = self._risk_can_help(row)
         return unsolved
 
     def _unfinished(self) -> np.ndarray:
         status, error = self._results[:, _STATUS], self._results[:, _ERROR]
         waiting, converged = self._stages < _PLANNED, status == Status.CONVERGED
-        inaccurate = waiting & (error > self._good_enough(None))
+        inaccurate = waiting & (error > following.good_enough(self._plan))
         if inaccurate.any():
-            inaccurate &= error > self._good_enough(self._first_leader)
+            inaccurate &= error > following.good_enough(self._plan, self._first_leader)
         unfinished = inaccurate | self._unsolved()
         if self._has_leader:
             for row in np.flatnonzero(waiting & converged & ~unfinished):
@@ -275,7 +258,7 @@ class Stages:
     def _following(self, leader: Solution, rows: np.ndarray) -> np.ndarray:
         """Those of the rows that the leader's method solves well enough, and better than before."""
         rows = np.array([row for row in rows if self._risk_can_help(row)], int)
-        limit, done = from_first_host(np.float64(self._good_enough(leader))), []
+        limit, done = from_first_host(np.float64(following.good_enough(self._plan, leader))), []
         workers = self._workers(Approach(leader._choices, leader))
         for part, results in workers.solve(rows, self._design.values):
             good = results[:, _ERROR] <= np.fmin(limit, self._results[part, _ERROR])

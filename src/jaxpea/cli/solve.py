@@ -63,7 +63,7 @@ def solve(
             raise_failure(solution)
         with runtime.stage("Measuring the error and the moments"):
             accuracy = solution.accuracy(seed=seed) if seed else measured_accuracy(solution)
-            warn_of_errors(solution._found, accuracy)
+            warn_of_errors(solution._found, solution._choices.taken_route, accuracy)
             moments = solution.moments(seed=seed, lags=1)
             summary = summarise(model, solution, moments, accuracy)
             summary["requested"] = requested(model, solution, linear, moments, seed)

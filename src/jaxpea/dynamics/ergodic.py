@@ -15,6 +15,7 @@ from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.dynamics.period import variables_at
 from jaxpea.dynamics.simulation import Path, linear_root, panel, states_from
 from jaxpea.equilibrium.economy import Economy
+from jaxpea.equilibrium.queries import read_states
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.errors import Status, require_count
 from jaxpea.numerics.arrays import select, take
@@ -139,6 +140,8 @@ def chain_starts(law: LawOfMotion, draws: Float[Array, "chains v"]) -> tuple[Arr
 def usual_start(law: LawOfMotion) -> Float[Array, " states"]:
     """The steady state or, if no first-order solution leads there, a mean of simulated states."""
     economy, structure = law.economy, law.structure
+    if law.guide is None:
+        return read_states(economy, None)
     draws = jnp.zeros(draw_shapes(structure, CHAINS, 0)[0])
     mean = chain_starts(law, draws)[0].mean(axis=0)
     return jnp.where(

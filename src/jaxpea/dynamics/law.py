@@ -19,6 +19,7 @@ from jaxpea.approximation.psi import Psi
 from jaxpea.approximation.regression import Projection
 from jaxpea.dynamics.guide import Guide, LinearGuide
 from jaxpea.equilibrium.economy import Economy
+from jaxpea.equilibrium.linearization import compiled_economy
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.numerics.arrays import moving_parts
 from jaxpea.runtime import full_precision
@@ -54,6 +55,13 @@ class LawOfMotion(eqx.Module):
 
     def replace(self, **changes: Any) -> "LawOfMotion":
         return dataclasses.replace(self, **changes)
+
+    def linearised(self) -> Economy:
+        """With the model's own first order, for which a guided law holds only a stand-in."""
+        economy = self.economy
+        if self.guide is None:
+            return economy
+        return compiled_economy(economy.structure, economy.settings, economy.steady)
 
     def with_shocks_scaled(self, factor: Array) -> "LawOfMotion":
         economy = dataclasses.replace(self.economy, shocks=self.economy.shocks.scaled(factor))

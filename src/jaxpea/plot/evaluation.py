@@ -13,7 +13,7 @@ from jaxpea.dynamics.moments import binding_in
 from jaxpea.dynamics.responses import Trouble, trouble_in
 from jaxpea.dynamics.simulation import step
 from jaxpea.equilibrium.economy import Economy
-from jaxpea.equilibrium.linearization import compiled_economy, linear_rule
+from jaxpea.equilibrium.linearization import linear_rule
 from jaxpea.errors import InputError, Status
 from jaxpea.numerics.arrays import largest
 from jaxpea.reporting.entries import by_entry
@@ -37,13 +37,9 @@ def require(result: Any, *kinds: type, solved: bool = True) -> None:
 
 
 def linearised(solution: Solution) -> Economy | None:
-    """The model's first-order solution, if it has one. A local law holds only a stand-in."""
-    economy = solution._economy
-    if solution._found.law.guide is None:
-        return economy
-    if int(economy.status) != Status.CONVERGED:
-        return None
-    return compiled_economy(economy.structure, economy.settings, economy.steady)
+    """The model's first-order solution, if it has one."""
+    has_one = int(solution._economy.status) == Status.CONVERGED
+    return solution._found.law.linearised() if has_one else None
 
 
 def linear_path(economy: Economy, lag: np.ndarray, shocks: np.ndarray) -> np.ndarray:
@@ -88,7 +84,7 @@ def linear_sample(solution: Solution, seed: Any) -> np.ndarray | None:
     """The first-order solution's variables under the shocks of `stationary`."""
     if (economy := linearised(solution)) is None:
         return None
-    if solution._found.law.guide is None:
+    if economy is solution._economy:
         return np.asarray(economy.steady) + stationary(solution, seed).linear
     path = jax.device_get(ergodic_sample(solution._law, PERIODS, CHAINS, seed).path)
     linear = linear_path(economy, path.lag[:, 0], path.shock.swapaxes(0, 1))

@@ -7,37 +7,30 @@ from jaxpea.dynamics.accuracy import Accuracy
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.dynamics.responses import Trouble
 from jaxpea.equilibrium import diagnosis
-from jaxpea.equilibrium.linearization import compiled_economy
 from jaxpea.errors import Status, listing, warn
 from jaxpea.runtime import is_traced
 from jaxpea.solver.better_rule import is_at_fault
 from jaxpea.solver.fixed_point import Outcome
 from jaxpea.solver.found import Found
+from jaxpea.solver.method import Advice, Route
 from jaxpea.solver.plan import INACCURATE, WORST_AT_A_KINK, WORST_RESCUE
 from jaxpea.solver.verdict import NEGLIGIBLE_GAPS, fits_closely
 
 FARTHEST = 1.75
-_NOT_STATIONARY = (
-    "The model may have no stationary distribution at these values. Check that something draws "
-    "each stock back, such as impatience or a limit."
-)
 _FEWEST_CHANGES = 5
 _KEEP_IN_RANGE = (
     "check that the equation can hold after a large shock, or add the constraint that keeps its "
     "variables in range."
 )
 _NOT_FALLING = "The error had stopped falling, so more time is unlikely to help."
-_POOR_FIT = " A ψ that fits poorly can do the same. If you chose it, try a higher degree."
-_KINKED = " If you chose ψ or its degree, leave that to `solve`, which may take knots or a network."
 _RULE_AT_FAULT = (
     "The rule for integration is at fault. If you chose `integration`, leave it out or give it "
     "more nodes. A comparison inside an expectation is integrated best by its formula, such as a "
     "normal distribution function."
 )
-_LEAVE_PSI = "If you chose `points`, widen them. Otherwise leave the choice of ψ to `solve`."
 
 
-def explain(found: Found) -> str:
+def explain(found: Found, route: Route) -> str:
     law, outcome = found.law, found.outcome
     status, steps = Status(int(outcome.status)), int(outcome.iterations)
     if status == Status.CONVERGED and not steps:
@@ -47,15 +40,15 @@ def explain(found: Found) -> str:
     if status == int(law.economy.status):
         return diagnosis.explain(law.economy)
     fault, reached = int(outcome.fault), float(outcome.reached)
-    cause = _cause(status, found)
+    cause = _cause(status, found, route.advice(law.structure))
     if status not in (Status.PERIOD_UNSOLVED, Status.SPURIOUS) and fault >= 0:
         cause += f" At some states {law.structure.describe(fault)} has no root."
     if 0 < reached < 1:
         cause += f" It solves with shocks at {reached:.0%} of their size."
     if int(law.economy.status) != Status.CONVERGED:
         cause += " The model has no first-order solution either, and `jaxpea check` says why."
-    elif law.guide is None and not _percent_hint(law):
-        cause += diagnosis.largest_move(law.economy, diagnosis.ABSURD)
+    elif not _percent_hint(law):
+        cause += diagnosis.largest_move(law.linearised(), diagnosis.ABSURD)
     return cause + _percent_hint(law)
 
 
@@ -67,9 +60,8 @@ def doubt(found: Found) -> str:
     return f" On a few of its points the error is {error:.0e}{advice}: see `accuracy()`."
 
 
-def _cause(status: Status, found: Found) -> str:
+def _cause(status: Status, found: Found, advice: Advice) -> str:
     law, outcome = found.law, found.outcome
-    local = law.guide is not None
     if status == Status.PERIOD_UNSOLVED:
         share = float(outcome.unsolved)
         where = f"{share:.0%}" if share >= 0.01 else "under 1%"
@@ -83,40 +75,25 @@ def _cause(status: Status, found: Found) -> str:
         what, limit = "Time", "A longer"
         if status == Status.WORK_LIMIT:
             what, limit = "The default allowance of work", "In its place, a"
-        advice = f"{limit} `time_limit` (--time-limit) lets the search go on."
-        advice = advice if _may_be_falling(found.history) else _NOT_FALLING
-        return f"{what} ran out after {steps} iteration{'s' * (steps != 1)}{fit}. {advice}"
+        more = f"{limit} `time_limit` (--time-limit) lets the search go on."
+        more = more if _may_be_falling(found.history) else _NOT_FALLING
+        return f"{what} ran out after {steps} iteration{'s' * (steps != 1)}{fit}. {more}"
     if status == Status.SPURIOUS:
         return (
             f"The fixed point is spurious: {_worst(law, outcome)} takes the opposite sign of its "
             "steady state, as a present value does when risk has made the true one infinite. Solve "
             "with a smaller `shock_scale`, and see whether it grows without bound as the shocks do."
-        ) + ("" if local or fits_closely(outcome) else _POOR_FIT)
+        ) + ("" if fits_closely(outcome) else advice.fits_poorly)
     if status == Status.RUNS_AWAY:
         return (
             "The iteration settled, but a simulation of the result runs far from the states on "
-            f"which ψ was fitted. {_NOT_STATIONARY if local else _LEAVE_PSI}"
-        )
-    if status == Status.DIVERGED and local:
-        return (
-            "The iteration does not settle: the simulated states keep leaving the region of ψ, or "
-            f"{_worst(law, outcome)} keeps growing. {_NOT_STATIONARY}"
+            f"which ψ was fitted. {advice.runs_away}"
         )
     if status == Status.DIVERGED:
-        return (
-            f"The iteration diverges, most in {_worst(law, outcome)}. Shocks this large may leave "
-            "the model without a stationary solution. Otherwise try another degree, or a homotopy "
-            f"from parameters that solve.{_KINKED * law.structure.kinked}"
-        )
-    remedy = "Raise `max_steps`, try another degree, or use a homotopy from parameters that solve."
-    remedy = (
-        f"Raise `max_steps`. {_NOT_STATIONARY}"
-        if local
-        else remedy + _KINKED * law.structure.kinked
-    )
+        return f"The iteration diverges, most in {_worst(law, outcome)}. {advice.diverges}"
     return (
         f"The iteration limit of {int(outcome.iterations)} was reached with {_worst(law, outcome)} "
-        f"still moving. {remedy}"
+        f"still moving. {advice.stops_early}"
     )
 
 
@@ -144,13 +121,8 @@ def _may_be_falling(history: Array) -> bool:
 
 
 def _percent_hint(law: LawOfMotion, least: float = diagnosis.LARGE) -> str:
-    """The hint reads the first order, for which a guided law has only a stand-in."""
-    economy = law.economy
-    if int(economy.status) != Status.CONVERGED:
-        return ""
-    if law.guide is not None:
-        economy = compiled_economy(economy.structure, economy.settings, economy.steady)
-    return diagnosis.percent_hint(economy, least)
+    has_first_order = int(law.economy.status) == Status.CONVERGED
+    return diagnosis.percent_hint(law.linearised(), least) if has_first_order else ""
 
 
 def _worst(law: LawOfMotion, outcome: Outcome) -> str:
@@ -180,7 +152,7 @@ def warn_of_trouble(law: LawOfMotion, trouble: Trouble, what: str) -> None:
         )
 
 
-def warn_of_errors(found: Found, accuracy: Accuracy) -> None:
+def warn_of_errors(found: Found, route: Route, accuracy: Accuracy) -> None:
     law = found.law
     if is_traced(accuracy):
         return
@@ -193,12 +165,14 @@ def warn_of_errors(found: Found, accuracy: Accuracy) -> None:
     elif float(accuracy.log10_mean) > INACCURATE and is_at_fault(found):
         advice = _RULE_AT_FAULT
     elif float(accuracy.log10_mean) > INACCURATE:
-        advice = "Try pea.refine" + (", or a higher --degree." if law.guide is None else ".")
-    elif law.structure.kinked and law.guide is None and accuracy.log10_max > WORST_AT_A_KINK:
+        advice = route.advice(law.structure).is_inaccurate
+    elif law.structure.kinked > route.follows_kinks and accuracy.log10_max > WORST_AT_A_KINK:
         verdict = "misses a kink"
         advice = "Results near a constraint may be off, though the mean error is small."
     else:
-        if law.guide is None and (hint := _percent_hint(law, diagnosis.ABSURD)):
+        if route.needs_first_order(law.structure) and (
+            hint := _percent_hint(law, diagnosis.ABSURD)
+        ):
             warn(hint.strip())
         return
     warn(

@@ -98,6 +98,22 @@ class Size(NamedTuple):
     searches_nodes: bool = False
 
 
+class Advice(NamedTuple):
+    """The last sentences of a message, for each way in which an attempt can disappoint."""
+
+    runs_away: str
+    diverges: str
+    stops_early: str
+    fits_poorly: str
+    is_inaccurate: str
+
+
+_NOT_STATIONARY = (
+    "The model may have no stationary distribution at these values. Check that something draws "
+    "each stock back, such as impatience or a limit."
+)
+
+
 @dataclasses.dataclass(frozen=True)
 class Route(abc.ABC):
     """It owns its defaults, its start, its search and its refinement."""
@@ -130,6 +146,16 @@ class Route(abc.ABC):
     def trusts_spot_check(self, structure: Structure) -> bool:
         """Whether errors are spread widely enough for a few points to show them."""
         return True
+
+    def advice(self, structure: Structure) -> Advice:
+        """A ψ that finds its own size and points leaves little for the user to change."""
+        return Advice(
+            runs_away=_NOT_STATIONARY,
+            diverges=f"The simulated states may keep leaving the region of ψ. {_NOT_STATIONARY}",
+            stops_early=f"Raise `max_steps`. {_NOT_STATIONARY}",
+            fits_poorly="",
+            is_inaccurate="Try pea.refine.",
+        )
 
     def takes_over(self, given: Choices, start: Choices) -> Choices:
         """The user's options, over those of a start on this route where they go together."""

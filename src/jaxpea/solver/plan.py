@@ -220,11 +220,6 @@ def can_do_without_first_order(structure: Structure, plan: Plan) -> bool:
     return not all(x.choices.taken_route.needs_first_order(structure) for x in plan)
 
 
-def error_that_suffices(plan: Plan) -> float:
-    """Below it, no attempt would follow another."""
-    return min(attempt.needless_at for attempt in plan)
-
-
 def is_heavy(structure: Structure, given: Choices) -> bool:
     return _work_of(structure, given) > _HEAVY_WORK
 

@@ -76,7 +76,7 @@ class Solution(Shown, AtParameters):
         """How the solve ended and, if it failed, what to try. Not available under `jit`."""
         self._check_single()
         doubt = messages.doubt(self._found) if self._surely_converged else ""
-        return messages.explain(self._found) + doubt
+        return messages.explain(self._found, self._choices.taken_route) + doubt
 
     @property
     def iterations(self) -> Int[Array, ""]:
@@ -351,7 +351,7 @@ class Solution(Shown, AtParameters):
         return self._checked(what, *path)
 
     def _start(self, start: Named | None) -> Float[Array, "*batch states"]:
-        if start is None and self._found.law.guide is not None:
+        if start is None:
             return usual_start(self._law)
         return queries.read_states(self._economy, start)
 

@@ -120,4 +120,4 @@ def warn_if_inaccurate(solution: Solution) -> None:
     if is_traced(solution._found.law.coefficients) or not solution._surely_converged:
         return
     if not vouched_for(solution):
-        warn_of_errors(solution._found, measured_accuracy(solution))
+        warn_of_errors(solution._found, solution._choices.taken_route, measured_accuracy(solution))

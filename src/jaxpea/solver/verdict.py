@@ -84,9 +84,8 @@ def _audit(
     structure, economy = law.structure, law.economy
     starts, (shocks, regimes) = chain_starts(law, first)[0], jax.vmap(economy.shocks.path)(later)
 
-    if law.guide is not None:
-        # Its chains may stay far from where a user's simulations and responses begin.
-        starts = starts.at[0].set(usual_start(law))
+    # The chains may stay far from where a user's simulations and responses begin.
+    starts = starts.at[0].set(usual_start(law))
 
     def run(factor: Array) -> tuple[Path, _Forecasts]:
         outputs = Chart(factor * law.outputs.centre, factor * law.outputs.unit, law.outputs.logged)

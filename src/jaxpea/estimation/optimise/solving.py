@@ -16,12 +16,10 @@ from jaxpea.equilibrium.structure import Structure
 from jaxpea.errors import Status
 from jaxpea.estimation.optimise.least_squares import Fit, Problem, continued, is_cut_short
 from jaxpea.runtime import deadline, is_traced
-from jaxpea.solver.better_rule import is_at_fault
-from jaxpea.solver.comparison import measured_error
 from jaxpea.solver.defaults import complete
+from jaxpea.solver.following import falls_short, leads
 from jaxpea.solver.found import Start
 from jaxpea.solver.method import Choices
-from jaxpea.solver.plan import error_that_suffices
 from jaxpea.solver.run import Task, attempted, run
 from jaxpea.solver.solution import Solution
 
@@ -53,11 +51,8 @@ class Solver(eqx.Module):
                 return self
             solution = jax.lax.stop_gradient(run(task, plan))
             if solution._surely_converged:
-                is_first = solution._choices == self.choices._replace(
-                    route=self.choices.taken_route
-                )
-                is_first &= not self.choices.taken_route.finds_its_size
-                return self if is_first else self.following(solution, solution._choices)
+                is_other = leads(solution, self.choices)
+                return self.following(solution, solution._choices) if is_other else self
             choices = choices or solution._choices
         # The search will then fail as `solve` does, and for the same reason.
         return dataclasses.replace(self, choices=choices) if choices else self
@@ -98,9 +93,7 @@ def search_by_plan(
     if is_traced(fit) or np.isinf(fit.cost) or is_cut_short(fit):
         return problem, fit, rest
     values, solution = fit.best.values, fit.best.details[0]
-    aim = error_that_suffices(given.task(values).plan())
-    has_poor_rule = given.choices.integration is None and is_at_fault(solution._found)
-    if not has_poor_rule and (aim == np.inf or measured_error(solution) <= aim):
+    if not falls_short(given.task(values), solution):
         return problem, fit, rest
     solver = given.planned_at(values[None])
     if deadline.has_passed():

@@ -41,7 +41,7 @@ from jaxpea.solver.derivative import differentiable
 from jaxpea.solver.fixed_point import Course, Guess, Limits, Schedule, find_fixed_point
 from jaxpea.solver.found import Ending, Found, Start, ending
 from jaxpea.solver.iteration import Iteration, Newton
-from jaxpea.solver.method import Choices, Method, Route, Shortfall, Size
+from jaxpea.solver.method import Advice, Choices, Method, Route, Shortfall, Size
 from jaxpea.solver.pea_map import PeaMap, is_dense
 from jaxpea.solver.points import Points, Simulation
 from jaxpea.solver.spot_check import finer_rule
@@ -76,6 +76,24 @@ class Regressing(Route):
     def map_at_end(self, g: PeaMap, course: Course) -> PeaMap:
         """The one whose fixed point has been found."""
         return g
+
+    def advice(self, structure: Structure) -> Advice:
+        remedy = "try another degree, or a homotopy from parameters that solve."
+        if structure.kinked:
+            remedy += (
+                " If you chose ψ or its degree, leave that to `solve`, which may take knots or a "
+                "network."
+            )
+        return Advice(
+            runs_away="If you chose `points`, widen them. Otherwise leave the choice of ψ to "
+            "`solve`.",
+            diverges="Shocks this large may leave the model without a stationary solution. "
+            f"Otherwise {remedy}",
+            stops_early=f"Raise `max_steps`, {remedy}",
+            fits_poorly=" A ψ that fits poorly can do the same. If you chose it, try a higher "
+            "degree.",
+            is_inaccurate="Try pea.refine, or a higher --degree.",
+        )
 
     def takes_over(self, given: Choices, start: Choices) -> Choices:
         """Any family can stay on the cautious route, and a bounded one must."""
