@@ -56,11 +56,15 @@ class Chosen(NamedTuple):
     float32: Annotated[
         bool, typer.Option("--float32", help="Compute in single precision, as a TPU must.")
     ] = False
+    first_order: Annotated[
+        bool, typer.Option("--first-order", help="Take the model's linear approximation.")
+    ] = False
 
     def open(self) -> tuple[pea.Model, dict[str, Any]]:
         model = _open_model(self.name, self.defines)
         values = _parameters(model, self.sets, self.stderrs, self.shock_scale)
-        return model._valid_at(values), values
+        model = model._valid_at(values)
+        return model.first_order() if self.first_order else model, values
 
 
 def on_a_model(command: Callable[..., None]) -> Callable[..., None]:

@@ -200,7 +200,12 @@ class DynareModel(Model):
             return self
         given = self._structure.parameters.view(np.asarray(settings.values))
         own = sorted(changes.keys() & self._assigned_at.keys())
-        return self._reread(tuple(((n, self._assigned_at[n]), float(given[n])) for n in own))
+        return self._with({name: float(given[name]) for name in own})
+
+    def _with(self, values: Mapping[str, float]) -> "DynareModel":
+        """Read again, with these numbers in place of the parameters' last assignments."""
+        model = self._reread(tuple(((n, self._assigned_at[n]), x) for n, x in values.items()))
+        return model.first_order() if self._is_first_order else model
 
 
 def _dynamic_equations(script: Script, values: FinalValues) -> Callable[[Any], Any] | None:

@@ -166,7 +166,8 @@ def build_economy(
     shocks = ShockProcess(**arrays | {"faults": arrays["faults"] > 0}, uniform=structure.uniform)
     guess = structure.start.flat({"p": p}) if guess is None else guess
     problem = Problem(parameters, shocks.mean, guess)
-    steady, fault, side, at_zero, negative = find_steady_state(structure, problem)
+    source = structure.original or structure
+    steady, fault, side, at_zero, negative = find_steady_state(source, problem)
     if structure.required is not None:
         misses = structure.required.flat(named_inputs(structure, parameters, steady))
         fault = jnp.where((fault < 0) & ~(largest(misses) <= by_precision(1, 100)), 0, fault)
@@ -174,9 +175,9 @@ def build_economy(
         steady = jnp.where(fault < 0, steady, guess)
 
     states = structure.state_index
-    system, phi_now, phi_lead = _linear_system(structure, parameters, steady, shocks.mean, side)
+    system, phi_now, phi_lead = _linear_system(source, parameters, steady, shocks.mean, side)
     stds = _stderrs(structure, parameters)
-    unit = natural_units(system, steady, at_zero, stds, structure.positive, states)
+    unit = natural_units(system, steady, at_zero, stds, source.positive, states)
     scaled = system.scaled(unit, states)
     transition, roots = stable_transition(tuple(states.tolist()), scaled)
     closed = scaled.closed(transition, states)

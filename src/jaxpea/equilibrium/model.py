@@ -1,7 +1,8 @@
 """A model, and the parameter values at which it is solved."""
 
+import copy
 from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxpea.data.arguments import read_array, read_dict
 from jaxpea.data.observation import Observation
 from jaxpea.equilibrium.bounds import first_is_bound
+from jaxpea.equilibrium.expansion import expanded
 from jaxpea.equilibrium.names import Layout
 from jaxpea.equilibrium.shocks import Setting, Shock
 from jaxpea.equilibrium.structure import Structure, is_internal
@@ -80,6 +82,7 @@ class Model(Shown):
     _hints = Hints()
     _request = Request()
     _observation = Observation()
+    _is_first_order = False
 
     def __init__(
         self,
@@ -153,6 +156,19 @@ class Model(Shown):
         defaults = self._definition.parameters
         return {name: value for name, value in defaults.items() if not is_internal(name)}
 
+    def first_order(self) -> Self:
+        """The linear model that expands this one around its steady state, at any parameter values.
+
+        Each constraint stays on the side that it takes there. A likelihood also expands its
+        observables, so that of a log is the log-linear one.
+        """
+        if self._is_first_order:
+            return self
+        model = copy.copy(self)
+        model._is_first_order, model._learned = True, {}
+        model._structures = {real(): expanded(self._structure)}
+        return model
+
     def _brief(self) -> str:
         return f"Model({self.name!r}, variables={self.variables}, shocks={self.shocks})"
 
@@ -190,7 +206,8 @@ class Model(Shown):
     def _structure(self) -> Structure:
         # A trace holds its precision, and users often turn float64 on after building a model.
         if real() not in self._structures:
-            self._structures[real()] = trace(self._definition)
+            traced = trace(self._definition)
+            self._structures[real()] = expanded(traced) if self._is_first_order else traced
         return self._structures[real()]
 
     def _start_at(self, changes: Mapping[str, Any]) -> dict[str, Any] | None:

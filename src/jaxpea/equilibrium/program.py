@@ -159,7 +159,7 @@ class Program:
         """The inputs that these outputs divide by, or put under a log, a root or a real power."""
         outputs = self.outputs.names if names is None else names
         pending = []
-        for step in self._steps([self.output[name] for name in outputs])[0]:
+        for step in (x for x in self._steps([self.output[n] for n in outputs])[0] if x.invars):
             operation, exponent = step.primitive.name, step.invars[-1]
             power = exponent.val if isinstance(exponent, Literal) else step.params.get("y", np.nan)
             whole = np.all((np.mod(power, 1) == 0) & (np.asarray(power) >= 0))

@@ -34,6 +34,7 @@ class Structure:
     The search for the steady state begins at `start`, which may be better than the user's `guess`,
     and leaves the `held` variables there if it can. What is `required` must lie within ±1 at the
     steady state. If there is none, `explain` says why, from the parameters and the shocks' means.
+    A first-order expansion has the steady state and the states of its `original`.
     """
 
     name: str
@@ -58,6 +59,7 @@ class Structure:
     period: Program | None
     tail: Pairs
     reporting: Pairs
+    original: "Structure | None" = None
 
     @functools.cached_property
     def digest(self) -> str:
@@ -66,7 +68,7 @@ class Structure:
             for field in dataclasses.fields(self)
             if field.name != "explain"
         )
-        content = [value.digest if isinstance(value, Program) else value for value in values]
+        content = [x.digest if isinstance(x, Program | Structure) else x for x in values]
         return hashlib.sha256(repr(content).encode()).hexdigest()
 
     def __eq__(self, other: object) -> bool:
@@ -112,7 +114,7 @@ class Structure:
 
     @functools.cached_property
     def states(self) -> Layout:
-        return self.variables.subset(self.g.reads("lag"))
+        return self.variables.subset((self.original or self).g.reads("lag"))
 
     @functools.cached_property
     def core(self) -> Layout:
@@ -175,6 +177,8 @@ class Structure:
     @functools.cached_property
     def positive(self) -> np.ndarray:
         """The variables that keep their sign: declared, under a log or a power, or a product."""
+        if self.original is not None:
+            return self.variables.mask(())
         reads = self.g.positive(self.deciding.names) | self.phi.positive()
         # In logs, a linear model's first order would no longer be exact.
         reads |= {("now", name) for name in self.declared_positive if not self.linear}
@@ -257,6 +261,8 @@ class Structure:
     @functools.cached_property
     def linear(self) -> bool:
         """Whether the core is linear, so that the first-order solution is exact."""
+        if self.original is not None:
+            return True
         return all(map(self.g.is_linear, self.deciding.names)) and all(
             map(self.phi.is_linear, self.expectations.names)
         )
