@@ -34,7 +34,8 @@ class LawOfMotion(eqx.Module):
     With `codes`, ψ takes the regime's code beside the point, and all regimes share coefficients.
     A law that does without the first order has a `guide`. With `far_states`, a period's root must
     be followed from the steady state. If the law `is_first_order`, the model is linear and
-    ψ is its exact solution, so that no period needs solving.
+    ψ is its exact solution, so that no period needs solving. A filter may give such a law a
+    `drift`, which is added to the variables in every period.
     """
 
     economy: Economy
@@ -46,6 +47,7 @@ class LawOfMotion(eqx.Module):
     coefficients: Float[Array, "regimes terms m"]
     guide: Guide | LinearGuide | None = eqx.field(default=None, kw_only=True)
     codes: Float[Array, "regimes e"] | None = eqx.field(default=None, kw_only=True)
+    drift: Float[Array, " n"] | None = eqx.field(default=None, kw_only=True)
     far_states: bool = eqx.field(static=True, default=False, kw_only=True)
     is_first_order: bool = eqx.field(static=True, default=False, kw_only=True)
 

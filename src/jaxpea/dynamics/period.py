@@ -63,6 +63,8 @@ def _by_first_order(law: LawOfMotion, given: Given) -> Period:
     deciding = structure.states.mask(structure.core_states.names)
     past = jnp.where(deciding, given.lag - take(economy.steady, structure.state_index), 0)
     change = economy.transition @ past + economy.impact @ (given.shock - economy.shocks.mean)
+    if law.drift is not None:
+        change += law.drift
     reporting = structure.variables.mask(name for name, _ in structure.reporting)
     # A failed solve is marked by its coefficients.
     now = economy.steady + jnp.where(reporting, 0, change) + 0 * law.coefficients.sum()
