@@ -95,7 +95,8 @@ class DynareModel(Model):
         def expectations(p: Any, now: Any, lead: Any) -> dict[str, Any]:
             return evaluated(integrands, p, {0: now, 1: lead})
 
-        derived = Derived()
+        static, derived = script.steady_states.static, Derived()
+        drift = {static.keys[row]: values.in_model(static.residuals[row]) for row in unchecked}
         self._hints = Hints(
             places={name: f"{place.file}:{place.line}" for name, place in system.places.items()},
             start=None if found == stated else lambda p: evaluated(found, p, {}),
@@ -103,6 +104,7 @@ class DynareModel(Model):
                 system.variables[i] for i in (range(len(found)) if unchecked else state.found.held)
             ),
             required=_dynamic_equations(script, values),
+            drift=(lambda p: evaluated(drift, p, {})) if drift else None,
             explain=functools.partial(_explain, script),
         )
         try:

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import hashlib
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from jaxpea.equilibrium.bounds import Read
 from jaxpea.equilibrium.discrete import Discrete, discrete_in_closed_form, discrete_in_general_form
 from jaxpea.equilibrium.names import Layout
 from jaxpea.equilibrium.ordering import Pairs
-from jaxpea.equilibrium.program import Program
+from jaxpea.equilibrium.program import Inputs, Program
 from jaxpea.equilibrium.signs import Signs, reasons_in
 from jaxpea.equilibrium.tearing import Tearing, tear
 from jaxpea.equilibrium.terms import expanded
@@ -34,6 +35,7 @@ class Structure:
     The search for the steady state begins at `start`, which may be better than the user's `guess`,
     and leaves the `held` variables there if it can. What is `required` must lie within ±1 at the
     steady state. If there is none, `explain` says why, from the parameters and the shocks' means.
+    `drift` gives the constants that some equations have lost, so that a steady state exists.
     A first-order expansion has the steady state and the states of its `original`.
     """
 
@@ -59,6 +61,7 @@ class Structure:
     period: Program | None
     tail: Pairs
     reporting: Pairs
+    drift: Program | None = None
     original: "Structure | None" = None
 
     @functools.cached_property
@@ -87,6 +90,20 @@ class Structure:
     @property
     def expectations(self) -> Layout:
         return self.phi.outputs
+
+    @functools.cached_property
+    def drifting(self) -> Program:
+        """`g`, with the constants of `drift` put back."""
+
+        def equations(inputs: Inputs) -> dict[str, Any]:
+            lost = {} if self.drift is None else self.drift(inputs)
+            return {
+                name: x + lost[name] if name in lost else x for name, x in self.g(inputs).items()
+            }
+
+        dated = dict.fromkeys(("steady", "lag", "now"), self.variables)
+        known = {"p": self.parameters, "shock": self.shocks, "E": self.expectations}
+        return Program(equations, dated | known)
 
     @property
     def regimes(self) -> int:

@@ -33,6 +33,7 @@ class Hints:
     start: Function | None = None
     held: tuple[str, ...] = ()
     required: Function | None = None
+    drift: Function | None = None
     explain: Callable[..., str] | None = None
 
 
@@ -89,6 +90,7 @@ def trace(model: Definition) -> Structure:
         start = Program(lambda inputs: _named("start", hints.start, inputs), {"p": parameters})
     if hints.required is not None:
         required = Program(lambda inputs: _named("required", hints.required, inputs), fixed)
+    drift = hints.drift and Program(lambda inputs: _named("drift", hints.drift, inputs), fixed)
 
     def explodes(variable: str, equation: str) -> bool:
         def own_root(values: dict[str, Any]) -> Any:
@@ -125,6 +127,7 @@ def trace(model: Definition) -> Structure:
         start=start,
         held=hints.held,
         required=required,
+        drift=drift,
         explain=hints.explain,
         process=process,
         g=g,

@@ -58,6 +58,8 @@ class History(eqx.Module):
         shock_scales: a factor on each shock's standard deviation, in each period.
         shock_sizes: a standard deviation that replaces the shock's own, or NaN to keep that.
             Neither changes a correlation, or what agents expect.
+        drifts: whether the data follow `structure.drifting`, and not `structure.g`. A file with
+            `observation_trends` states its drift there.
     """
 
     names: tuple[str, ...] = eqx.field(static=True)
@@ -74,6 +76,7 @@ class History(eqx.Module):
     )
     shock_scales: Float[Array, "t shocks"] | None = None
     shock_sizes: Float[Array, "t shocks"] | None = None
+    drifts: bool = eqx.field(static=True, default=False)
 
     def trends(self, p: Any, extra: int = 0) -> Float[Array, "t+extra m"]:
         """What `observation_trends` adds to the model's side, in the sample and `extra` beyond."""
@@ -158,6 +161,7 @@ def read_history(
         dates=tuple(periods.labels[lost:]),
         notes=tuple(notes),
         place=place,
+        drifts=structure.drift is not None and not file.trends,
     )
 
 
