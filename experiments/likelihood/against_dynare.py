@@ -1,95 +1,68 @@
-"""Log likelihoods and smoothed shocks of linear models, beside Dynare's Kalman filter.
+"""First-order log likelihoods and log priors at the initial values, beside Dynare's.
 
-    python experiments/likelihood/against_dynare.py [FILE.mod ...]
+    python experiments/likelihood/against_dynare.py ANSWERS [PART OF A PATH ...]
 
-Each file's own `estimation` command is run at its initial values, from the stationary distribution.
-A model with measurement errors, missing values and trends is always among them.
+ANSWERS is the folder that `dynares_answers.py` has filled. Each file is read as it stands.
 """
 
-import re
-import shutil
+import collections
+import json
+import logging
 import sys
-import tempfile
+import warnings
 from pathlib import Path
 
 import jax
 import numpy as np
-from octave import run_dynare
-from scipy.io import savemat
 
 import jaxpea as pea
+from jaxpea.estimation.likelihood.priors import prior_of_row
+from jaxpea.estimation.likelihood.value import likelihood_of, read_evidence
 
-OWN = """
-var y pi r g u; varexo e_g e_u e_r; parameters kappa phi rho slope;
-kappa = 0.1; phi = 1.5; rho = 0.8; slope = 0.02;
-model(linear);
-  y = y(+1) - (r - 1 - pi(+1)) + g;
-  pi = 0.99 * pi(+1) + kappa * y + u;
-  r = 0.7 * r(-1) + 0.3 * (1 + phi * pi) + e_r;
-  g = rho * g(-1) + e_g;
-  u = 0.5 * u(-1) + e_u;
-end;
-varobs y pi r;
-shocks;
-  var e_g; stderr 0.3; var e_u; stderr 0.2; var e_r; stderr 0.1; corr e_g, e_u = 0.4;
-  var y; stderr 0.5; var pi; stderr 0.1;
-end;
-observation_trends; y (slope); end;
-estimated_params; kappa, 0.1; end;
-estimation(datafile='own.mat', first_obs=11, nobs=80, presample=3);
-"""
-KEPT = r"\b(?:datafile|first_obs|nobs|presample|prefilter)\s*=\s*[^,)%\s]+"
-# Dynare would stop updating the covariance once it changes by less than 1e-6.
-COMMAND = """options_.riccati_tol = 0; options_.dynatol.f = 1e-12;
-estimation({}, lik_init=1, mode_compute=0, mh_replic=0, smoother, nograph, plot_priors=0,
-  consider_only_observed);
-"""
-REPORT = """
-values = get_all_parameters(estim_params_, M_); b = bayestopt_; prior = 0;
-if any(b.pshape), prior = priordens(values, b.pshape, b.p6, b.p7, b.p3, b.p4, 1); end
-bounds.lb = -Inf(size(values)); bounds.ub = -bounds.lb; options_.qz_criterium = 1 - 1e-6;
-kernel = -dsge_likelihood(values, dataset_, dataset_info, options_, M_, estim_params_, b, ...
-  bounds, oo_);
-report.log_likelihood = kernel - prior;
-report.shocks = oo_.SmoothedShocks;
-"""
+TOLERANCE = 1e-4
 
 
-def own_model(folder):
-    random = np.random.default_rng(0)
-    data = random.normal(size=(3, 100, 1)) + np.array([0, 0, 1])[:, None, None]
-    data[random.random(data.shape) < 0.15] = np.nan
-    savemat(folder / "own.mat", dict(zip(["y", "pi", "r"], data, strict=True)))
-    (folder / "own.mod").write_text(OWN)
-    return folder / "own.mod"
+def at_initial_values(path, data):
+    """The log likelihood and the log prior where `jaxpea estimate --first-order` starts."""
+    model = pea.load(path).first_order()
+    if model._estimation and model._estimation.fault:
+        raise pea.InputError(model._estimation.fault)
+    rows = model.estimated_params
+    model, values, _ = model._before_search(rows, {})
+    own = model._structure.parameters
+    errors = {name: values.pop(name) for name in list(values) if name not in own.names}
+    file = model._observation.with_errors(errors)
+    evidence = read_evidence(model._structure, file, data, None)
+    solution = pea.solve(model, values)
+    every = {**own.view(solution._economy.parameters), **evidence.errors}
+    priors = {name: prior_of_row(name, row) for name, row in rows.items()}
+    prior = sum(float(x.log_density(every[name])) for name, x in priors.items() if x)
+    return float(likelihood_of(evidence.under(solution))), prior
 
 
-def compare(path):
-    before, _, command = re.split(r"(?m)^(\s*estimation\s*\()", path.read_text(), maxsplit=1)
-    options = ", ".join(re.findall(KEPT, command.partition(");")[0]))
-    path = path.with_name("compared.mod")
-    path.write_text(before + "\n" + COMMAND.format(options))
-    theirs, model = run_dynare(path, REPORT), pea.load(path)
-    initial = {name: row.initial for name, row in model.estimated_params.items()}
-    solution = pea.solve(model, {name: x for name, x in initial.items() if x is not None})
-    ours = pea.estimation.smooth(solution)
-    return dict(
-        jaxpea=float(ours.log_likelihood),
-        gap=abs(float(ours.log_likelihood) - theirs["log_likelihood"]),
-        shocks_gap=max(
-            np.abs(x - np.array(theirs["shocks"][n])).max() for n, x in ours.shocks.items()
-        ),
-    )
+def compare(answers, theirs):
+    data = answers / theirs["simulated"] if "simulated" in theirs else None
+    try:
+        ours = at_initial_values(answers / theirs["file"], data)
+    except (pea.InputError, pea.SolveError) as error:
+        return "refused", str(error)
+    gaps = np.subtract(ours, [theirs["log_likelihood"], theirs["log_prior"]])
+    verdict = "agrees" if np.abs(gaps).max() < TOLERANCE else "differs"
+    if verdict == "differs" and theirs["lik_init"] == 3 and abs(gaps[1]) < TOLERANCE:
+        verdict = "diffuse"
+    return verdict, f"{ours[0]:.6f}, off by {gaps[0]:.2g}, and the prior by {gaps[1]:.2g}"
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    rows = {}
-    for given in [None, *map(Path, sys.argv[1:])]:
-        with tempfile.TemporaryDirectory() as scratch:
-            if given:
-                ignored = shutil.ignore_patterns(".git", "results")
-                shutil.copytree(given.parent, scratch, dirs_exist_ok=True, ignore=ignored)
-            path = Path(scratch, given.name) if given else own_model(Path(scratch))
-            rows[path.stem] = compare(path)
-            print(path.stem, rows[path.stem], flush=True)
+    logging.getLogger("jaxpea").setLevel(logging.ERROR)
+    warnings.simplefilter("ignore")
+    answers, parts, counts = Path(sys.argv[1]), sys.argv[2:] or [""], collections.Counter()
+    every = [json.loads(x.read_text()) for x in answers.glob("a*.json")]
+    for theirs in sorted(every, key=lambda x: x["file"]):
+        if any(part in theirs["file"] for part in parts):
+            verdict, details = ("no answer", "") if "error" in theirs else compare(answers, theirs)
+            counts[verdict] += 1
+            if details:
+                print(f"{verdict}: {theirs['file']}: {details}", flush=True)
+    print(dict(counts))

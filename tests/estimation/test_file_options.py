@@ -140,11 +140,10 @@ def test_measurement_errors_come_with_their_correlation(load):
 
 
 @pytest.mark.parametrize("before", ["", "stoch_simul;"])
-def test_the_notice_names_only_options_that_are_not_followed(load, before):
-    followed = "datafile=us, nobs=9, presample=1, prefilter=1, loglinear, diffuse_filter"
-    notice = load(f"{before} estimation({followed}, lik_init=2, endogenous_prior);").notice
-    assert notice.count("Did not follow") == 1 and "lik_init=2, endogenous_prior" in notice
-    assert not any(name in notice for name in ("nobs", "pre", "datafile", "loglinear", "diffuse"))
+def test_options_that_are_followed_or_have_no_bearing_leave_no_notice(load, before):
+    followed = "datafile=us, nobs=9, presample=1, prefilter=1, loglinear, lik_init=2, mh_drop=0.2"
+    model = load(f"{before} estimation({followed}, mode_check, optim=('MaxIter', 9));")
+    assert model.notice.count(".") == 1 and model.notice.startswith("Used the values")
 
 
 def test_faults_stop_the_reading_of_data_and_not_the_loading(load, tmp_path):

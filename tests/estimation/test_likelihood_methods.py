@@ -169,7 +169,7 @@ def test_bad_data_are_named_before_the_solve(path):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ("--draws 10", "--draws is an option of --method bayes"),
+        ("--method moments --draws 10", "--draws is an option of --method bayes"),
         ("--method bayes --prior rho=beta:x", "write SHAPE:MEAN:STD"),
         ("--method bayes --prior rho=beta:2:1", "--prior rho=beta:2:1: "),
         ("--method bayes --prior rhoo=beta:0.5:0.1", "Did you mean 'rho'"),

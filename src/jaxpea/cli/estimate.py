@@ -10,7 +10,8 @@ import typer
 import jaxpea as pea
 from jaxpea.cli import estimates, figures, observing, options, runtime, searching
 from jaxpea.cli.destination import destination
-from jaxpea.errors import InputError
+from jaxpea.errors import InputError, SolveError, Status, notify
+from jaxpea.reporting.display import assigned
 
 
 class Method(enum.StrEnum):
@@ -19,7 +20,7 @@ class Method(enum.StrEnum):
     BAYES = "bayes"
 
 
-_FILTERING = "presample", "particles"
+_FILTERING = "presample", "particles", "from_first_order"
 # The options that only some methods take, by their names in Python.
 _OWN = {
     Method.MOMENTS: ("moments", "quadrature", "chains", "weights", "lags", "refine"),
@@ -27,6 +28,7 @@ _OWN = {
     Method.BAYES: (*_FILTERING, "priors", "chains", "draws", "warmup", "store"),
 }
 _FLAGS = {"moments": "--moment", "priors": "--prior", "refine": "--no-refine"}
+_FLAGS |= {"from_first_order": "--from-first-order"}
 
 
 def _count(text: str, least: int = 0) -> Any:
@@ -36,7 +38,10 @@ def _count(text: str, least: int = 0) -> Any:
 @options.on_a_model
 def estimate(
     chosen: options.Chosen,
-    method: Annotated[Method, typer.Option(help="What to fit by.")] = Method.MOMENTS,
+    method: Annotated[
+        Method | None,
+        typer.Option(help="By default, as the file's `estimation` command says, or else moments."),
+    ] = None,
     data: observing.Data = None,
     frees: searching.Frees = None,
     observables: observing.Observables = None,
@@ -83,6 +88,9 @@ def estimate(
         ),
     ] = None,
     starts: searching.Starts = None,
+    from_first_order: Annotated[
+        bool, typer.Option("--from-first-order", help="Start from the mode at first order.")
+    ] = False,
     max_steps: Annotated[int | None, _count("The most trials from a start.", 1)] = None,
     degree: options.Degree = None,
     time_limit: options.TimeLimit = None,
@@ -96,8 +104,14 @@ def estimate(
     Example: jaxpea estimate growth --data us.csv --column y=GDP --transform log,hp --free rho,sigma
     """
     with runtime.command(time_limit) as warned, destination(out, kind) as folder:
+        model, values = chosen.open()
+        if method is None and (moments or quadrature or weights or lags is not None or not refine):
+            method = Method.MOMENTS
+        if method is None:
+            method, draws = _as_the_file_says(model, draws, has_priors=bool(priors))
         own = _own_options(
             method,
+            from_first_order=from_first_order or None,
             moments=moments,
             quadrature=quadrature or None,
             chains=chains,
@@ -111,7 +125,7 @@ def estimate(
             warmup=warmup,
             store=store or (out / "chains" if out and method is Method.BAYES else None),
         )
-        model, values = chosen.open()
+        own.pop("from_first_order", None)
         call: dict[str, Any] = dict(
             observing.reading(data, observables, columns, sheet, transform, errors) | own,
             free=searching.free(frees),
@@ -129,6 +143,7 @@ def estimate(
             estimates.of_moments(result, output)
         elif method is Method.LIKELIHOOD:
             estimates.claim_for_maximum(output)
+            values |= _first_order_mode(model, values, call, method) if from_first_order else {}
             found = pea.estimation.maximum_likelihood(model, values, **call, progress=True)
             estimates.of_maximum(found, output)
         else:
@@ -136,8 +151,45 @@ def estimate(
             is_store = out is not None and own["store"].resolve() == out.resolve()
             output = output._replace(has_solution=not is_store)
             estimates.claim_for_posterior(output, has_draws=draws != 0)
+            values |= _first_order_mode(model, values, call, method) if from_first_order else {}
             drawn = pea.estimation.posterior(model, values, **call, progress=True)
             estimates.of_posterior(drawn, output)
+
+
+def _as_the_file_says(
+    model: pea.Model, draws: int | None, *, has_priors: bool
+) -> tuple[Method, int | None]:
+    """With priors, `mh_replic=0` asks for the mode alone."""
+    if (command := model._estimation) is None:
+        return Method.MOMENTS, draws
+    rows = getattr(model, "estimated_params", {}).values()
+    if has_priors or any(row.prior for row in rows):
+        method, draws = Method.BAYES, 0 if draws is None and not command.samples else draws
+        result = "the posterior's mode" if draws == 0 else "the posterior"
+    else:
+        method, result = Method.LIKELIHOOD, "the maximum of the likelihood"
+    text = f"As this command asks, finds {result}. --method chooses otherwise."
+    if not command.searches:
+        text += " It searches despite mode_compute=0: `jaxpea smooth` takes the values as given."
+    notify(command.place, text)
+    return method, draws
+
+
+def _first_order_mode(
+    model: pea.Model, values: dict[str, Any], call: dict[str, Any], method: Method
+) -> dict[str, Any]:
+    """The best point will do as a start, even if it is no peak."""
+    call = call | dict(psi=None, particles=0, progress=True)
+    if method is Method.BAYES:
+        call |= dict(draws=0, store=None)
+        found = pea.estimation.posterior(model.first_order(), values, **call).mode
+    else:
+        found = pea.estimation.maximum_likelihood(model.first_order(), values, **call)
+    if not math.isfinite(found.log_likelihood):
+        raise SolveError(f"At first order: {found.message}", Status(int(found.status)))
+    start = {name: float(x) for name, x in found.parameters.items()}
+    notify(model.name, f"Starts from the first order's mode: {assigned(start)}.")
+    return start
 
 
 def _own_options(method: Method, **offered: Any) -> dict[str, Any]:

@@ -41,14 +41,13 @@ def smooth(
     Example: jaxpea smooth growth --data us.csv --column y=GDP --transform log,diff
     """
     with runtime.command(time_limit) as warned, destination(out, kind) as folder:
+        from jaxpea.estimation.likelihood.at_command import for_smoothing
         from jaxpea.estimation.likelihood.smoothing import smoothed
         from jaxpea.estimation.likelihood.value import read_evidence
 
-        model, values = chosen.open()
+        model, values, file = for_smoothing(*chosen.open())
         reading = observing.reading(data, observables, columns, sheet, transform, errors)
-        evidence = read_evidence(
-            model._structure, model._observation, **reading, presample=presample
-        )
+        evidence = read_evidence(model._structure, file, **reading, presample=presample)
         if folder:
             folder.claim(TABLES, FIGURES)
         solution = pea.solve(

@@ -1,7 +1,49 @@
 """What a model's file says about its data."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
+
+FilterStart = Literal["stationary", "diffuse", "wide", "steady"]
+
+
+class Spell(NamedTuple):
+    """Periods of the data in which a shock has another size, or its own size times a scale."""
+
+    shock: str
+    first: int
+    last: int
+    size: float
+    is_scale: bool
+
+
+class Estimation(NamedTuple):
+    """What an `estimation` command does with its likelihood.
+
+    Attributes:
+        samples: whether it draws from the posterior, if there are priors.
+        searches: whether it looks for the mode, or takes its initial values as that.
+        mode_file: the path of a file that holds those values.
+        prior_tail: the probability that `prior_trunc` cuts from each end of each prior.
+        fault: why it cannot be followed.
+    """
+
+    place: str
+    samples: bool = True
+    searches: bool = True
+    mode_file: str = ""
+    prior_tail: float = 0.0
+    fault: str = ""
+
+
+class Later(NamedTuple):
+    """The `model` of a file that has `changed` some values by the time that it reads its data.
+
+    The user has `chosen` these others.
+    """
+
+    model: Any
+    changed: tuple[str, ...]
+    chosen: tuple[str, ...]
 
 
 class Observation(NamedTuple):
@@ -12,6 +54,7 @@ class Observation(NamedTuple):
         errors: the standard deviation of each measurement error, by variable. One that stands
             only in `estimated_params` has its initial value.
         error_correlations: two variables, and the correlation of their measurement errors.
+        error_covariances: the same for a covariance that stays while their sizes are estimated.
         command: the place of the command that gave the options below, such as "us.mod:40".
         folder: where a relative `datafile` is looked for.
         first_obs: the first period to use, counted from 1.
@@ -23,13 +66,17 @@ class Observation(NamedTuple):
         loglinear: whether the logs of the variables are observed.
         logdata: with `loglinear`, whether the data are logs already.
         trends: by variable, the function from the parameters to the slope of its trend.
-        unfollowed: the options that would change a likelihood, and are not followed.
+        start: where the filter starts, as `History` explains.
+        spells: those of `heteroskedastic_shocks`, if the command asks for them.
+        refusal: why no likelihood can be had as the command asks. Moments can.
+        later: of a solution that has the values of an earlier command.
         fault: why the options cannot be followed. It is raised only when data are read.
     """
 
     varobs: tuple[str, ...] = ()
     errors: tuple[tuple[str, float], ...] = ()
     error_correlations: tuple[tuple[str, str, float], ...] = ()
+    error_covariances: tuple[tuple[str, str, float], ...] = ()
     command: str = ""
     folder: str = ""
     datafile: str = ""
@@ -44,8 +91,21 @@ class Observation(NamedTuple):
     loglinear: bool = False
     logdata: bool = False
     trends: tuple[tuple[str, Callable[[Mapping[str, Any]], Any]], ...] = ()
-    unfollowed: tuple[str, ...] = ()
+    start: FilterStart = "stationary"
+    spells: tuple[Spell, ...] = ()
+    refusal: str = ""
+    later: Later | None = None
     fault: str = ""
+
+    def with_errors(self, values: Mapping[str, float]) -> "Observation":
+        """`values` are named `stderr.NAME` or `corr.NAME.NAME`."""
+        named = {tuple(key.split(".")[1:]): x for key, x in values.items()}
+        sizes = dict(self.errors) | {key[0]: x for key, x in named.items() if len(key) == 1}
+        pairs = {(a, b): x for a, b, x in self.error_correlations} | named
+        return self._replace(
+            errors=tuple(sizes.items()),
+            error_correlations=tuple((*key, x) for key, x in pairs.items() if len(key) == 2),  # pyright: ignore[reportArgumentType]
+        )
 
     @property
     def sample_options(self) -> str:

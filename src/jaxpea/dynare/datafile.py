@@ -20,7 +20,7 @@ def read_series(
     path: Path, wanted: Collection[str], folders: Iterable[Path]
 ) -> dict[str, np.ndarray]:
     """The vectors as long as the `wanted` ones. A script may also load files from `folders`."""
-    values = _variables(path, folders)
+    values = variables_in(path, folders)
     if {"DATA__", "NAMES__"} <= values.keys():
         values = _of_dseries(path, values)
     spelt = {name.casefold(): name for name in values}
@@ -47,7 +47,7 @@ def read_series(
     return {name: x for name, x in vectors.items() if len(x) == length}
 
 
-def _variables(path: Path, folders: Iterable[Path]) -> Mapping[str, Value]:
+def variables_in(path: Path, folders: Iterable[Path]) -> Mapping[str, Value]:
     machine = Machine(Folders(path.parent, {}), Place(path.name, 1))
     machine.folders.add([folder.absolute() for folder in folders], at_end=True)
     try:

@@ -43,7 +43,9 @@ class Row(NamedTuple):
         mean, std, low, high, *_ = *self.prior_parameters, None, None, None, None
         if self.prior == "uniform_pdf" and mean and std and not (low and high):
             return mean - number(3**0.5) * std, mean + number(3**0.5) * std
-        return low, high
+        # Dynare 5.3 reads the ends of other priors, and then uses only a positive one's shift.
+        has_ends = self.prior in ("beta_pdf", "uniform_pdf")
+        return None if self.prior == "normal_pdf" else low, high if has_ends else None
 
 
 def read_rows(
@@ -56,9 +58,6 @@ def read_rows(
     block, options, body = statement
     if "overwrite" in options.text.lower():
         rows.clear()
-    if "use_calibration" in options.text.lower():
-        # Without an initial value, an estimate starts from the one in force.
-        rows |= {key: row._replace(initial=None) for key, row in rows.items()}
     for span in body:
         head = re.match(
             r"(?i)(?:(stderr)\s+(\w+)|(corr)\s+(\w+)\s*,\s*(\w+)|(\w+))\s*(?:,|$)", span.text
@@ -77,7 +76,7 @@ def read_rows(
             len(fields),
         )
         values = [
-            workspace.read_text(f) if f.text.strip() and i != shape else None
+            None if i == shape or f.text.strip().lower() in ("", "nan") else workspace.read_text(f)
             for i, f in enumerate(fields)
         ]
         initial, low, high, *_ = *values[:shape], None, None, None

@@ -1,49 +1,49 @@
 """Dynare's commands and blocks, sorted by what they mean for a global solution."""
 
 
-def _words(text: str) -> frozenset[str]:
+def words(text: str) -> frozenset[str]:
     return frozenset(text.split())
 
 
-DECLARATIONS = _words("""
+DECLARATIONS = words("""
     var varexo varexo_det parameters predetermined_variables varobs trend_var log_trend_var
     change_type var_remove external_function
 """)
 
-MODEL = _words("""
+MODEL = words("""
     model model_replace model_remove occbin_constraints planner_objective ramsey_constraints
 """)
 """What makes up the equations, wherever it stands."""
 
-READ_BLOCKS = _words("""
+READ_BLOCKS = words("""
     model steady_state_model initval endval shocks occbin_constraints homotopy_setup
     estimated_params estimated_params_init estimated_params_bounds estimated_params_remove
-    histval model_replace ramsey_constraints observation_trends
+    histval model_replace ramsey_constraints observation_trends heteroskedastic_shocks
 """)
 
-SKIPPED_BLOCKS = _words("""
-    mshocks heteroskedastic_shocks deterministic_trends optim_weights
+SKIPPED_BLOCKS = words("""
+    mshocks deterministic_trends optim_weights
     osr_params_bounds conditional_forecast_paths svar_identification moment_calibration
     irf_calibration shock_groups init2shocks filter_initial_state matched_moments matched_irfs
     matched_irfs_weights generate_irfs epilogue
     shock_paths perfect_foresight_controlled_paths
 """)
 
-DETERMINISTIC = _words("""
+DETERMINISTIC = words("""
     simul perfect_foresight_setup perfect_foresight_solver
     perfect_foresight_with_expectation_errors_setup perfect_foresight_with_expectation_errors_solver
 """)
-SOLVING = DETERMINISTIC | _words("""
+SOLVING = DETERMINISTIC | words("""
     stoch_simul estimation extended_path occbin_setup occbin_solver method_of_moments identification
     calib_smoother dynare_sensitivity sensitivity ramsey_policy
 """)
 
-OTHER_COMMANDS = _words("""
+OTHER_COMMANDS = words("""
     steady check resid ramsey_model load_params_and_steady_state unit_root_vars periods verbatim
     sigma_e data
 """)
 
-SKIPPED_COMMANDS = _words("""
+SKIPPED_COMMANDS = words("""
     model_info model_diagnostics model_options model_local_variable model_comparison
     write_latex_dynamic_model write_latex_static_model write_latex_original_model
     write_latex_steady_state_model write_latex_parameter_table write_latex_definitions
@@ -67,9 +67,9 @@ REFUSED = {
     "heterogeneity_dimension": "heterogeneous-agent blocks are not supported.",
     "markov_switching": "Markov switching is not supported in .mod files. Use pea.MarkovChain.",
 }
-REFUSED |= dict.fromkeys(_words("discretionary_policy osr"), _POLICY)
+REFUSED |= dict.fromkeys(words("discretionary_policy osr"), _POLICY)
 REFUSED |= dict.fromkeys(
-    _words("var_model pac_model var_expectation_model trend_component_model"), _SEMI
+    words("var_model pac_model var_expectation_model trend_component_model"), _SEMI
 )
 
 BLOCKS = READ_BLOCKS | SKIPPED_BLOCKS

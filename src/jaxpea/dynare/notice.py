@@ -1,10 +1,11 @@
 """The one notice that says what reading a file skipped or assumed."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 
 from jaxpea.dynare.expressions import Node, leaves
 from jaxpea.dynare.script import PATHS, Script
 from jaxpea.dynare.steady.causes import described
+from jaxpea.equilibrium.structure import is_internal
 from jaxpea.errors import listing
 
 
@@ -42,6 +43,24 @@ def on_the_steady_state(script: Script, unchecked: Collection[int]) -> list[str]
         values = listing((f"{static.variables[i]} = {found.values[i]:.6g}" for i in held), most=6)
         notes.append(f"The equations leave the steady state undetermined: kept {values}.")
     return notes
+
+
+def on_the_estimation(script: Script, changed: Collection[str]) -> list[str]:
+    notes, commands = [], [x.span for x in script.file.script if x.kind == "estimation"]
+    if changed and script.stopped_at is not None:
+        line = script.file.script[script.stopped_at].span.place().line
+        notes.append(f"Its data go with the later {listing(changed, most=6)}, as of line {line}.")
+    if script.command == "estimation" and len(commands) > 1:
+        notes.append(f"Of its {len(commands)} `estimation` commands, only the first is followed.")
+    return notes
+
+
+def on_what_is_held(values: Mapping[str, float]) -> tuple[str, ...]:
+    held = listing((f"{n} = {x:.6g}" for n, x in values.items() if not is_internal(n)), most=40)
+    return (
+        f"Held {held}: as in Dynare, an assignment from an estimated parameter ran once. To let "
+        "one follow the estimates, put it in `steady_state_model`, or make it a # variable.",
+    ) * bool(held)
 
 
 def on_derivatives(parameters: Iterable[Node]) -> list[str]:

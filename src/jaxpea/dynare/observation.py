@@ -1,5 +1,6 @@
 """What `estimation` and its kin, `data` and `observation_trends` say about a file's data."""
 
+import itertools
 import math
 import re
 from collections.abc import Collection, Mapping
@@ -8,18 +9,16 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from jaxpea.data.observation import Observation
+from jaxpea.dynare.command import Command
+from jaxpea.dynare.estimation_options import DATA_OPTIONS
 from jaxpea.dynare.expressions import Node, fold, leaves
 from jaxpea.dynare.formulas import Unknowable, numeric, or_nan
 from jaxpea.dynare.matlab.values import Unknown, Value
 from jaxpea.dynare.operations import operate
 from jaxpea.dynare.parsing import command_of, parse_statement
-from jaxpea.dynare.requests import DATA_OPTIONS, OBSERVING, unfollowed_in_likelihood
-from jaxpea.dynare.scanner import Statement
 from jaxpea.dynare.script import Script
 from jaxpea.dynare.source import Span
-from jaxpea.errors import InputError, listing, unknown
-
-_SET_IN_MATLAB = re.compile(rf"\s*options_\.({'|'.join(DATA_OPTIONS)})\s*=(?!=)")
+from jaxpea.errors import InputError, unknown
 
 
 class Slope(NamedTuple):
@@ -42,43 +41,33 @@ class Slope(NamedTuple):
 
 def read_observation(script: Script, parameters: Collection[str]) -> tuple[Observation, list[str]]:
     """Also returns lines for the notice. No data are read, and no fault stops the loading."""
-    file, notes = script.file, []
+    file, notes, command = script.file, [], Command.of(script)
     found = Observation(varobs=tuple(file.declared.varobs))
-    at = _command_index(script)
     try:
         found = found._replace(**_measurement_errors(script))
-        for kind, span, body in file.script[:at]:
+        for kind, span, body in file.script[: script.stopped_at if command else None]:
             if kind == "observation_trends":
                 found = found._replace(trends=_trends(script, body, parameters))
             elif kind == "data":
                 found = found._replace(**_of_data_command(span))
-        if at is not None:
-            found = _with_command(found, script, at, notes)
+        if command:
+            found = _with_command(found, command, notes)
     except InputError as error:
         return found._replace(fault=str(error)), [f"Cannot be estimated: {error}"]
+    try:
+        found = found._replace(**_of_the_filter(command, notes)) if command else found
+    except InputError as error:
+        found = found._replace(refusal=str(error))
+        notes.append(f"Has no likelihood: {error}")
     # Without a datafile, copies of a model in two folders stay equal.
     return found._replace(folder=str(file.path.parent) if found.datafile else ""), notes
 
 
-def _command_index(script: Script) -> int | None:
-    """The first `estimation` from the solving command on, or else the first of its kin."""
-    statements = list(enumerate(script.file.script))[script.stopped_at or 0 :]
-    return next((i for kind in OBSERVING for i, x in statements if x.kind == kind), None)
-
-
-def _with_command(found: Observation, script: Script, at: int, notes: list[str]) -> Observation:
-    kind, span, _ = script.file.script[at]
-    options, place = command_of(span)[0], span.place()
-    earlier = script.file.script[script.stopped_at or 0 : at]
-    for statement in earlier if script.stopped_at is not None else ():
-        if (name := _set_in_matlab(statement)) and name not in options:
-            raise statement.span.error(
-                f"MATLAB after the first solving command is not run. Write `{name}` among the "
-                f"options of `{kind}`."
-            )
+def _with_command(found: Observation, command: Command, notes: list[str]) -> Observation:
+    options = command.options
     # As in Dynare, `options_` keeps what was set before, which `method_of_moments` does not read.
-    kept = {} if kind == "method_of_moments" else _kept_options(script, earlier)
-    values: dict[str, Any] = {name: x for name, x in kept.items() if name not in options}
+    kept = {} if command.kind == "method_of_moments" else _kept_options(command)
+    values: dict[str, Any] = dict(kept)
     for name in (name for name in DATA_OPTIONS if name in options):
         if (least := DATA_OPTIONS[name]) is None:
             values[name] = _text(options[name])
@@ -89,34 +78,41 @@ def _with_command(found: Observation, script: Script, at: int, notes: list[str])
     if "last_obs" in options:
         values["last_date"] = _text(options["last_obs"])
     values |= {x: bool(values[x]) for x in ("prefilter", "loglinear", "logdata") if x in values}
-    if unfollowed := unfollowed_in_likelihood(options):
-        if at != script.stopped_at:
-            notes.append(f"Did not follow {listing(unfollowed)} of `{kind}`, line {place.line}.")
-        values["unfollowed"] = tuple(unfollowed)
-    return found._replace(command=found.command or f"{place.file}:{place.line}", **values)
+    return found._replace(command=found.command or command.place, **values)
 
 
-def _set_in_matlab(statement: Statement) -> str | None:
-    lines = statement.body if statement.kind == "verbatim" else [statement.span]
-    return next((found[1] for x in lines if (found := _SET_IN_MATLAB.match(x.text))), None)
+def _of_the_filter(command: Command, notes: list[str]) -> dict[str, Any]:
+    spells = command.script.spells
+    if spells and not command.number("heteroskedastic_filter", 0):
+        notes.append("As in Dynare, `heteroskedastic_shocks` needs `heteroskedastic_filter`.")
+        spells = []
+    for a, b in itertools.combinations(spells, 2):
+        if (
+            a.shock == b.shock
+            and a.is_scale != b.is_scale
+            and max(a.first, b.first) <= min(a.last, b.last)
+        ):
+            raise InputError(
+                f"{command.place}: `heteroskedastic_shocks` gives '{a.shock}' both a scale and a "
+                f"value in period {max(a.first, b.first)}. Remove one."
+            )
+    return dict(start=command.start(), spells=tuple(spells))
 
 
-def _kept_options(script: Script, earlier: list[Statement]) -> dict[str, Any]:
-    kept = {}
+def _kept_options(command: Command) -> dict[str, Any]:
+    kept, workspace = {}, command.script.workspace
     for name, least in DATA_OPTIONS.items():
-        value: Value = script.workspace.field("options_", name)
-        if value is None:
+        value: Value = workspace.field("options_", name)
+        if value is None or name in command.options:
             continue
         if least is None and isinstance(value, str):
             kept[name] = value
             continue
-        count = or_nan(script.workspace.entries(value, 1, f"options_.{name}")[0])
+        count = or_nan(workspace.entries(value, 1, f"options_.{name}")[0])
         if least is None or not (count >= least and float(count).is_integer()):
             cause = value.reason if isinstance(value, Unknown) else "it is not a valid value."
             raise InputError(f"`options_.{name}` cannot be followed: {cause}")
         kept[name] = int(count)
-    if any(x.kind == "stoch_simul" and "loglinear" in command_of(x.span)[0] for x in earlier):
-        kept["loglinear"] = True
     return kept
 
 
@@ -210,7 +206,16 @@ def _measurement_errors(script: Script) -> dict[str, Any]:
     errors = {
         name: _known(size, f"the measurement error of '{name}'") for name, size in sizes.items()
     }
-    return dict(errors=tuple(errors.items()), error_correlations=_correlations(pairs, errors))
+    staying = {
+        (a, b): _known(x, f"the covariance of the measurement errors of '{a}' and '{b}'")
+        for (a, b), (x, is_correlation) in pairs.items()
+        if not is_correlation and script.keeps_covariance((a, b))
+    }
+    return dict(
+        errors=tuple(errors.items()),
+        error_correlations=_correlations({x: pairs[x] for x in pairs if x not in staying}, errors),
+        error_covariances=tuple((*pair, x) for pair, x in staying.items()),
+    )
 
 
 def _correlations(

@@ -7,6 +7,7 @@ from pathlib import Path
 from jaxpea.dynare import keywords
 from jaxpea.dynare.declarations import Declarations
 from jaxpea.dynare.equations import ModelBlock
+from jaxpea.dynare.estimation_options import OBSERVING
 from jaxpea.dynare.matlab.syntax import Code
 from jaxpea.dynare.scanner import Statement, statements
 from jaxpea.dynare.source import Source, Span
@@ -49,6 +50,12 @@ class ModFile:
     @functools.cached_property
     def planners_command(self) -> Statement | None:
         return next((x for x in self.script if x.kind in ("ramsey_model", "ramsey_policy")), None)
+
+    @functools.cached_property
+    def observing(self) -> str | None:
+        """The kind of command that says how the file is estimated."""
+        kinds = {statement.kind for statement in self.script}
+        return next((kind for kind in OBSERVING if kind in kinds), None)
 
 
 DISCOUNT = "optimal_policy_discount_factor"

@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping
 
 from jaxpea.dynare import keywords
+from jaxpea.dynare.estimation_options import is_known
 from jaxpea.dynare.formulas import Unknowable, numeric
 from jaxpea.dynare.parsing import command_of
 from jaxpea.dynare.source import Span
@@ -20,25 +21,8 @@ _WITHOUT_BEARING = """
     nograph graph nodisplay graph_format tex noprint print nocorr nofunctions nomoments
     nodecomposition
     irf_plot_threshold dr_display_tol no_homotopy lmmcp planner_discount_latex_name console_mode
-    mode_compute mode_check optim plot_priors smoother filtered_vars bayesian_irf
     dynatol solve_tolx maxit_ steady simul slowc verbosity
-    kalman_algo kalman_tol diffuse_kalman_tol fast_kalman_filter riccati_tol
-    use_univariate_filters_if_singularity_is_detected keep_kalman_algo_if_singularity_is_detected
-    rescale_prediction_error_covariance analytic_derivation silent_optimizer nodiagnostic
-    posterior_sampling_method posterior_sampler_options sub_draws load_mh_file posterior_nograph
-    number_of_particles filter_algorithm resampling resampling_method resampling_threshold
-    lyapunov_fixed_point_tol cova_compute frequentist_smoother use_pct
-    mode_check_neighbourhood_size mode_check_symmetric_plots mode_check_number_of_points
-    consider_all_endogenous consider_only_observed taper_steps geweke_interval constant
 """
-
-OBSERVING = "estimation", "method_of_moments", "calib_smoother"
-DATA_OPTIONS: dict[str, int | None] = dict(datafile=None, xls_sheet=None, xls_range=None)
-DATA_OPTIONS |= dict(first_obs=1, nobs=1, presample=0, prefilter=0, loglinear=0, logdata=0)
-"""Those of an `OBSERVING` command that are followed: a count with its least value, or a text."""
-# The filter starts from the stationary distribution (1), and a unit root is diffuse (3).
-_FOLLOWED_STARTS = "1", "3"
-_OTHER_LIKELIHOODS = "dsge_var", "endogenous_prior", "heteroskedastic_filter"
 
 
 def read_request(command: str, span: Span, workspace: Workspace) -> tuple[Request, list[str]]:
@@ -73,17 +57,10 @@ def read_request(command: str, span: Span, workspace: Workspace) -> tuple[Reques
         loglinear=bool(values["loglinear"]),
     )
     given = [*options, *map(str.lower, workspace.added_options())]
-    if command in OBSERVING:
-        known |= {*DATA_OPTIONS, "last_obs"}
-        ignored += unfollowed_in_likelihood(options)
-        known |= options.keys() & {"lik_init", *_OTHER_LIKELIHOODS}
-    return request, ignored + [x for x in given if x not in known and not x.startswith("mh_")]
-
-
-def unfollowed_in_likelihood(options: Mapping[str, Span]) -> list[str]:
-    start = options["lik_init"].text.strip() if "lik_init" in options else "1"
-    others = [name for name in _OTHER_LIKELIHOODS if name in options]
-    return [f"lik_init={start}"] * (start not in _FOLLOWED_STARTS) + others
+    if command in ("estimation", "calib_smoother"):
+        # What these do not follow is refused, once data are read.
+        known |= options.keys()
+    return request, ignored + [x for x in given if x not in known and not is_known(x)]
 
 
 def _option(name: str, options: Mapping[str, Span], workspace: Workspace) -> float | None:

@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from jaxpea.data.observation import Spell
 from jaxpea.data.text import read_text
 from jaxpea.dynare import keywords
 from jaxpea.dynare.estimated import Row, read_rows
 from jaxpea.dynare.expressions import ONE, ZERO, Node, number
 from jaxpea.dynare.formulas import Unknowable
+from jaxpea.dynare.heteroskedastic import read_spells
 from jaxpea.dynare.matlab.cleaning import lines_of
 from jaxpea.dynare.matlab.expressions import FAILURES
 from jaxpea.dynare.matlab.folders import Folders
@@ -17,10 +19,11 @@ from jaxpea.dynare.matlab.machine import Machine
 from jaxpea.dynare.matlab.registry import BuiltIn
 from jaxpea.dynare.matlab.statements import Leave
 from jaxpea.dynare.matlab.syntax import parse
-from jaxpea.dynare.matlab.values import Value, scalar
+from jaxpea.dynare.matlab.values import Unknown, Value, scalar
 from jaxpea.dynare.parsing import command_of, parse_statement
 from jaxpea.dynare.reader import DISCOUNT, ModFile
 from jaxpea.dynare.requests import read_request
+from jaxpea.dynare.scanner import Statement
 from jaxpea.dynare.shocks import Shocks
 from jaxpea.dynare.source import Place, Span
 from jaxpea.dynare.steady.sequence import SteadyStates
@@ -35,6 +38,7 @@ _SAVED_VALUE = re.compile(
 )
 # A statement of Dynare's takes as long to run as so many steps of MATLAB.
 _STEPS_PER_LINE, _STEPS_PER_CHARACTER = 25, 1
+_WITHOUT_TRACE = keywords.SKIPPED_COMMANDS | keywords.SOLVING
 PATHS = "anticipated paths of shocks"
 
 
@@ -42,10 +46,15 @@ class Script:
     """After it has run, `steady_state` is the one in force at the solving `command`.
 
     `stopped_at` is that command's place among the statements. `skipped` names what was not run,
-    and `notes` what was assumed.
+    and `notes` what was assumed. With `until`, it runs on to the first command of that kind, and
+    `kept_options` are those that the commands before it leave in force.
     """
 
-    def __init__(self, file: ModFile, overrides: Overrides) -> None:
+    def __init__(self, file: ModFile, overrides: Overrides, until: str | None = None) -> None:
+        self._ends = keywords.SOLVING if until is None else {until}
+        self.kept_options: dict[str, Span] = {}
+        self.spells: list[Spell] = []
+        self.uses_calibration = False
         self.file, self.command, self.request = file, "", Request()
         self.stopped_at: int | None = None
         self.estimated: dict[str, Row] = {}
@@ -59,7 +68,9 @@ class Script:
         self._have_run: set[int] = set()
         self.machine.own[_STATEMENT] = BuiltIn(self._statement)
         for name in _SOLVING_FUNCTIONS.split():
-            self.machine.own[name] = BuiltIn(self._stop, takes_unknown=True)
+            runs_on = until is not None and name != "dynare_estimation"
+            action = self._solve_in_passing if runs_on else self._stop
+            self.machine.own[name] = BuiltIn(action, takes_unknown=True)
         with np.errstate(all="ignore"):
             try:
                 self._finish(self._run())
@@ -80,7 +91,7 @@ class Script:
                     texts.append(line.text)
                     places.append(line.place())
             else:
-                stops += [len(texts)] * (kind in keywords.SOLVING)
+                stops += [len(texts)] * (kind in self._ends)
                 texts.append(f"{_STATEMENT}({index});")
                 places.append(span.place(0 if kind == "assignment" else -len(kind)))
         lines = list(lines_of("\n".join(texts)))
@@ -102,6 +113,21 @@ class Script:
     def _stop(self, machine: Machine, *_: Value) -> None:
         raise Leave("stop", (len(self.file.script), machine.budget.place))
 
+    def _solve_in_passing(self, machine: Machine, *_: Value) -> list[Value]:
+        """As `stoch_simul` does, it returns Dynare's structs after its own result."""
+        result = Unknown(f"{machine.budget.place}: the results of solving are not at hand here.")
+        return [result, *(machine.memory.globals[name] for name in ("oo_", "options_", "M_"))]
+
+    def _pass_over(self, kind: str, span: Span) -> None:
+        """Of a solving command, there last its steady state and some of its options."""
+        if kind == "ramsey_policy":
+            self._do_ramsey_model(span, ())
+        options = command_of(span)[0]
+        if kind in ("calib_smoother", "stoch_simul"):
+            kept = options if kind == "calib_smoother" else options.keys() & {"loglinear"}
+            self.kept_options |= {name: options[name] for name in kept}
+        self.steady_states.closed_form.run(self.workspace)
+
     def _solve_at(self, index: int, place: Place) -> int:
         self.machine.budget.place = place
         if index == len(self.file.script):
@@ -115,35 +141,54 @@ class Script:
         self.request, ignored = read_request(self.command, span, self.workspace)
         if ignored:
             self.notes.append(f"Did not follow its option(s) {listing(ignored)}.")
-        if "diffuse_filter" in command_of(span)[0]:
+        if "diffuse_filter" in self.kept_options | command_of(span)[0]:
             self.steady_states.stop_checking()
         return index
 
     def _finish(self, index: int) -> None:
-        """What is to be estimated, and the planner's discount, count wherever they stand."""
+        """What is to be estimated, and the planner's discount, count wherever they stand.
+
+        Only what follows the file's first `estimation` belongs to another estimate.
+        """
         for statement in self.file.script[index:]:
+            if statement.kind == "estimation":
+                break
             if statement.kind.startswith("estimated_params"):
-                read_rows(statement, self.estimated, self.file.declared.kinds, self.workspace)
+                self._read_rows(statement)
         self._start_from_estimated()
         planner = self.file.planners_command
         if planner and self.workspace.parameters()[DISCOUNT].op == "unset":
             self._do_ramsey_model(planner.span, ())
 
+    def keeps_covariance(self, pair: tuple[str, str]) -> bool:
+        """Whether a covariance, and not its correlation, stays as the two sizes move."""
+        is_moved = any(f"stderr.{name}" in self.estimated for name in pair)
+        is_own = f"corr.{'.'.join(pair)}" in self.estimated
+        return (
+            is_moved and not is_own and self.file.observing in ("estimation", "method_of_moments")
+        )
+
+    def _read_rows(self, statement: Statement) -> None:
+        self.uses_calibration |= "use_calibration" in statement.span.text.lower()
+        read_rows(statement, self.estimated, self.file.declared.kinds, self.workspace)
+
     def _statement(self, machine: Machine, given: Value) -> None:
         index = machine.numbers.whole(given)
         kind, span, body = statement = self.file.script[index]
-        if kind in keywords.SOLVING:
+        if kind in self._ends:
             raise Leave("stop", (index, machine.budget.place))
         # The file's length bounds the first run of each.
         if index in self._have_run:
             for line in span, *body:
                 machine.budget.spend(_STEPS_PER_LINE + _STEPS_PER_CHARACTER * len(line.text))
         self._have_run.add(index)
-        if kind not in ("assignment", "initval", "check", *keywords.SKIPPED_COMMANDS):
+        if kind not in ("assignment", "initval", "check", *_WITHOUT_TRACE):
             machine.require_certain()
         try:
             if kind.startswith("estimated_params"):
-                read_rows(statement, self.estimated, self.file.declared.kinds, self.workspace)
+                self._read_rows(statement)
+            elif kind in keywords.SOLVING:
+                self._pass_over(kind, span)
             elif action := getattr(self, f"_do_{kind}", None):
                 action(span, body)
             else:
@@ -191,6 +236,10 @@ class Script:
         if self.shocks.read(span.text.lower(), body):
             self.skipped[PATHS] = None
 
+    def _do_heteroskedastic_shocks(self, span: Span, body: tuple[Span, ...]) -> None:
+        earlier = [] if "overwrite" in span.text.lower() else self.spells
+        self.spells = earlier + read_spells(body, self.workspace)
+
     def _do_sigma_e(self, span: Span, _: Any) -> None:
         self.shocks.read_triangle(span.after(span.text.find("[") + 1))
 
@@ -219,6 +268,7 @@ class Script:
         self.skipped["homotopy_setup"] = None
 
     def _do_unit_root_vars(self, *_: Any) -> None:
+        self.workspace.set_field("options_", "diffuse_filter", scalar(True))
         self.steady_states.stop_checking()
 
     def _do_check(self, *_: Any) -> None:
@@ -258,5 +308,7 @@ class Script:
             else:
                 continue
             taken.append(key)
+        if any(key.startswith(("stderr.", "corr.")) for key in self.estimated):
+            shocks.restate_correlations()
         if taken:
             self.notes.append(f"Took {len(taken)} missing value(s) from `estimated_params`.")

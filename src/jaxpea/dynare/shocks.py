@@ -25,6 +25,10 @@ class Shocks:
         """What is given for two variables, and whether it is a correlation or a covariance."""
         self.stated: dict[Pair, None] = {}
         """The entries that a block has named, in order."""
+        self.correlated: dict[Pair, Node] = {}
+        """What is given for two shocks as a correlation, and not as a covariance."""
+        self.named: set[str] = set()
+        """Every name that stands in a block."""
         self._workspace, self._kinds = workspace, workspace.declared.kinds
         self._names = workspace.declared.names("shock")
         # What an entry was made from, which is more exact than what could be worked back.
@@ -43,6 +47,7 @@ class Shocks:
             self._workspace.set_field("M_", "Sigma_e", np.zeros((len(self._names),) * 2))
             self.measurement_errors = dict.fromkeys(self.measurement_errors, ZERO)
             self.measurement_pairs.clear()
+            self.correlated.clear()
             self.stated = {pair: None for pair in self.stated if pair[0] == pair[1]}
         selected, has_paths, pairs = None, False, []
         for span in body:
@@ -52,6 +57,7 @@ class Shocks:
             if re.match(r"(?i)skew\b", span.text):
                 raise span.error("`skew`: skewed shocks are not supported. Remove the line.")
             tree = parse_statement(span, "shock")
+            self.named |= set(re.findall(r"\w+", span.text))
             names = self._checked([x for x in tree.children if isinstance(x, str)], span)
             if tree.data == "select":
                 selected = names[0]
@@ -125,11 +131,24 @@ class Shocks:
             self.measurement_pairs[pair] = value, is_correlation
         if not set(pair) <= set(self._names):
             return
+        self.correlated.pop(pair, None)
         if is_correlation:
+            self.correlated[pair] = value
             a, b = (self._covariance().diagonal()[self._names.index(name)] for name in pair)
             correlation, value = value, value * apply("sqrt", a * b)
             self._correlations[value, a, b] = correlation
         self._store(pair, value)
+
+    def restate_correlations(self) -> None:
+        """An estimate of the shocks' sizes applies each to the variances then in force."""
+        for pair, value in list(self.correlated.items()):
+            self.set_pair(pair, value, is_correlation=True)
+
+    def covariances(self) -> dict[Pair, Node]:
+        """Those that are given as such."""
+        covariance, index = self._covariance(), self._names.index
+        pairs = (pair for pair in self.correlations() if pair not in self.correlated)
+        return {(a, b): covariance[index(b), index(a)] for a, b in pairs}
 
     def _set_shock_stderr_value(self, machine: Machine, name: Value, value: Value) -> None:
         if isinstance(name, Unknown):

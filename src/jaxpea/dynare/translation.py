@@ -1,20 +1,26 @@
 """A .mod file as an ordinary `Model`."""
 
+import contextlib
+import copy
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxpea.dynare import notice
+from jaxpea.data.observation import Later, Observation
+from jaxpea.dynare import notice, sequel
+from jaxpea.dynare.command import Command
 from jaxpea.dynare.equations import at_steady_state
 from jaxpea.dynare.evaluation import Derived, evaluated
-from jaxpea.dynare.expressions import Node, apply, nodes_of, number, summands
+from jaxpea.dynare.expressions import ZERO, Node, apply, nodes_of, number, summands
 from jaxpea.dynare.final_values import FinalValues
 from jaxpea.dynare.formulas import Unknowable, numeric
+from jaxpea.dynare.held import Dependence
 from jaxpea.dynare.macros import expand
+from jaxpea.dynare.mode_file import read_mode
 from jaxpea.dynare.observation import read_observation
 from jaxpea.dynare.reader import ModFile
 from jaxpea.dynare.script import Script
@@ -23,11 +29,11 @@ from jaxpea.dynare.steady.adjustments import adjusted
 from jaxpea.dynare.steady.static import Equations, steady
 from jaxpea.dynare.workspace import Overrides
 from jaxpea.equilibrium.linearization import compiled_parameters
-from jaxpea.equilibrium.model import Model
+from jaxpea.equilibrium.model import Departure, Model
 from jaxpea.equilibrium.shocks import Normal
 from jaxpea.equilibrium.tracing import Hints
 from jaxpea.errors import InputError, notify
-from jaxpea.runtime import constant, is_staged
+from jaxpea.runtime import at_once, constant, is_staged, is_traced
 
 _MOST_READINGS_KEPT = 8
 
@@ -63,8 +69,8 @@ class DynareModel(Model):
         notice: what was skipped or assumed.
     """
 
-    def __init__(self, file: ModFile, overrides: Overrides) -> None:
-        script = Script(file, overrides)
+    def __init__(self, file: ModFile, overrides: Overrides, until: str | None = None) -> None:
+        script = Script(file, overrides, until)
         system, state, values = (
             script.steady_states.static.system,
             script.steady_state,
@@ -87,7 +93,9 @@ class DynareModel(Model):
         found, branches = values.found_levels(), values.branches()
         parts = residuals, integrands, stated, found, means, stds, correlations, branches
         formulas = values.parameters(x for part in parts for x in part.values())
-        formulas |= {f"corr.{'.'.join(pair)}": x for pair, x in correlations.items()}
+        staying = _with_covariances_kept(script, values)
+        of_shocks = {f"corr.{'.'.join(pair)}": x for pair, x in correlations.items()} | staying
+        formulas |= of_shocks
 
         def equations(p: Any, now: Any, lag: Any, shock: Any, E: Any) -> dict[str, Any]:
             return evaluated(residuals, p, {0: now, -1: lag, "shock": shock, "expected": E})
@@ -106,6 +114,7 @@ class DynareModel(Model):
             required=_dynamic_equations(script, values),
             drift=(lambda p: evaluated(drift, p, {})) if drift else None,
             explain=functools.partial(_explain, script),
+            after_shocks=tuple(staying),
         )
         try:
             super().__init__(
@@ -130,8 +139,10 @@ class DynareModel(Model):
         self._describe(script, values)
         notes = notice.on_the_script(script) + notice.on_the_steady_state(script, unchecked)
         notes += notice.on_derivatives(formulas.values()) + self._find_start(values, at_rest)
-        self._observation, on_the_data = read_observation(script, self.parameters)
-        notes += on_the_data
+        notes += self._read_estimation(script, overrides, values)
+        of_shocks = {f"stderr.{name}": x for name, x in stds.items()} | of_shocks
+        own = {name: x for name, x in formulas.items() if name not in of_shocks}
+        self._dependence = Dependence.of(script, values, own | of_shocks | branches)
         if stds and not any(self._stated_std.values()) and self.start is None:
             notes.append("No shock has a variance: set one with --stderr SHOCK=S.")
         self.notice = " ".join(notes)
@@ -141,8 +152,9 @@ class DynareModel(Model):
             n: x.value.place for n, x in values.versions.items() if x.op == "version"
         }
         self._reread = functools.lru_cache(_MOST_READINGS_KEPT)(
-            lambda changes: DynareModel(file, {**overrides, **dict(changes)})
+            lambda changes: DynareModel(file, {**overrides, **dict(changes)}, until)
         )
+        self._read_on = functools.cache(lambda: DynareModel(file, overrides, file.observing))
 
     def _describe(self, script: Script, values: FinalValues) -> None:
         declared, system, default = (
@@ -157,6 +169,21 @@ class DynareModel(Model):
         self.tex = declared.tex
         self.auxiliary = (*system.multipliers, *system.auxiliary)
         self.varobs = tuple(declared.varobs)
+
+    def _read_estimation(
+        self, first: Script, overrides: Overrides, values: FinalValues
+    ) -> list[str]:
+        """All of it is as it stands at the command that reads the data. Returns notes."""
+        try:
+            script = sequel.run_on(first, overrides)
+            self._observation, notes = read_observation(script, self.parameters)
+        except InputError as error:
+            script, notes = first, [f"Cannot be estimated: {error}"]
+            self._observation = Observation(self.varobs, fault=str(error))
+        default, command = values.default, Command.of(script)
+        self._changed_later = tuple(sequel.changed(first, script))
+        self._estimation = command.estimation() if command else None
+        self._assigns_once = script.command in ("estimation", "method_of_moments")
         self.estimated_params = {
             name: Estimated(
                 default(row.initial),
@@ -167,9 +194,47 @@ class DynareModel(Model):
             )
             for name, row in script.estimated.items()
         }
+        takes_means = self._assigns_once and not script.uses_calibration
+        starts = {
+            n: row.start if takes_means else row.initial for n, row in script.estimated.items()
+        }
+        self._initial = {n: x for n, start in starts.items() if (x := default(start)) is not None}
         self.measurement_errors = {
             n: default(x) for n, x in script.shocks.measurement_errors.items()
         }
+        return notes + notice.on_the_estimation(script, self._changed_later)
+
+    def _as_estimated(self) -> "DynareModel":
+        return self._alike(self._read_on()) if self._changed_later else self
+
+    def _before_search(self, free: Collection[str], changes: Mapping[str, Any]) -> Departure:
+        """A change to a free parameter is only its start. Any other flows into what is held."""
+        if self._changed_later:
+            return self._as_estimated()._before_search(free, changes)
+        initial, command = dict(self._initial), self._estimation
+        if command and command.mode_file and self.estimated_params.keys() & {*free} - {*changes}:
+            initial |= read_mode(
+                Path(command.mode_file), command.place, self.estimated_params, self.shocks
+            )
+        values = {name: x for name, x in initial.items() if name in free} | dict(changes)
+        if not self._assigns_once:
+            return Departure(self, values)
+        names = self._structure.parameters.names
+        fixed = {name: x for name, x in changes.items() if name in names and name not in free}
+        model = self._valid_at(fixed)
+        if not (held := model._dependence.held(free, fixed)):
+            return Departure(model, values)
+        structure = model._structure
+        with contextlib.nullcontext() if is_traced(fixed) else at_once():
+            every = compiled_parameters(structure, model._settings(fixed))
+        if is_traced(every):
+            known = structure.parameters.view(every)
+            return Departure(model, {name: known[name] for name in held} | values)
+        numbers = {name: float(structure.parameters.view(np.asarray(every))[name]) for name in held}
+        # Their formulas go too, since one that is undefined at a trial would spoil its gradient.
+        model = model._with({n: x for n, x in numbers.items() if n in model._assigned_at})
+        numbers = {n: x for n, x in numbers.items() if n in model._structure.parameters.names}
+        return Departure(model, numbers | values, notice.on_what_is_held(numbers))
 
     def _find_start(self, values: FinalValues, at_rest: np.ndarray | None) -> list[str]:
         self.start: dict[str, float] | None = None
@@ -193,6 +258,17 @@ class DynareModel(Model):
         return jax.jit(lambda flat: evaluated(formulas, layout.view(flat), {}))(parameters)
 
     def _valid_at(self, changes: Mapping[str, Any] | None) -> "DynareModel":
+        """Its solution also learns which values a later `estimation` must leave as they are."""
+        model = self._reaching(changes)
+        if model._changed_later and isinstance(changes or {}, Mapping):
+            later, model = (
+                Later(model, model._changed_later, tuple(changes or ())),
+                copy.copy(model),
+            )
+            model._observation = model._observation._replace(later=later)
+        return model
+
+    def _reaching(self, changes: Mapping[str, Any] | None) -> "DynareModel":
         """Where the formulas do not reach, as past a branch of the MATLAB, the file runs again."""
         if not self._holds_nearby_only or not changes:
             return self
@@ -206,8 +282,21 @@ class DynareModel(Model):
 
     def _with(self, values: Mapping[str, float]) -> "DynareModel":
         """Read again, with these numbers in place of the parameters' last assignments."""
-        model = self._reread(tuple(((n, self._assigned_at[n]), x) for n, x in values.items()))
+        overrides = tuple(((name, self._assigned_at[name]), x) for name, x in values.items())
+        return self._alike(self._reread(overrides)) if overrides else self
+
+    def _alike(self, model: "DynareModel") -> "DynareModel":
         return model.first_order() if self._is_first_order else model
+
+
+def _with_covariances_kept(script: Script, values: FinalValues) -> dict[str, Node]:
+    """Correlations, as formulas in the shocks' sizes."""
+    found = {}
+    for pair, covariance in script.shocks.covariances().items():
+        if script.keeps_covariance(pair) and (stated := values.known(covariance)) is not ZERO:
+            a, b = (Node("parameter", value=f"stderr.{name}") for name in pair)
+            found[f"corr.{'.'.join(pair)}"] = stated / (a * b)
+    return found
 
 
 def _dynamic_equations(script: Script, values: FinalValues) -> Callable[[Any], Any] | None:

@@ -1,7 +1,7 @@
 """A model, and the parameter values at which it is solved."""
 
 import copy
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxpea.data.arguments import read_array, read_dict
-from jaxpea.data.observation import Observation
+from jaxpea.data.observation import Estimation, Observation
 from jaxpea.equilibrium.bounds import first_is_bound
 from jaxpea.equilibrium.expansion import expanded
 from jaxpea.equilibrium.names import Layout
@@ -82,6 +82,7 @@ class Model(Shown):
     _hints = Hints()
     _request = Request()
     _observation = Observation()
+    _estimation: Estimation | None = None
     _is_first_order = False
 
     def __init__(
@@ -218,6 +219,14 @@ class Model(Shown):
         """The model to solve with these parameters, where its form depends on them."""
         return self
 
+    def _as_estimated(self) -> "Model":
+        """The model that data are compared with, where a file changes it after solving it."""
+        return self
+
+    def _before_search(self, free: Collection[str], changes: Mapping[str, Any]) -> "Departure":
+        """Where a search for the `free` parameters starts, given the user's `changes`."""
+        return Departure(self, dict(changes))
+
     def _settings(self, changes: Mapping[str, Any] | None) -> Settings:
         layout = self._structure.parameters
         if (defaults := self._defaults.get(real())) is None:
@@ -225,6 +234,14 @@ class Model(Shown):
             nothing: Any = np.zeros(layout.size, real())
             defaults = self._defaults[real()] = Settings(nothing, nothing).updated(layout, plain)
         return defaults.updated(layout, changes)
+
+
+class Departure(NamedTuple):
+    """The model to search in, the starting values and those that are held, and word of them."""
+
+    model: Model
+    values: dict[str, Any]
+    notes: tuple[str, ...] = ()
 
 
 def _names(positive: Any) -> tuple[str, ...]:

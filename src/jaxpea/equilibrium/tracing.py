@@ -27,7 +27,10 @@ _KINDS = {"shock": "shock", "E": "expectation", "x": "entry of the state"}
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Hints:
-    """What a reader of files knows beyond the equations. `Structure` explains the fields."""
+    """What a reader of files knows beyond the equations. `Structure` explains the fields.
+
+    The parameters `after_shocks` are derived last, since they read the shocks' sizes.
+    """
 
     places: Mapping[str, str] = dataclasses.field(default_factory=dict)
     start: Function | None = None
@@ -35,6 +38,7 @@ class Hints:
     required: Function | None = None
     drift: Function | None = None
     explain: Callable[..., str] | None = None
+    after_shocks: tuple[str, ...] = ()
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -154,11 +158,14 @@ def _trace_parameters(model: Definition) -> tuple[Program, Layout, Layout]:
     rules = {name: value for name, value in model.parameters.items() if callable(value)}
     for name, shock in model.shocks.items():
         rules[f"stderr.{name}"] = functools.partial(_std, name, shock)
+    in_order = sorted(rules, key=lambda name: name in model.hints.after_shocks)
 
     def complete(inputs: Inputs) -> dict[str, Any]:
         values = dict(inputs["p"])
-        for name, rule in rules.items():
-            value = call_users(f"the parameter '{name}'", rule, p=Namespace("parameter", values))
+        for name in in_order:
+            value = call_users(
+                f"the parameter '{name}'", rules[name], p=Namespace("parameter", values)
+            )
             if "given" in inputs:
                 value = jnp.where(inputs["given"][name] > 0, inputs["set"][name], value)
             values[name] = value

@@ -42,6 +42,7 @@ WITHOUT_EFFECT = _words("""
     ylabel zlabel legend text annotation xlim ylim xticks yticks xline yline colorbar colormap
     datetick set print saveas savefig orient shg validateattributes narginchk nargoutchk
     dynare_version model_diagnostics resid write_latex_definitions write_latex_parameter_table
-    parpool
+    parpool datatomfile send_endogenous_variables_to_workspace send_irfs_to_workspace
+    send_exogenous_variables_to_workspace set_dynare_threads
 """)
 """Functions that change no variable when they stand alone. They are not run."""

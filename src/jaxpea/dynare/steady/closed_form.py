@@ -11,7 +11,7 @@ from jaxpea.dynare.matlab.syntax import Function
 from jaxpea.dynare.matlab.values import Unknown, Value, column
 from jaxpea.dynare.parsing import parse_statement
 from jaxpea.dynare.reader import DISCOUNT
-from jaxpea.dynare.source import Span
+from jaxpea.dynare.source import Place, Span
 from jaxpea.dynare.workspace import Workspace
 from jaxpea.errors import InputError
 
@@ -30,6 +30,10 @@ class ClosedForm:
     def __init__(self, name: str, block: list[Span]) -> None:
         self.file: str | None = None
         """The name of the file, once it has run."""
+        self.assigned: set[Node] = set()
+        """The versions of parameters that it has made."""
+        self.tested: set[Place] = set()
+        """Where it has branched."""
         self._last: _Run | None = None
         self._name, self._block = f"{name}_steadystate", [(line, *_parsed(line)) for line in block]
 
@@ -39,6 +43,13 @@ class ClosedForm:
 
     def run(self, workspace: Workspace) -> dict[str, Node]:
         """The variables that it gives."""
+        before, guards = set(workspace.parameters().values()), workspace.machine.numbers.guards
+        count, levels = len(guards), self._run(workspace)
+        self.assigned |= set(workspace.parameters().values()) - before
+        self.tested |= {place for place, _ in workspace.machine.numbers.guards[count:]}
+        return levels
+
+    def _run(self, workspace: Workspace) -> dict[str, Node]:
         try:
             code = workspace.machine.folders.code(self._name)
         except Unknowable as error:

@@ -1,12 +1,12 @@
 """Observed series for a filter: every period in order, with NaN where a value is missing.
 
-`read_history` takes the `Observation` (`tables/observation.py`) that a model holds as
+`read_history` takes the `Observation` (`data/observation.py`) that a model holds as
 `model._observation`, and a solution as `solution._labels.observation`.
 """
 
 import contextlib
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, Literal
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxpea.data.observation import Observation
+from jaxpea.data.observation import FilterStart, Observation
 from jaxpea.data.periods import NO_ROW, chosen, read_periods, values_of
 from jaxpea.data.table import Table
 from jaxpea.dynamics.formulas import Formula, evaluate, find
@@ -71,9 +71,7 @@ class History(eqx.Module):
     dates: tuple[str, ...] = eqx.field(static=True)
     notes: tuple[str, ...] = eqx.field(static=True)
     place: str = eqx.field(static=True)
-    start: Literal["stationary", "diffuse", "wide", "steady"] = eqx.field(
-        static=True, default="stationary"
-    )
+    start: FilterStart = eqx.field(static=True, default="stationary")
     shock_scales: Float[Array, "t shocks"] | None = None
     shock_sizes: Float[Array, "t shocks"] | None = None
     drifts: bool = eqx.field(static=True, default=False)
@@ -99,6 +97,8 @@ def read_history(
     presample: int | None = None,
 ) -> History:
     """`data` is as for `estimate`, and None stands for the file's `datafile`."""
+    if file.refusal:
+        raise InputError(file.refusal)
     names, headers, sources = choose(structure, file.varobs, observables, columns)
     labels = structure.variables.labels
     table, traced = open_data(file, data, sheet, names, headers, labels)
@@ -142,8 +142,9 @@ def read_history(
     notes = periods.notes + on_the_options(file, in_model)
     if presample:
         notes.append(f"The first {presample} period(s) only start the filter, as `presample` asks.")
-    if file.unfollowed:
-        notes.append(f"Did not follow the file's {listing(file.unfollowed)}.")
+    followed = {f"lik_init={2 if file.start == 'wide' else 4}": file.start in ("wide", "steady")}
+    followed["heteroskedastic_filter"] = bool(file.spells)
+    notes += [f"Followed the file's {name}." for name, is_used in followed.items() if is_used]
     if xp is np and (
         empty := listing(np.array(list(found))[np.isnan(values).all(axis=0)].tolist())
     ):
@@ -161,8 +162,27 @@ def read_history(
         dates=tuple(periods.labels[lost:]),
         notes=tuple(notes),
         place=place,
+        start=file.start,
+        shock_scales=_by_period(structure, file, file.first_obs + lost, count, are_scales=True),
+        shock_sizes=_by_period(structure, file, file.first_obs + lost, count, are_scales=False),
         drifts=structure.drift is not None and not file.trends,
     )
+
+
+def _by_period(
+    structure: Structure, file: Observation, first: int, count: int, *, are_scales: bool
+) -> Any:
+    """Periods are counted in the data as they were given, and the sample begins with `first`.
+
+    As in Dynare, its first period belongs to the filter's start, and has the usual shocks.
+    """
+    if not (spells := [x for x in file.spells if x.is_scale == are_scales]):
+        return None
+    table = np.full((count, structure.shocks.size), 1.0 if are_scales else np.nan)
+    for shock, begins, ends, size, _ in spells:
+        rows = slice(max(begins - first, 1), max(ends - first + 1, 0))
+        table[rows, structure.shocks.labels.index(shock)] = size
+    return table
 
 
 def _applied(formula: Formula, series: Any) -> Array:

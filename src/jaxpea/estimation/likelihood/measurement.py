@@ -1,4 +1,7 @@
-"""Measurement errors, as parameters `stderr.NAME` and `corr.NAME.NAME` beside the model's own."""
+"""Measurement errors, as parameters `stderr.NAME` and `corr.NAME.NAME` beside the model's own.
+
+`cov.NAME.NAME` is a covariance that a file states, and that stays while the sizes move.
+"""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -42,6 +45,9 @@ def read_errors(
     for key in (f"corr.{a}.{b}" for a in names for b in names if a != b):
         if key in stated or key in free:
             errors[key] = stated.get(key, 0.0)
+    for a, b, covariance in file.error_covariances:
+        if {a, b} <= {*names} and not errors.keys() & {f"corr.{a}.{b}", f"corr.{b}.{a}"}:
+            errors[f"cov.{a}.{b}"] = covariance
     return errors
 
 
@@ -55,11 +61,14 @@ def _size(key: str, value: Any) -> Any:
 def covariance_of(errors: Mapping[str, Any], names: tuple[str, ...]) -> Float[Array, "m m"]:
     xp: Any = jnp if is_traced(dict(errors)) else np
 
-    def correlation(a: str, b: str) -> Any:
-        return 1.0 if a == b else errors.get(f"corr.{a}.{b}", errors.get(f"corr.{b}.{a}", 0.0))
+    def matrix(kind: str) -> Any:
+        def entry(a: str, b: str) -> Any:
+            return errors.get(f"{kind}.{a}.{b}", errors.get(f"{kind}.{b}.{a}", 0.0))
+
+        return xp.array([[entry(a, b) for b in names] for a in names])
 
     stds = xp.array([errors.get(f"stderr.{name}", 0.0) for name in names])
-    return xp.outer(stds, stds) * xp.array([[correlation(a, b) for b in names] for a in names])
+    return xp.outer(stds, stds) * (xp.eye(len(names)) + matrix("corr")) + matrix("cov")
 
 
 def require_enough_shocks(
@@ -68,7 +77,9 @@ def require_enough_shocks(
     sizes = {name: errors.get(f"stderr.{name}", 0) for name in history.names}
     exact = np.array([not is_traced(x) and x == 0 for x in sizes.values()])
     seen = np.ones((1, 1), bool) if is_traced(history.values) else ~np.isnan(history.values)
-    if (count := (np.asarray(seen) & exact).sum(axis=1).max()) > (shocks := structure.shocks.size):
+    # In the first period the states are uncertain too, so that a stock may be seen beside its flow.
+    seen = np.asarray(seen)[min(1, len(seen) - 1) :]
+    if (count := (seen & exact).sum(axis=1).max()) > (shocks := structure.shocks.size):
         names = np.array(history.names)[exact].tolist()
         raise InputError(
             f"Too few shocks: {count} series ({listing(names)}) are observed without error, and "

@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxpea.data.arguments import read_dict
 from jaxpea.dynamics.draws import check_seed
 from jaxpea.equilibrium.linearization import check_model
 from jaxpea.equilibrium.model import Model
 from jaxpea.equilibrium.names import Values
-from jaxpea.errors import InputError, listing, unknown
+from jaxpea.errors import InputError, listing, notify, unknown
 from jaxpea.estimation.likelihood.filtering.state_space import StateSpace
 from jaxpea.estimation.likelihood.history import History, read_history
 from jaxpea.estimation.likelihood.measurement import (
@@ -92,16 +93,18 @@ def read_objective(
 ) -> tuple[Objective, Freedom]:
     """With `priors`, each free parameter needs one, and stays within its support."""
     check_model(model)
-    structure, file = model._structure, model._observation
-    history = read_history(structure, file, data, **reading)
+    model = model._as_estimated()
+    file, command = model._observation, model._estimation
+    history = read_history(model._structure, file, data, **reading)
+    if command and command.fault:
+        raise InputError(command.fault)
     if is_traced((history, dict(parameters or {}))):
         raise InputError(
             "This search runs outside jit, vmap and grad. `log_likelihood` passes them."
         )
     bounds = _bounds(model, free, priors)
-    rows = getattr(model, "estimated_params", {})
-    initial = {n: row.initial for n, row in rows.items() if n in bounds and row.initial is not None}
-    values = {**initial, **(parameters or {})}
+    model, values, notes = model._before_search(bounds, read_dict("parameters", parameters))
+    structure = model._structure
     sizes = read_errors(file, history, errors, bounds, values)
     sizes = {
         name: x
@@ -113,6 +116,9 @@ def read_objective(
     freedom = read_free(model, settings, bounds, starts, sizes)
     require_enough_shocks(structure, history, sizes)
     tell_notes(history)
+    if notes:
+        notify(file.command, " ".join(notes))
+        history = dataclasses.replace(history, notes=history.notes + notes)
     objective = Objective(
         solver=Solver(
             structure, freedom.selection, check_seed(seed), settings, Choices.named(options)
@@ -122,7 +128,9 @@ def read_objective(
         names=freedom.names,
         priors=tuple(priors[name] for name in freedom.names if priors),
     )
-    return objective, _within_supports(freedom, objective.priors)
+    return objective, _within_supports(
+        freedom, objective.priors, command.prior_tail if command else 0
+    )
 
 
 def _bounds(model: Model, free: Free | None, priors: Mapping[str, Prior]) -> dict[str, Any]:
@@ -138,11 +146,11 @@ def _bounds(model: Model, free: Free | None, priors: Mapping[str, Prior]) -> dic
     return bounds
 
 
-def _within_supports(freedom: Freedom, priors: tuple[Prior, ...]) -> Freedom:
-    """A start that its prior rules out moves to the prior's mean."""
+def _within_supports(freedom: Freedom, priors: tuple[Prior, ...], tail: float) -> Freedom:
+    """Less a `tail` at each end. A start that its prior rules out moves to the prior's mean."""
     if not priors:
         return freedom
-    lows, highs = np.transpose([prior.support for prior in priors])
+    lows, highs = np.transpose([prior._without_tails(tail) for prior in priors])
     low, high = np.maximum(freedom.box.low, lows), np.minimum(freedom.box.high, highs)
     if apart := [
         name for name, is_apart in zip(freedom.names, low >= high, strict=True) if is_apart

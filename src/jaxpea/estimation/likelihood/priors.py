@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.scipy import stats
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxpea.errors import InputError, unknown, warn
+from jaxpea.errors import InputError, notify, unknown, warn
 
 if TYPE_CHECKING:
     from jaxpea.dynare.translation import Estimated
@@ -81,6 +81,24 @@ class Prior:
         safe = jnp.where(inside, x, self.mean)
         return jnp.where(inside, family.log_density(safe, *self._parameters, low, high), -jnp.inf)
 
+    def _without_tails(self, tail: float) -> Pair:
+        """The support, less this probability at each end of the density before any cut."""
+        if not tail:
+            return self.support
+        from scipy import stats as by_scipy
+
+        (a, b), (low, high), shares = self._parameters, self.support, [tail, 1 - tail]
+        first, last = dict(
+            beta=lambda: by_scipy.beta.ppf(shares, a, b, low, high - low),
+            gamma=lambda: by_scipy.gamma.ppf(shares, a, low, b),
+            normal=lambda: by_scipy.norm.ppf(shares, a, b),
+            uniform=lambda: by_scipy.uniform.ppf(shares, low, high - low),
+            inv_gamma=lambda: low + by_scipy.invgamma.ppf(shares, a, 0, b) ** 0.5,
+            inv_gamma2=lambda: by_scipy.invgamma.ppf(shares, a, low, b),
+            weibull=lambda: by_scipy.weibull_min.ppf(shares, a, low, b),
+        )[self.shape]()
+        return max(low, float(first)), min(high, float(last))
+
     def __repr__(self) -> str:
         usual = _FAMILIES[self.shape].support
         parts = [] if self.shape == "uniform" else [_text(self.mean), _text(self.std)]
@@ -91,24 +109,35 @@ class Prior:
 
 
 def prior_of_row(name: str, row: "Estimated") -> Prior | None:
-    """None if the row has no prior. The row's own bounds are not part of it."""
+    """The density that Dynare 5.3 gives the row, or None. Its own bounds are not part of it."""
     if row.prior is None:
         return None
     mean, std, low, high, *_ = *row.prior_parameters, None, None, None, None
     # Dynare reads NaN as an empty field.
     mean, std, low, high = (None if x is None or x != x else x for x in (mean, std, low, high))
     try:
-        prior = Prior(row.prior, mean, std, low=low, high=high)
-    except InputError as error:
-        raise InputError(f"In estimated_params, the prior of '{name}': {error}") from None
-    if low and prior.shape in _SHIFTED_OTHERWISE:
+        shape = _shape_named(row.prior)
+        if shape not in ("beta", "uniform"):
+            ends = [low, high] if shape == "normal" else [high]
+            if unused := [f"{x:g}" for x in ends if x is not None and math.isfinite(x)]:
+                notify(
+                    "estimated_params",
+                    f"As in Dynare 5.3, the {shape} prior of '{name}' is not cut at "
+                    f"{' and '.join(unused)}. To bound it, write the bounds before its shape.",
+                )
+            low, high = None if shape == "normal" else low, None
+        prior = Prior(shape, mean, std, low=low, high=high)
+        if not low or shape not in _SHIFTED_OTHERWISE:
+            return prior
+        moved = prior.mean + _SHIFTED_OTHERWISE[shape] * low
         warn(
-            f"The prior of '{name}' starts at {low:g} and has the stated mean, {prior.mean:g}. "
-            f"Dynare 5.3 gives it the mean {prior.mean + _SHIFTED_OTHERWISE[prior.shape] * low:g}, "
-            "so its results differ.",
+            f"The prior of '{name}' starts at {low:g}, and states the mean {prior.mean:g}. "
+            f"Dynare 5.3 gives it the mean {moved:g}, and so does jaxpea.",
             UserWarning,
         )
-    return prior
+        return Prior(shape, moved, std, low=None if shape == "weibull" else low)
+    except InputError as error:
+        raise InputError(f"In estimated_params, the prior of '{name}': {error}") from None
 
 
 # Dynare 5.3 shifts an inverse gamma without allowing for that in its mean, and allows for a

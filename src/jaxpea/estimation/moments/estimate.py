@@ -17,7 +17,7 @@ from jaxpea.dynamics.formulas import Formula, find
 from jaxpea.equilibrium.linearization import check_model
 from jaxpea.equilibrium.model import Model
 from jaxpea.equilibrium.names import Values
-from jaxpea.errors import InputError, Status, listing, require_count, unknown
+from jaxpea.errors import InputError, Status, listing, notify, require_count, unknown
 from jaxpea.estimation.moments.averages import data_moments
 from jaxpea.estimation.moments.gmm import Weights, fit_moments
 from jaxpea.estimation.moments.problems import Conditioned, Conditions, Integrated, Simulated
@@ -96,6 +96,7 @@ def estimate(
             "and `chains`."
         )
     texts = [moments] if isinstance(moments, str) else list(dict.fromkeys(moments or ()))
+    model = model._as_estimated()
     observed = observe(model, data, sheet, observables, columns, transform, texts)
     _check_options(file := model._observation, conditions is not None, quadrature)
     rows = getattr(model, "estimated_params", {})
@@ -103,8 +104,10 @@ def estimate(
         raise InputError("Name the parameters to estimate, in `free` or with --free.")
     free = list(rows) if free is None else [free] if isinstance(free, str) else free
     free = free if isinstance(free, Mapping) else list(free)
-    initial = {n: row.initial for n, row in rows.items() if n in free and row.initial is not None}
-    values = {**initial, **(parameters or {})}
+    model, values, notes = model._before_search(free, parameters or {})
+    if notes:
+        notify(file.command, " ".join(notes))
+        observed = observed._replace(notes=observed.notes + notes)
     errors = {} if conditions else _errors(model, observed, free, values, measurement_errors)
     settings = model._settings({name: x for name, x in values.items() if name not in errors})
     freedom = read_free(model, settings, free, starts, errors)

@@ -73,8 +73,7 @@ def _bounds(model: Model, name: str, given: Any) -> tuple[float, float]:
     low, high = (-1.0, 1.0) if name.startswith("corr.") else (-math.inf, math.inf)
     low = 0.0 if name.startswith("stderr.") or name == "shock_scale" else low
     if row := getattr(model, "estimated_params", {}).get(name):
-        if all(x is None for x in row.prior_parameters[2:4]):
-            low, high = _SUPPORTS.get(row.prior, (low, high))
+        low, high = _SUPPORTS.get(row.prior, (low, high))
         low, high = (low if row.low is None else row.low), (high if row.high is None else row.high)
     try:
         ends = (None, None) if given is None else given
