@@ -15,8 +15,9 @@ import pandas as pd
 from scipy import special, stats
 
 import jaxpea as pea
+from jaxpea.estimation.likelihood.filtering.filter import likelihood_of
 from jaxpea.estimation.likelihood.filtering.particles import particle_estimate
-from jaxpea.estimation.likelihood.value import likelihood_of, state_space
+from jaxpea.estimation.likelihood.value import state_space
 
 jax.config.update("jax_enable_x64", True)
 MODEL = pea.load(Path(__file__).parents[2] / "examples" / "zero_bound.mod")

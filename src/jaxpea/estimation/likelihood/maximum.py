@@ -1,5 +1,6 @@
 """Maximum likelihood."""
 
+import math
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -11,9 +12,10 @@ from jaxtyping import Array, Float
 from jaxpea.equilibrium.model import Model
 from jaxpea.equilibrium.names import Values
 from jaxpea.errors import InputError, listing, require_count, warn
-from jaxpea.estimation.likelihood.filtering.particles import RUNS, ParticleEstimate
+from jaxpea.estimation.likelihood.filtering.check import PARTICLES
+from jaxpea.estimation.likelihood.filtering.particles import RUNS
 from jaxpea.estimation.likelihood.filtering.state_space import StateSpace
-from jaxpea.estimation.likelihood.mode import PARTICLES, Mode, checked_by_particles, find_mode
+from jaxpea.estimation.likelihood.mode import Mode, find_mode
 from jaxpea.estimation.likelihood.objective import read_objective
 from jaxpea.estimation.likelihood.smoothing import Smoothed, smoothed
 from jaxpea.estimation.observables import Transform
@@ -114,7 +116,8 @@ def maximum_likelihood(
 
     Args:
         max_steps: the most trials from each start, beside those for the Hessian.
-        particles: of the filter that measures the default's error at the estimate. 0 skips it.
+        particles: that test the filter at the estimate. If it errs there, the search goes on with
+            a finer one. 0 skips the test.
         progress: by default, a line shows in a terminal or a notebook.
     """
     check_search(max_steps, particles)
@@ -132,7 +135,8 @@ def maximum_likelihood(
         options=options,
     )
     with watching.watched(progress, "Estimating"):
-        result = concluded(model, find_mode(objective, freedom, max_steps), freedom.box, particles)
+        mode = find_mode(objective, freedom, max_steps, particles=particles)
+        result = concluded(model, mode, freedom.box, particles)
     result._finish(throw, "data", False)
     if result.converged and result.at_bounds:
         warn(f"At a bound: {listing(result.at_bounds)}. The other standard errors assume it.")
@@ -151,7 +155,7 @@ def concluded(model: Model, mode: Mode, box: Box, particles: int) -> Maximum:
     covariance, unidentified = mode.peak.covariance((values <= box.low) | (values >= box.high))
     covariance = covariance if is_found else np.full_like(covariance, np.nan)
     log_prior = objective.log_prior(values)
-    check = ParticleEstimate(jnp.full((), jnp.nan), jnp.full((), jnp.nan))
+    by_particles = math.nan, math.nan
     if is_found and mode.peak.is_rough:
         warn(
             "The Hessian overstates how fast the likelihood falls from its peak, as it does on the "
@@ -159,9 +163,14 @@ def concluded(model: Model, mode: Mode, box: Box, particles: int) -> Maximum:
             "points about three of them away. Measurement errors make a likelihood smoother."
         )
     if is_found:
-        check = checked_by_particles(
-            mode.space, height - float(log_prior), particles, objective.solver.seed
-        )
+        check = mode.check or mode.checked(particles)
+        check.warn_of_gap()
+        if particles and math.isnan(check.by_particles):
+            warn(
+                "The filter's error is not known: in some period no particle met the data. Raise "
+                "`particles` (--particles), or add measurement errors."
+            )
+        by_particles = check.by_particles, check.standard_error
     is_unsolved = bool(mode.cause) and not mode.solution._surely_converged
     is_untried = mode.is_cut_short and np.isinf(height)
     return Maximum(
@@ -176,8 +185,8 @@ def concluded(model: Model, mode: Mode, box: Box, particles: int) -> Maximum:
         covariance=jnp.asarray(covariance),
         log_likelihood=(np.nan if is_untried else height) - log_prior,
         log_prior=log_prior,
-        particle_log_likelihood=check.log_likelihood,
-        particle_standard_error=check.standard_error,
+        particle_log_likelihood=jnp.asarray(by_particles[0]),
+        particle_standard_error=jnp.asarray(by_particles[1]),
         _space=mode.space,
         _cause=mode.cause,
     )

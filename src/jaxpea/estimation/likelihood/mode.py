@@ -1,18 +1,21 @@
 """The search for an objective's mode, and the checks of what it finds."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from jaxpea.errors import Status, warn
-from jaxpea.estimation.likelihood.filtering.particles import ParticleEstimate, particle_estimate
-from jaxpea.estimation.likelihood.filtering.state_space import StateSpace
+from jaxpea.errors import Status
+from jaxpea.estimation.likelihood.filtering.check import PARTICLES, Check, checked
+from jaxpea.estimation.likelihood.filtering.filter import likelihood_of
+from jaxpea.estimation.likelihood.filtering.identities import require_no_identity
+from jaxpea.estimation.likelihood.filtering.start import unit_roots
+from jaxpea.estimation.likelihood.filtering.state_space import Detail, StateSpace
 from jaxpea.estimation.likelihood.objective import Objective, with_gradient
-from jaxpea.estimation.likelihood.value import likelihood_of, why_impossible
+from jaxpea.estimation.likelihood.value import why_impossible
 from jaxpea.estimation.optimise.free import Freedom
 from jaxpea.estimation.optimise.least_squares import Box
 from jaxpea.estimation.optimise.peak import Curvature, Peak, Point
@@ -24,24 +27,26 @@ from jaxpea.solver.plan import Attempt
 from jaxpea.solver.run import run
 from jaxpea.solver.solution import Solution
 
-PARTICLES = 4000
-"""They give a standard error near 0.2 in 120 periods of a small model."""
-# The default filter is in doubt if it lies so many log points, and standard errors, from them.
-_LARGE_GAP, _STANDARD_ERRORS = 1.0, 3
 _MOST_RESTARTS = 2
 # In log points: of two peaks that are this close, one that the search could confirm is taken.
 _PREFERRED = 1e-3
+# A unit root is the model's own if it outlasts a change of the free parameters by this share.
+_NUDGE = 1e-3
 
 Evaluate = Callable[[Objective, Any], tuple[Any, Any]]
 
 
 class Mode(NamedTuple):
-    """`solution` is that at the peak, unless time ran out. `cause` is why no search could begin."""
+    """`solution` is that at the peak, unless time ran out. `cause` is why no search could begin.
+
+    `check` is the test of the objective's filter at the peak, if it was made.
+    """
 
     objective: Objective
     peak: Peak
     solution: Solution
     cause: str = ""
+    check: Check | None = None
 
     @property
     def is_found(self) -> bool:
@@ -59,17 +64,45 @@ class Mode(NamedTuple):
     def space(self) -> StateSpace:
         return self.objective.space(self.solution, self.peak.point.values)
 
+    def checked(self, particles: int, *, may_change: bool = False) -> Check:
+        values, height, *_ = self.peak.point
+        value, seed = height - float(self.objective.log_prior(values)), self.objective.solver.seed
+        return checked(self.space, value, particles, seed, may_change=may_change)
+
 
 def find_mode(
-    objective: Objective, freedom: Freedom, max_steps: int, evaluate: Evaluate = with_gradient
+    objective: Objective,
+    freedom: Freedom,
+    max_steps: int,
+    evaluate: Evaluate = with_gradient,
+    *,
+    particles: int = PARTICLES,
+) -> Mode:
+    """If particles show that the filter errs at the peak, the search goes on with a finer one."""
+    starts, earlier = np.array(freedom.starts), 0
+    while True:
+        mode = _best_mode(objective, freedom.box, starts, max_steps, evaluate)
+        earlier += mode.peak.evaluations
+        mode = mode._replace(peak=mode.peak._replace(evaluations=earlier))
+        if not (mode.can_start_chains and mode.solution._surely_converged):
+            return mode
+        check = mode.checked(particles, may_change=True)
+        if check.space.detail == mode.objective.detail:
+            return mode._replace(check=check)
+        objective = dataclasses.replace(objective, detail=check.space.detail)
+        starts = mode.peak.point.values[None]
+
+
+def _best_mode(
+    objective: Objective, box: Box, starts: np.ndarray, max_steps: int, evaluate: Evaluate
 ) -> Mode:
     """The best from all starts. Within a search, every solve begins from one solution.
 
     So it searches again from where it stalled, or where `solve` takes another method.
     """
-    search = functools.partial(_searched, objective, freedom.box, max_steps, evaluate)
+    search = functools.partial(_searched, objective, box, max_steps, evaluate)
     modes: list[Mode] = []
-    for start in np.array(freedom.starts):
+    for start in starts:
         modes.append(search(start, _solution_at(objective, start)))
         if modes[-1].is_cut_short:
             break
@@ -98,6 +131,10 @@ def _searched(
         return _cut_short(given, _untried(start), solution, 0)
     if not solution._surely_converged:
         return _unbegun(given, start, solution, solution.message)
+    if given.detail is None:
+        start, solution, roots = _with_own_roots(given, box, start, solution)
+        given = dataclasses.replace(given, detail=Detail(roots=roots))
+    require_no_identity(given.space(solution, start))
     objective, trials = given.following(solution), []
 
     def at(values: np.ndarray) -> tuple[Any, Any]:
@@ -130,6 +167,25 @@ def _searched(
     return Mode(objective, peak, afresh)
 
 
+def _with_own_roots(
+    objective: Objective, box: Box, start: np.ndarray, solution: Solution
+) -> tuple[np.ndarray, Solution, int]:
+    """The number of unit roots that the search keeps, and a start that has no other.
+
+    Each leaves an observation uncounted, so likelihoods with different numbers cannot be compared.
+    """
+    if roots := round(float(unit_roots(objective.space(solution, start)))):
+        smaller, larger = (
+            np.clip(start * (1 + x), *map(np.asarray, box)) for x in (-_NUDGE, _NUDGE)
+        )
+        nearby = np.where(smaller == start, larger, smaller)
+        if (other := _solution_at(objective, nearby))._surely_converged:
+            fewer = round(float(unit_roots(objective.space(other, nearby))))
+            if fewer < roots:
+                return nearby, other, fewer
+    return start, solution, roots
+
+
 def _solution_at(objective: Objective, values: np.ndarray) -> Solution:
     solver = objective.solver
     task = solver.task(values.astype(real()))._replace(start=solver.start)  # pyright: ignore[reportArgumentType]
@@ -152,29 +208,3 @@ def _untried(values: np.ndarray) -> Point:
 def _no_peak(point: Point, status: Status, evaluations: int) -> Peak:
     size = len(point.values)
     return Peak(point, Curvature(np.eye(size), np.ones(size)), status, evaluations)
-
-
-def checked_by_particles(
-    space: StateSpace, value: float, particles: int, seed: int
-) -> ParticleEstimate:
-    """Warns if the default filter's `value` is far off. In a linear model that is exact."""
-    if space.is_linear or not particles:
-        exact = space.is_linear
-        return ParticleEstimate(*jax.device_put((value, 0.0) if exact else (math.nan,) * 2))
-    watching.tell(f"checking the filter with {particles} particles")
-    estimate = particle_estimate(space, seed, particles=particles)
-    other, error = map(float, estimate)
-    if math.isnan(other):
-        warn(
-            "The filter's error is not known: in some period no particle met the data. Raise "
-            "`particles` (--particles), or add measurement errors."
-        )
-    elif abs(other - value) > max(_LARGE_GAP, _STANDARD_ERRORS * error):
-        advice = "Too few particles also fall short: raise `particles` to see. " * (other < value)
-        warn(
-            f"The default filter gives a log likelihood of {value:.2f}, and a particle filter "
-            f"{other:.2f} ± {error:.2f}, so the estimates may be biased. {advice}The "
-            "default often errs in the first periods, which `presample` leaves out, and errs less "
-            "with more observables."
-        )
-    return estimate

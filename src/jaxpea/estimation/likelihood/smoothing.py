@@ -14,6 +14,7 @@ from jaxpea.equilibrium.branches import constraints
 from jaxpea.equilibrium.linearization import raise_failure
 from jaxpea.equilibrium.names import Values
 from jaxpea.errors import InputError, SolveError, Status, listing, require_count, warn
+from jaxpea.estimation.likelihood.filtering.check import tested
 from jaxpea.estimation.likelihood.filtering.scenarios import contributions, futures
 from jaxpea.estimation.likelihood.filtering.smoother import Means, smoothed_means
 from jaxpea.estimation.likelihood.filtering.state_space import StateSpace
@@ -113,7 +114,7 @@ class Smoothed(Shown, eqx.Module):
         state" is the path with no shocks, and "interaction" is what a nonlinear model leaves over.
         """
         self._require_known()
-        means, law = self._means, self._space.law
+        means, law = self._means, self._space.moving_law
         parts, calm = map(np.asarray, contributions(law, means.first, means.shocks))
         causes = dict(zip(law.structure.shocks.labels, parts, strict=True))
         causes[INITIAL] = calm - np.asarray(law.economy.steady)
@@ -213,6 +214,8 @@ def smooth(
 
 def smoothed(space: StateSpace, solution: Solution) -> Smoothed:
     raise_failure(solution)
+    if solution._surely_converged:
+        space = tested(space)
     means = smoothed_means(space)
     if not is_traced(known := constant(means)):
         if not np.isfinite(known.log_likelihood):

@@ -1,5 +1,6 @@
 """What a stored posterior holds beside its chains: the problem's identity, and the mode."""
 
+import dataclasses
 import hashlib
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from jaxpea.equilibrium.model import Model
 from jaxpea.errors import InputError, Status
+from jaxpea.estimation.likelihood.filtering.state_space import Detail
 from jaxpea.estimation.likelihood.mode import Mode
 from jaxpea.estimation.likelihood.objective import Objective
 from jaxpea.estimation.likelihood.sampling import PosteriorStore
@@ -47,6 +49,8 @@ def keep_mode(store: PosteriorStore, mode: Mode) -> None:
     arrays |= dict(curvature=curvature.matrix, scales=curvature.scales)
     arrays |= dict(status=int(status), evaluations=evaluations, is_rough=is_rough)
     arrays |= dict(is_default_psi=mode.objective.solver.choices.psi is None)
+    if mode.objective.detail is not None:
+        arrays |= dict(detail=np.array(mode.objective.detail))
     start = jax.tree.leaves(mode.objective.solver.start)
     store.keep("mode", arrays | {f"start_{i}": x for i, x in enumerate(start)})
 
@@ -62,6 +66,8 @@ def kept_mode(store: PosteriorStore, model: Model, given: Objective) -> Mode | N
         # A saved solution names its ψ, and with a named one a linear model is not solved exactly.
         solution = Solution(solution._found, solution._choices._replace(psi=None), solution._labels)
     objective = given.following(solution)
+    if "detail" in arrays:
+        objective = dataclasses.replace(objective, detail=Detail(*arrays["detail"].tolist()))
     leaves, tree = jax.tree.flatten(objective.solver.start)
     kept = [arrays.get(f"start_{i}") for i in range(len(leaves))]
     # A later solver may start from other arrays, which the solution then supplies.

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -11,7 +12,9 @@ from jaxpea.data.observation import Observation
 from jaxpea.dynamics.draws import check_seed
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.errors import InputError, listing, notify, require_count, warn
-from jaxpea.estimation.likelihood.filtering.filter import filtered, work_of
+from jaxpea.estimation.likelihood.filtering.check import PARTICLES, checked
+from jaxpea.estimation.likelihood.filtering.filter import filtered, likelihood_of, work_of
+from jaxpea.estimation.likelihood.filtering.identities import require_no_identity
 from jaxpea.estimation.likelihood.filtering.particles import RUNS, particle_estimate
 from jaxpea.estimation.likelihood.filtering.start import burn_in
 from jaxpea.estimation.likelihood.filtering.state_space import StateSpace
@@ -22,7 +25,7 @@ from jaxpea.estimation.likelihood.measurement import (
     require_enough_shocks,
 )
 from jaxpea.estimation.observables import Transform
-from jaxpea.runtime import constant, is_traced, tiered
+from jaxpea.runtime import constant, is_staged, is_traced, tiered
 from jaxpea.solver.solution import Solution
 
 
@@ -49,17 +52,25 @@ def log_likelihood(
         measurement_errors: standard deviations by observable, in its units after `transform`.
         presample: so many first periods are filtered, but not counted.
         particles: use a particle filter with so many, drawn from `seed`. It has no derivative.
+            0 takes the default filter without testing it against particles, as under `jit`.
     """
     reading = dict(observables=observables, columns=columns, sheet=sheet, transform=transform)
     space = state_space(solution, data, measurement_errors, presample=presample, **reading)
-    if particles is not None:
+    if solution._surely_converged and not is_staged(space):
+        require_no_identity(space)
+    if particles not in (None, 0):
         require_count("particles", particles, RUNS)
         seed = seed if is_traced(seed) else check_seed(seed)
         value = particle_estimate(space, seed, particles=particles).log_likelihood
         if not is_traced(value) and solution._surely_converged and np.isnan(value):
             warn("In some period no particle met the data. Use more, or add measurement errors.")
         return solution._or_nan(value)
-    value = solution._or_nan(likelihood_of(space))
+    value = likelihood_of(space)
+    if particles is None and not is_traced(value) and solution._surely_converged:
+        check = checked(space, float(value), PARTICLES, check_seed(seed), is_brief=True)
+        check.warn_of_gap()
+        value = jax.device_put(np.asarray(check.value, value.dtype))
+    value = solution._or_nan(value)
     if not is_traced(known := constant(value)) and np.isneginf(known):
         warn(why_impossible(constant(space)))
     return value
@@ -103,11 +114,6 @@ def tell_notes(history: History) -> None:
     # Series that were not asked for are usual where the data are a simulation.
     if notes := [x for x in history.notes if not x.startswith("Did not use")]:
         notify(history.place, " ".join(notes))
-
-
-@tiered(work=work_of)
-def likelihood_of(space: StateSpace) -> Float[Array, ""]:
-    return filtered(space).log_likelihood(burn_in(space) + space.history.presample)
 
 
 @tiered(work=work_of)

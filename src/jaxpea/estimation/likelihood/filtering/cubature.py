@@ -36,6 +36,19 @@ class Fit(NamedTuple):
     def rows(self, count: int) -> "Fit":
         return Fit(self.centre, *(x[:count] for x in self[1:]))
 
+    def with_rest_summed(self, count: int, weights: Float[Array, " rest"]) -> "Fit":
+        """The first rows, and then one weighted sum of the others."""
+        parts = (jnp.concatenate([x[:count], weights[None] @ x[count:]]) for x in self[1:4])
+        return Fit(self.centre, *parts, jnp.append(self.defined[:count], True))
+
+    def averaged(self, weights: Float[Array, "new old"]) -> "Fit":
+        """Of a batch of fits, one mean for each row of `weights`."""
+        at_zero = self.value - jnp.sum(self.slopes * self.centre[:, None], axis=2)
+        parts = self.centre, at_zero, self.slopes, self.bends, self.defined * 1.0
+        centre, at_zero, slopes, bends, share = (jnp.tensordot(weights, x, 1) for x in parts)
+        value = at_zero + jnp.sum(slopes * centre[:, None], axis=2)
+        return Fit(centre, value, slopes, bends, share > 0.999)
+
     def then_argument(self) -> "Fit":
         """The fit of w ↦ (f(w), w)."""
         n = len(self.centre)
@@ -49,11 +62,16 @@ class Fit(NamedTuple):
 
 def fitted(
     function: Callable[[Array], tuple[Float[Array, " q"], Bool[Array, " q"]]],
-    centre: Float[Array, " n"],
-    root: Float[Array, "n n"],
+    around: Gaussian,
+    lift: Float[Array, " n"],
 ) -> Fit:
-    """`function` also says which of its values are defined. `root` is lower triangular."""
-    n = len(centre)
+    """`function` also says which of its values are defined.
+
+    `lift` adds to the variances. It keeps the points apart, and adds no error to the fit.
+    """
+    centre, n = around.mean, len(lift)
+    root = jnp.linalg.cholesky(around.covariance + jnp.diag(lift))
+    inverse = jax.scipy.linalg.solve_triangular(root, jnp.eye(n), lower=True)
     points = centre + _STEP * jnp.concatenate([jnp.zeros((1, n)), root.T, -root.T])
     values, defined = jax.vmap(function)(points)
     usable = defined & defined[0]
@@ -63,10 +81,11 @@ def fitted(
     both = usable[1 : n + 1] & usable[n + 1 :]
     first = (ahead - behind) / (jnp.where(both, 2, 1) * _STEP)
     second = jnp.where(both, ahead + behind, 0) / (2 * _STEP**2)
+    second *= 1 - jnp.sum(inverse**2 * lift, axis=1, keepdims=True)
     return Fit(
         centre=centre,
         value=jnp.where(defined[0], values[0], 0) + second.sum(axis=0),
-        slopes=jax.scipy.linalg.solve_triangular(root, first, trans="T", lower=True).T,
+        slopes=first.T @ inverse,
         bends=(_STEP**2 - 1) ** 0.5 * second.T,
         defined=defined[0],
     )

@@ -10,6 +10,8 @@ from jaxtyping import Array, Bool, Float
 from jaxpea.numerics.arrays import by_precision
 
 _LOG_2PI = math.log(2 * math.pi)
+NEVER = -1e30
+"""A log weight that counts as none, and leaves gradients finite."""
 
 
 class Gaussian(NamedTuple):
@@ -29,34 +31,55 @@ class Surprises(NamedTuple):
     """Each observation, given those before it. A `certain` one has no variance, and no density."""
 
     errors: Float[Array, " m"]
-    variances: Float[Array, " m"]
     certain: Bool[Array, " m"]
     log_densities: Float[Array, " m"]
 
 
+class Flat(NamedTuple):
+    """Each observation that `places` a unit root has a direction along which nothing is known."""
+
+    places: Bool[Array, "*t m"]
+    directions: Float[Array, "*t m n"]
+
+
 def observed(
-    joint: Gaussian, values: Float[Array, " m"], seen: Bool[Array, " m"], least: Float[Array, " m"]
+    joint: Gaussian,
+    values: Float[Array, " m"],
+    seen: Bool[Array, " m"],
+    least: Float[Array, " m"],
+    flat: Flat | None = None,
 ) -> tuple[Gaussian, Surprises]:
-    """Condition on the first m entries, one by one. A variance under `least` counts as none."""
+    """Condition on the first m entries, one by one. A variance under `least` counts as none.
+
+    With a gain g, the covariance P becomes (I - g e') P (I - g e')'. Kalman's gain is a column of
+    P. As the variance along a flat direction grows without end, the gain becomes that direction.
+    """
     m = len(values)
     rows, errors = joint.covariance[:m], jnp.where(seen, values - joint.mean[:m], 0)
-    gains, scores, steps = [], [], []
+    steps = []
     for i in range(m):
-        certain = seen[i] & (rows[i, i] <= least[i])
-        used = seen[i] & ~certain
+        is_usual = seen[i] if flat is None else seen[i] & ~flat.places[i]
+        certain = is_usual & (rows[i, i] <= least[i])
+        used = is_usual & ~certain
         variance = jnp.where(used, rows[i, i], 1)
-        scale = jnp.where(used, jax.lax.rsqrt(variance), 0)
-        gain, score = rows[i] * scale, errors[i] * scale
-        density = jnp.where(used, -(_LOG_2PI + jnp.log(variance) + score**2) / 2, 0)
-        steps.append(Surprises(errors[i], jnp.where(used, variance, 0), certain, density))
-        rows, errors = rows - gain[:m, None] * gain, errors - gain[:m] * score
-        gains.append(gain)
-        scores.append(score)
-    stacked = jnp.stack(gains)
-    after = Gaussian(
-        joint.mean + jnp.stack(scores) @ stacked, joint.covariance - stacked.T @ stacked
-    )
-    return after, jax.tree.map(lambda *x: jnp.stack(x), *steps)
+        gain = jnp.where(used, rows[i] / variance, 0)
+        density = jnp.where(
+            used, -(_LOG_2PI + jnp.log(variance) + errors[i] ** 2 / variance) / 2, 0
+        )
+        if flat is not None:
+            places = seen[i] & flat.places[i] & (flat.directions[i, i] != 0)
+            slope = jnp.where(places, flat.directions[i, i], 1)
+            gain = jnp.where(places, flat.directions[i] / slope, gain)
+            density -= jnp.log(jnp.abs(slope))
+            flat = flat._replace(directions=flat.directions - flat.directions[:, i, None] * gain)
+        half = rows[i] - gain * rows[i, i] / 2
+        steps.append((gain, half, Surprises(errors[i], certain, density)))
+        rows = rows - gain[:m, None] * half - half[:m, None] * gain
+        errors = errors - gain[:m] * errors[i]
+    gains, halves, surprises = jax.tree.map(lambda *x: jnp.stack(x), *steps)
+    change = gains.T @ halves
+    after = Gaussian(joint.mean + surprises.errors @ gains, joint.covariance - change - change.T)
+    return after, surprises
 
 
 def truncated(
@@ -84,5 +107,5 @@ def merged(weights: Float[Array, " parts"], parts: Gaussian) -> Gaussian:
         return jax.tree.map(lambda x: x[0], parts)
     mean = weights @ parts.mean
     gaps = parts.mean - mean
-    spread = parts.covariance + gaps[:, :, None] * gaps[:, None, :]
-    return Gaussian(mean, jnp.sum(weights[:, None, None] * spread, axis=0))
+    within = jnp.tensordot(weights, parts.covariance, 1)
+    return Gaussian(mean, within + (gaps.T * weights) @ gaps)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.dynamics.simulation import simulate
-from jaxpea.estimation.likelihood.filtering.filter import Belief
+from jaxpea.estimation.likelihood.filtering.mixture import Belief
 from jaxpea.estimation.likelihood.filtering.start import start_of
 from jaxpea.estimation.likelihood.filtering.state_space import StateSpace
 from jaxpea.numerics.matrices import cholesky
@@ -58,7 +58,8 @@ def futures(
         return (period.state, regime), (period.variables, period.observables)
 
     draws = jax.random.normal(shocking, (runs, periods, process.draws))
-    starts = last.drawn(starting, runs, start_of(space))
+    start = start_of(space)
+    starts = last.drawn(starting, runs, process.regimes, start.moves, start.reach)
     variables, observables = jax.vmap(lambda *x: jax.lax.scan(advance, *x)[1])(starts, draws)
     levels = jnp.where(space.in_logs, jnp.exp(space.in_logs * observables), observables)
     errors = jax.random.normal(measuring, levels.shape) @ cholesky(space.noise).T

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxpea.estimation.likelihood.filtering.filter import Belief, Filtered, filtered, work_of
+from jaxpea.estimation.likelihood.filtering.filter import Filtered, filtered, work_of
+from jaxpea.estimation.likelihood.filtering.mixture import Belief
 from jaxpea.estimation.likelihood.filtering.start import burn_in
 from jaxpea.estimation.likelihood.filtering.state_space import StateSpace
 from jaxpea.runtime import tiered
@@ -40,7 +41,7 @@ def smoothed_means(space: StateSpace) -> Means:
     means, result = jax.grad(tilted, has_aux=True)(
         jnp.zeros((len(space.history.values), sizes.sum()))
     )
-    defined = jnp.einsum("tc,tcq->tq", result.weights, result.cases.defined * 1.0)[skipped:]
+    defined = jnp.einsum("tc,tcq->tq", result.beliefs.chances, result.cases.defined * 1.0)[skipped:]
     means = jnp.where(defined > 0.999, means, jnp.nan)
     variables, shocks, binding, lags = jnp.split(means, np.cumsum(sizes)[:-1], axis=1)
     return Means(

@@ -1,5 +1,7 @@
 """A solution and its data as a state space: from a state and a draw to the observables."""
 
+import dataclasses
+import functools
 from typing import NamedTuple
 
 import equinox as eqx
@@ -14,8 +16,9 @@ from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.dynamics.simulation import step
 from jaxpea.equilibrium.branches import HeldEconomy, constraints, held_constraints, pressures
 from jaxpea.equilibrium.structure import Structure
+from jaxpea.estimation.likelihood.filtering.products import growing_levels
 from jaxpea.estimation.likelihood.history import History
-from jaxpea.numerics.arrays import or_one, take
+from jaxpea.numerics.arrays import or_one, safe_sqrt, take
 
 
 class Outcome(NamedTuple):
@@ -30,22 +33,49 @@ class Outcome(NamedTuple):
     lag: Float[Array, " states"]
 
 
+class Detail(NamedTuple):
+    """What a result, and not the model's structure, has decided about the filter.
+
+    Attributes:
+        level: how many steps finer it is than the first choice.
+        roots: the number of unit roots, if that may not change with the parameters.
+    """
+
+    level: int = 0
+    roots: int | None = None
+
+
+class FirstOrder(NamedTuple):
+    """The slopes of a period on last period's state, and then on the draws."""
+
+    observables: Float[Array, "m k+e"]
+    state: Float[Array, "k k+e"]
+    variables: Float[Array, "n k+e"]
+
+
 class StateSpace(eqx.Module):
     """The state holds the model's states, and then the past values that the observables read.
 
     States, and observables without an error, are in logs where they keep their sign. A log-linear
-    model is then linear. `noise` is the covariance of the measurement errors. `detail` is the
-    level of the filter, and None leaves it to the model's structure.
+    model is then linear. `noise` is the covariance of the measurement errors. `detail` holds
+    the fields of a `Detail`, and None leaves the filter to the model's structure.
     """
 
     law: LawOfMotion
     history: History
     noise: Float[Array, "m m"]
-    detail: int | None = eqx.field(static=True, default=None)
+    detail: tuple[int, int | None] | None = eqx.field(static=True, default=None)
 
     @property
     def structure(self) -> Structure:
         return self.law.structure
+
+    @property
+    def settled(self) -> Detail:
+        return Detail(*self.detail or ())
+
+    def with_detail(self, **changes: int | None) -> "StateSpace":
+        return dataclasses.replace(self, detail=self.settled._replace(**changes))
 
     @property
     def depth(self) -> int:
@@ -75,14 +105,42 @@ class StateSpace(eqx.Module):
         return (
             self.law.is_first_order
             and all(g.is_linear(equation) for _, equation in self.structure.reporting)
-            and all(map(is_affine, self.history.formulas))
+            and (self.structure.original is not None or all(map(is_affine, self.history.formulas)))
         )
+
+    @property
+    def moving_law(self) -> LawOfMotion:
+        """With the constants that the model has lost so as to have a steady state."""
+        law = self.law
+        if not self.history.drifts:
+            return law
+        economy = dataclasses.replace(law.economy, structure=_drifting(self.structure))
+        if not law.is_first_order:
+            return law.replace(economy=economy)
+        drift = self.drift()
+        centre = law.outputs.centre + economy.phi_lead @ drift
+        outputs = dataclasses.replace(law.outputs, centre=centre)
+        return law.replace(economy=economy, outputs=outputs, drift=drift)
+
+    def drift(self) -> Float[Array, " n"]:
+        """What those constants add to each variable in a period, to first order."""
+        economy, structure = self.law.economy, self.structure
+        if not self.history.drifts or structure.drift is None:
+            return jnp.zeros_like(economy.steady)
+        lost = dict.fromkeys(structure.equations.names, 0.0) | structure.drift(economy.inputs())
+        unit, states = economy.unit, structure.state_index
+        closed = economy.system.closed(economy.transition * unit[states] / unit[:, None], states)
+        constants = structure.equations.join(lost) / economy.side_units[0]
+        return -unit * jnp.linalg.solve(closed + economy.system.lead, constants)
 
     @property
     def chart(self) -> Chart:
         """Of all variables. One that can vanish has no log."""
         chart = self.law.chart
-        return Chart(chart.centre, chart.unit, chart.logged & ~self.structure.vanishing)
+        logged = chart.logged & ~self.structure.vanishing
+        if self.is_linear or not (grows := growing_levels(self.structure)).any():
+            return Chart(chart.centre, chart.unit, logged)
+        return Chart.around(chart.centre, chart.unit, logged | (grows & (chart.centre > 0)))
 
     @property
     def in_logs(self) -> Bool[Array, " m"]:
@@ -121,7 +179,13 @@ class StateSpace(eqx.Module):
         return jnp.where(in_logs, jnp.where(values > 0, logs, jnp.nan), values)
 
     def measured(self, window: Float[Array, "t read"]) -> Float[Array, " m"]:
-        """The observables in the last of these periods."""
+        """The observables in the last of these periods. A model's expansion expands them too."""
+        if self.structure.original is None:
+            return self._formulas(window)
+        rest = jnp.broadcast_to(take(self.law.economy.steady, self.read), window.shape)
+        return jnp.add(*jax.jvp(self._formulas, (rest,), (window - rest,)))
+
+    def _formulas(self, window: Float[Array, "t read"]) -> Float[Array, " m"]:
         economy, structure, read = self.law.economy, self.structure, list(self.read)
 
         def leaf(formula: Formula) -> Array:
@@ -135,6 +199,47 @@ class StateSpace(eqx.Module):
         """The observables if the variables keep these values."""
         return self.measured(jnp.tile(take(variables, self.read), (self.depth + 1, 1)))
 
+    def outcomes(
+        self, now: Float[Array, "n c"], past: Float[Array, "past c"]
+    ) -> tuple[Float[Array, "m c"], Float[Array, "k c"]]:
+        """What these moves of coordinates do to the observables and the state, to first order."""
+        steady, states = self.law.economy.steady, self.structure.state_index
+        rest = jnp.tile(take(steady, self.read), (self.depth + 1, 1))
+        slopes = jax.jacfwd(lambda x: self.logged(self.measured(x)))(rest)
+        slopes = jnp.nan_to_num(slopes, posinf=0, neginf=0) * take(self.chart.unit, self.read)
+        window = jnp.vstack([past, now[self.read]])
+        observables = slopes.reshape(len(slopes), -1) @ window
+        return observables, jnp.vstack([now[states], window[len(self.read) :]])
+
+    def first_order(self) -> FirstOrder:
+        """In the coordinates of `chart`, and with any Markov chain at its mean."""
+        economy, unit, states = self.law.economy, self.chart.unit, self.structure.state_index
+        k, past = len(self.entries), len(self.entries) - len(states)
+        on_states = jnp.pad(economy.transition * take(unit, states), ((0, 0), (0, past)))
+        now = jnp.hstack([on_states, economy.impact @ economy.shocks.loading]) / unit[:, None]
+        return FirstOrder(*self.outcomes(now, jnp.eye(k, now.shape[1])[len(states) :]), now)
+
+    def loadings(self) -> Float[Array, "t u e"] | None:
+        """Of the shocks on the draws, if the data's periods differ in that."""
+        scales, sizes = self.history.shock_scales, self.history.shock_sizes
+        if scales is None and sizes is None:
+            return None
+        loading = self.law.economy.shocks.loading
+        scaled = loading * (1 if scales is None else scales[:, :, None])
+        if sizes is None:
+            return scaled
+        stds = safe_sqrt(jnp.sum(loading**2, axis=1, keepdims=True))
+        alone = np.eye(len(loading))[:, self.structure.innovation_rows]
+        sized = (
+            jnp.where(stds > 0, loading / or_one(stds), alone) * jnp.nan_to_num(sizes)[..., None]
+        )
+        return jnp.where(jnp.isnan(sizes)[..., None], scaled, sized)
+
+    def with_loading(self, loading: Float[Array, "u e"] | None) -> "StateSpace":
+        if loading is None:
+            return self
+        return eqx.tree_at(lambda x: x.law.economy.shocks.loading, self, loading)
+
     def period(
         self, w: Float[Array, " k+e"], regime: Int[Array, ""], binds: Bool[Array, " held"] | None
     ) -> Outcome:
@@ -142,7 +247,8 @@ class StateSpace(eqx.Module):
 
         With `binds`, the constraints are held on those sides, whatever their pressures say.
         """
-        law, structure, k = self.law, self.structure, len(self.entries)
+        law, k = self.moving_law, len(self.entries)
+        structure = law.structure
         if binds is not None and len(binds):
             law = law.replace(economy=HeldEconomy.of(law.economy, binds, law.outputs.centre))
         chart = self.chart.take(self.entries)
@@ -174,3 +280,10 @@ class StateSpace(eqx.Module):
             binds=constraints(structure).join(structure.g.binding(inputs)).astype(float),
             lag=lag,
         )
+
+
+@functools.lru_cache(16)
+def _drifting(structure: Structure) -> Structure:
+    if structure.original is not None:
+        return structure
+    return dataclasses.replace(structure, g=structure.drifting)

@@ -1,0 +1,49 @@
+"""Slow, direct likelihoods in NumPy, which know a solution only through its `policy`."""
+
+import numpy as np
+from scipy import special, stats
+
+
+def volatility_on_a_grid(y, rho, sh, scale=0.01, points=1201):
+    """The log likelihood of y = scale · exp(h) · e, and the smoothed h, which is an AR(1)."""
+    std = sh / np.sqrt(1 - rho**2)
+    h = std * np.linspace(-12, 12, points)
+    moves = special.softmax(-(((h - rho * h[:, None]) / sh) ** 2) / 2, axis=1)
+    densities = stats.norm.pdf(y[:, None], 0, scale * np.exp(h))
+    mass, filtered, total = special.softmax(-((h / std) ** 2) / 2), [], 0.0
+    for density in densities:
+        mass = mass @ moves * density
+        total += np.log(mass.sum())
+        filtered.append(mass := mass / mass.sum())
+    later, means = np.ones(points), []
+    for mass, density in zip(filtered[::-1], densities[::-1], strict=True):
+        means.append(mass * later @ h / (mass @ later))
+        later = moves @ (later * density)
+        later /= later.max()
+    return total, np.array(means[::-1])
+
+
+def chain_on_a_grid(solution, state, grid, shock, values, transition, data, errors):
+    """For one state and one Markov chain. Mass that lands between two points is shared by them."""
+    tables = [solution.policy({state: grid}, {shock: value}) for value in values]
+    places = np.array([np.interp(x[state], grid, np.arange(len(grid))) for x in tables])
+    below = np.minimum(places.astype(int), len(grid) - 2)
+    upper, below = places - below, below + len(grid) * np.arange(len(values))[:, None]
+
+    def moved(mass):
+        parts = (below, mass * (1 - upper)), (below + 1, mass * upper)
+        return sum(np.bincount(i.ravel(), x.ravel(), mass.size) for i, x in parts).reshape(
+            mass.shape
+        )
+
+    mass, terms = np.full(places.shape, 1 / places.size), []
+    for _ in range(500):
+        mass = moved(transition.T @ mass)
+    predicted = {name: np.array([x[name] for x in tables]) for name in data}
+    for t in range(len(next(iter(data.values())))):
+        mass = transition.T @ mass
+        for name, series in data.items():
+            mass *= stats.norm.pdf(series[t], predicted[name], errors[name])
+        terms.append(np.log(mass.sum()))
+        mass = moved(mass / mass.sum())
+    return np.array(terms)
