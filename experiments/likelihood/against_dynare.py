@@ -3,6 +3,7 @@
     python experiments/likelihood/against_dynare.py ANSWERS [PART OF A PATH ...]
 
 ANSWERS is the folder that `dynares_answers.py` has filled. Each file is read as it stands.
+A diffuse likelihood is defined only up to a constant, so it is also compared after a presample.
 """
 
 import collections
@@ -16,13 +17,14 @@ import jax
 import numpy as np
 
 import jaxpea as pea
+from jaxpea.estimation.likelihood.filtering.filter import likelihood_of
 from jaxpea.estimation.likelihood.priors import prior_of_row
-from jaxpea.estimation.likelihood.value import likelihood_of, read_evidence
+from jaxpea.estimation.likelihood.value import read_evidence
 
 TOLERANCE = 1e-4
 
 
-def at_initial_values(path, data):
+def at_initial_values(path, data, presample=None):
     """The log likelihood and the log prior where `jaxpea estimate --first-order` starts."""
     model = pea.load(path).first_order()
     if model._estimation and model._estimation.fault:
@@ -32,7 +34,7 @@ def at_initial_values(path, data):
     own = model._structure.parameters
     errors = {name: values.pop(name) for name in list(values) if name not in own.names}
     file = model._observation.with_errors(errors)
-    evidence = read_evidence(model._structure, file, data, None)
+    evidence = read_evidence(model._structure, file, data, None, presample=presample)
     solution = pea.solve(model, values)
     every = {**own.view(solution._economy.parameters), **evidence.errors}
     priors = {name: prior_of_row(name, row) for name, row in rows.items()}
@@ -41,16 +43,22 @@ def at_initial_values(path, data):
 
 
 def compare(answers, theirs):
+    path = answers / theirs["file"]
     data = answers / theirs["simulated"] if "simulated" in theirs else None
     try:
-        ours = at_initial_values(answers / theirs["file"], data)
+        ours = at_initial_values(path, data)
     except (pea.InputError, pea.SolveError) as error:
-        return "refused", str(error)
+        return "both refuse" if "error" in theirs else "refused", str(error)
+    if "error" in theirs:
+        return "only Dynare refuses", f"{ours[0]:.6f}. Dynare: {theirs['error']}"
     gaps = np.subtract(ours, [theirs["log_likelihood"], theirs["log_prior"]])
-    verdict = "agrees" if np.abs(gaps).max() < TOLERANCE else "differs"
-    if verdict == "differs" and theirs["lik_init"] == 3 and abs(gaps[1]) < TOLERANCE:
-        verdict = "diffuse"
-    return verdict, f"{ours[0]:.6f}, off by {gaps[0]:.2g}, and the prior by {gaps[1]:.2g}"
+    details = f"{ours[0]:.6f}, off by {gaps[0]:.2g}, and the prior by {gaps[1]:.2g}"
+    if np.abs(gaps).max() < TOLERANCE:
+        return "agrees", details
+    if "presample" in theirs:
+        gaps[0] = at_initial_values(path, data, theirs["presample"])[0] - theirs["after_presample"]
+        details += f"; after {theirs['presample']} periods by {gaps[0]:.2g}"
+    return "agrees after a presample" if np.abs(gaps).max() < TOLERANCE else "differs", details
 
 
 if __name__ == "__main__":
@@ -61,8 +69,7 @@ if __name__ == "__main__":
     every = [json.loads(x.read_text()) for x in answers.glob("a*.json")]
     for theirs in sorted(every, key=lambda x: x["file"]):
         if any(part in theirs["file"] for part in parts):
-            verdict, details = ("no answer", "") if "error" in theirs else compare(answers, theirs)
+            verdict, details = compare(answers, theirs)
             counts[verdict] += 1
-            if details:
-                print(f"{verdict}: {theirs['file']}: {details}", flush=True)
+            print(f"{verdict}: {theirs['file']}: {details}", flush=True)
     print(dict(counts))

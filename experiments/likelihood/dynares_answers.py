@@ -2,8 +2,9 @@
 
     python experiments/likelihood/dynares_answers.py ANSWERS CHECKOUT ...
 
-Each checkout is copied into ANSWERS, and its files run there unchanged, up to their first
-`estimation`. A file that has its answer is not run again. `against_dynare.py` reads them.
+Each checkout is copied into ANSWERS, and its files run there up to their first `estimation`,
+unchanged but for the option `block`. A file that has its answer is not run again.
+`against_dynare.py` reads the answers.
 """
 
 import contextlib
@@ -39,11 +40,13 @@ M_.sigma_e_is_diagonal = false; b.mf = b.mf1; prior = 0;
 if any(b.pshape), prior = priordens(x, b.pshape, b.p6, b.p7, b.p3, b.p4, 1); end
 usual = options_; options_.solve_tolf = 1e-12; options_.dynatol.f = 1e-12;
 options_.solve_tolx = 1e-14;
-[f, info] = dsge_likelihood(x, data, about, options_, M_, estim_params_, b, bounds, oo_);
-if info(1)
-  [f, info] = dsge_likelihood(x, data, about, usual, M_, estim_params_, b, bounds, oo_);
-end
+at = @(options) dsge_likelihood(x, data, about, options, M_, estim_params_, b, bounds, oo_);
+[f, info] = at(options_);
+if info(1), options_ = usual; [f, info] = at(options_); end
 if info(1), print_info(info, 0, usual); end
+if options_.lik_init == 3
+  options_.presample = 8; report.presample = 8; report.after_presample = -at(options_) - prior;
+end
 report.log_likelihood = -f - prior; report.log_prior = prior;
 report.names = b.name; report.values = x; report.lik_init = options_.lik_init;
 report.periods = data.nobs; report.datafile = options_.datafile;
@@ -52,7 +55,12 @@ exit(0);
 """
 # There is no screen, so these do nothing.
 DRAWING = """figure subplot plot title legend axis xlabel ylabel xlim ylim hold print saveas bar
-orient gca gcf line grid box close"""
+orient gca gcf line grid box close ksdensity set histogram"""
+
+
+def _without_block(options):
+    """With `block`, Dynare 5.3 takes another filter, which here departs from its usual one."""
+    return b"model(linear)" if b"linear" in options[0] else b"model"
 
 
 def answer_of(path, kept):
@@ -62,6 +70,9 @@ def answer_of(path, kept):
     shadow.write_text(IN_PLACE_OF_ESTIMATION)
     for stale in report, path.with_suffix(".m"):
         stale.unlink(missing_ok=True)
+    path.write_bytes(
+        re.sub(rb"\bmodel\s*\([\w\s,]*\bblock\b[\w\s,]*\)", _without_block, path.read_bytes())
+    )
     script = f"pkg load io; addpath('{DYNARE}', '{kept.parent / 'no_screen'}'); "
     script += f"dynare('{path.name}', 'nolog', 'nograph', 'nointeractive');"
     output = f"error: no answer in {SECONDS} s"
@@ -98,7 +109,9 @@ if __name__ == "__main__":
     answers, *checkouts = (Path(x).absolute() for x in sys.argv[1:])
     (answers / "no_screen").mkdir(parents=True, exist_ok=True)
     for name in DRAWING.split():
-        (answers / "no_screen" / f"{name}.m").write_text(f"function x = {name}(varargin)\nx = [];")
+        (answers / "no_screen" / f"{name}.m").write_text(
+            f"function varargout = {name}(varargin)\nvarargout = cell(1, nargout);"
+        )
     for checkout in checkouts:
         if not (copy := answers / checkout.name).exists():
             shutil.copytree(checkout, copy, ignore=shutil.ignore_patterns(".git", "*.pdf"))

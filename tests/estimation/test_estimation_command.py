@@ -17,6 +17,7 @@ from typer.testing import CliRunner
 import jaxpea as pea
 from jaxpea.cli.commands import app
 from jaxpea.data.observation import Spell
+from jaxpea.equilibrium.linearization import compiled_economy
 from jaxpea.estimation import log_likelihood
 from jaxpea.estimation.likelihood.bayes import _priors
 from jaxpea.estimation.likelihood.history import read_history
@@ -114,6 +115,12 @@ def test_a_shock_that_is_written_in_an_estimated_parameter_follows_it(write):
     assert height(write(lines + PLAIN), 2.0) == pytest.approx(exact(0.9, 0.9, np.diag([4, 1])))
 
 
+def test_a_shocks_steady_state_is_held_too(write):
+    objective, _ = searched(write("initval; eu = rho_a/3; end;" + RHO + PLAIN))
+    task = objective.solver.task(np.array([0.6]))
+    np.testing.assert_allclose(compiled_economy(task.structure, task.settings).steady, [0, 3])
+
+
 def test_without_a_command_a_search_keeps_the_flow(write):
     model = pea.load(write("rho_u = rho_a;\n" + RHO))
     assert model._before_search(["rho_a"], {})[1:] == (dict(rho_a=0.5), ())
@@ -143,7 +150,7 @@ def test_the_first_commands_sample_goes_with_its_bounds(write):
     objective, freedom = searched(path := write(RHO + COMMAND.format(", nobs=30") + later))
     assert (freedom.box.low[0], freedom.box.high[0]) == (-0.99, 0.99)
     np.testing.assert_array_equal(objective.history.values, BOTH[:30])
-    assert "only the first is followed" in pea.load(path).notice
+    assert "only the first to run is followed" in pea.load(path).notice
 
 
 @pytest.mark.parametrize(
@@ -212,6 +219,8 @@ def test_any_spells_reach_the_periods_that_they_name(write):
         ("moment_calibration; a, u, +; end;", "", "`moment_calibration`"),
         ("options_.Harvey_scale_factor = 1e4;\n", ", lik_init=2", "only 10"),
         ("", ", presampel=4", "unknown option 'presampel'. Did you mean 'presample'"),
+        ("steady_state_model; rho_a = 0.3; end;", "", "would replace each of its estimates"),
+        ("", ", prior_trunc=0.7", "`prior_trunc`"),
         ("", ", mode_file=gone", "'gone.mat' is not in"),
         ("", ", mode_file=us", "no vector `xparam1`"),
         (
@@ -257,6 +266,21 @@ def test_plain_estimate_takes_the_commands_method(write, monkeypatch, lines, cal
         run("estimate", write(lines))
 
 
+def test_a_bound_that_cannot_be_evaluated_is_not_passed_over(write):
+    with pytest.raises(pea.InputError, match=r"m.mod:6:\d+: 'mine' is neither"):
+        searched(write("estimated_params; rho_a, 0.5, 0, mine(1); end;" + PLAIN))
+
+
+@pytest.mark.parametrize(
+    ("shape", "kind", "low"),
+    [("gamma", 1, 0.1), ("inv_gamma2", 2, 0), ("inv_gamma", 3, 0), ("beta", 4, 0.1)],
+)
+def test_a_prior_that_is_stated_by_its_mode_has_it(write, shape, kind, low):
+    mean = f"mode_and_variance_to_mean(0.4, 0.1^2, {kind}, {low})"
+    model = pea.load(write(f"estimated_params; rho_a, {shape}_pdf, {mean}, 0.1, {low}; end;"))
+    assert jax.grad(_priors(model, None)["rho_a"].log_density)(0.4) == pytest.approx(0, abs=1e-7)
+
+
 def test_a_search_starts_where_dynares_does(write):
     rows = "estimated_params; rho_a, 0.3, beta_pdf, 0.5, 0.2; rho_u, beta_pdf, 0.6, 0.2; end;"
     calibrated = "estimated_params_init(use_calibration); end;"
@@ -281,3 +305,18 @@ def test_a_mode_file_gives_the_start_and_the_values_to_smooth_at(write, tmp_path
     assert searched(path)[1].starts.tolist() == [[0.1, 0.25, 2]]
     right = exact(0.1, 0.9, [[1, 0.5], [0.5, 4]])
     assert run("smooth", path)["log_likelihood"] == pytest.approx(right)
+
+
+def test_lik_init_2_starts_from_a_variance_of_ten(write):
+    path = write(RHO + COMMAND.format(", lik_init=2"))
+    assert height(path, 0.5) == pytest.approx(exact(0.5, 0.9, first=10 * np.eye(2)))
+
+
+def test_heteroskedastic_shocks_count_periods_in_the_whole_data(write):
+    block = """heteroskedastic_shocks; var ea; periods 5:20, 30; scales 5, (1/2);
+    var eu; periods 58:70; values 0.3; end;"""
+    stds = np.ones((61, 2))
+    stds[5:21, 0], stds[30, 0], stds[58:, 1] = 5, 0.5, 0.3
+    path = write(block + RHO + COMMAND.format(", first_obs=11, heteroskedastic_filter"))
+    assert height(path, 0.5) == pytest.approx(exact(0.5, 0.9, rows=slice(10, 60), stds=stds[12:]))
+    assert height(write(block + RHO + PLAIN), 0.5) == pytest.approx(exact(0.5, 0.9))

@@ -117,3 +117,9 @@ def test_a_global_search_starts_from_the_first_orders_mode(write, monkeypatch):
         )
     news = np.r_[0.8 * (Y[0] - 2), Y[1:] - 2 - 0.6 * (Y[:-1] - 2)]
     assert starts == [pytest.approx(np.sqrt(np.mean(news**2)) / 2, rel=1e-4)]
+
+
+def test_a_logged_observable_is_expanded_too(write):
+    model = pea.load(write(LEVEL + "estimation(datafile=y, loglinear);")).first_order()
+    right = of_an_autoregression(np.log(Y / 2), 0.6, 0.3)
+    assert log_likelihood(pea.solve(model)) == pytest.approx(right)

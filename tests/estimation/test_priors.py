@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate, stats
 
-from jaxpea.dynare.translation import Estimated
+from jaxpea.dynare.estimating import Estimated
 from jaxpea.errors import InputError
 from jaxpea.estimation.likelihood.priors import Prior, prior_of_row
 from jaxpea.plot.posteriors import posterior_figure

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from jaxpea.dynare.expressions import Node, apply, number
+from jaxpea.dynare.formulas import Unknowable, numeric
 from jaxpea.dynare.parsing import fields_of
 from jaxpea.dynare.scanner import Statement
 from jaxpea.dynare.workspace import Workspace
@@ -26,6 +27,16 @@ class Row(NamedTuple):
         mean = self.initial or next(iter(self.prior_parameters), None)
         low, high = self._support
         return (low + high) / number(2) if low and high and not mean else mean
+
+    @property
+    def fault(self) -> str:
+        """Why one of its fields has no value."""
+        try:
+            for field in filter(None, (self.initial, self.low, self.high, *self.prior_parameters)):
+                numeric(field)
+        except Unknowable as error:
+            return str(error)
+        return ""
 
     @property
     def bounds(self) -> tuple[Node | None, Node | None]:

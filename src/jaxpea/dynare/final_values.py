@@ -57,7 +57,8 @@ class FinalValues:
     def is_known(self, settled: Node) -> bool:
         return not fold([settled], lambda x, lost: x.op == "unknown" or any(lost), self._is_lost)[0]
 
-    def default(self, formula: Node | None) -> float | None:
+    @staticmethod
+    def default(formula: Node | None) -> float | None:
         with contextlib.suppress(Unknowable):
             return None if formula is None else float(numeric(formula))
         return None

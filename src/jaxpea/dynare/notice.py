@@ -51,7 +51,9 @@ def on_the_estimation(script: Script, changed: Collection[str]) -> list[str]:
         line = script.file.script[script.stopped_at].span.place().line
         notes.append(f"Its data go with the later {listing(changed, most=6)}, as of line {line}.")
     if script.command == "estimation" and len(commands) > 1:
-        notes.append(f"Of its {len(commands)} `estimation` commands, only the first is followed.")
+        notes.append(
+            f"Of its {len(commands)} `estimation` commands, only the first to run is followed."
+        )
     return notes
 
 

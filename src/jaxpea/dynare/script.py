@@ -74,6 +74,9 @@ class Script:
         with np.errstate(all="ignore"):
             try:
                 self._finish(self._run())
+                kinds = file.declared.kinds
+                means = {n: number(x) for (n, _), x in overrides.items() if kinds[n] == "shock"}
+                self.workspace.assign(means)
                 self.levels = self.workspace.levels("variable")
                 """As they stand before the solving command's own search."""
                 self.steady_state = self.steady_states.settle()

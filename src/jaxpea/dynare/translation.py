@@ -5,23 +5,21 @@ import copy
 import functools
 from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 
-from jaxpea.data.observation import Later, Observation
-from jaxpea.dynare import notice, sequel
-from jaxpea.dynare.command import Command
+from jaxpea.data.observation import Later
+from jaxpea.dynare import notice
 from jaxpea.dynare.equations import at_steady_state
+from jaxpea.dynare.estimating import Estimating
 from jaxpea.dynare.evaluation import Derived, evaluated
 from jaxpea.dynare.expressions import ZERO, Node, apply, nodes_of, number, summands
 from jaxpea.dynare.final_values import FinalValues
 from jaxpea.dynare.formulas import Unknowable, numeric
 from jaxpea.dynare.held import Dependence
 from jaxpea.dynare.macros import expand
-from jaxpea.dynare.mode_file import read_mode
-from jaxpea.dynare.observation import read_observation
 from jaxpea.dynare.reader import ModFile
 from jaxpea.dynare.script import Script
 from jaxpea.dynare.steady import causes
@@ -36,16 +34,6 @@ from jaxpea.errors import InputError, notify
 from jaxpea.runtime import at_once, constant, is_staged, is_traced
 
 _MOST_READINGS_KEPT = 8
-
-
-class Estimated(NamedTuple):
-    """A row of `estimated_params`. An empty field is None."""
-
-    initial: float | None
-    low: float | None
-    high: float | None
-    prior: str | None
-    prior_parameters: tuple[float | None, ...]
 
 
 def read_model(path: Path, defines: Mapping[str, Any]) -> "DynareModel":
@@ -139,10 +127,10 @@ class DynareModel(Model):
         self._describe(script, values)
         notes = notice.on_the_script(script) + notice.on_the_steady_state(script, unchecked)
         notes += notice.on_derivatives(formulas.values()) + self._find_start(values, at_rest)
-        notes += self._read_estimation(script, overrides, values)
+        notes += self._read_estimation(script, overrides)
         of_shocks = {f"stderr.{name}": x for name, x in stds.items()} | of_shocks
         own = {name: x for name, x in formulas.items() if name not in of_shocks}
-        self._dependence = Dependence.of(script, values, own | of_shocks | branches)
+        self._dependence = Dependence.of(script, values, own | of_shocks | branches | means)
         if stds and not any(self._stated_std.values()) and self.start is None:
             notes.append("No shock has a variance: set one with --stderr SHOCK=S.")
         self.notice = " ".join(notes)
@@ -150,7 +138,7 @@ class DynareModel(Model):
         self._holds_nearby_only = bool(branches) or any(x.op in ("root", "frozen") for x in nodes)
         self._assigned_at = {
             n: x.value.place for n, x in values.versions.items() if x.op == "version"
-        }
+        } | {name: file.declared.places[name] for name in means}
         self._reread = functools.lru_cache(_MOST_READINGS_KEPT)(
             lambda changes: DynareModel(file, {**overrides, **dict(changes)}, until)
         )
@@ -170,71 +158,44 @@ class DynareModel(Model):
         self.auxiliary = (*system.multipliers, *system.auxiliary)
         self.varobs = tuple(declared.varobs)
 
-    def _read_estimation(
-        self, first: Script, overrides: Overrides, values: FinalValues
-    ) -> list[str]:
-        """All of it is as it stands at the command that reads the data. Returns notes."""
-        try:
-            script = sequel.run_on(first, overrides)
-            self._observation, notes = read_observation(script, self.parameters)
-        except InputError as error:
-            script, notes = first, [f"Cannot be estimated: {error}"]
-            self._observation = Observation(self.varobs, fault=str(error))
-        default, command = values.default, Command.of(script)
-        self._changed_later = tuple(sequel.changed(first, script))
-        self._estimation = command.estimation() if command else None
-        self._assigns_once = script.command in ("estimation", "method_of_moments")
-        self.estimated_params = {
-            name: Estimated(
-                default(row.initial),
-                default(row.bounds[0]),
-                default(row.bounds[1]),
-                row.prior,
-                tuple(map(default, row.prior_parameters)),
-            )
-            for name, row in script.estimated.items()
-        }
-        takes_means = self._assigns_once and not script.uses_calibration
-        starts = {
-            n: row.start if takes_means else row.initial for n, row in script.estimated.items()
-        }
-        self._initial = {n: x for n, start in starts.items() if (x := default(start)) is not None}
-        self.measurement_errors = {
-            n: default(x) for n, x in script.shocks.measurement_errors.items()
-        }
-        return notes + notice.on_the_estimation(script, self._changed_later)
+    def _read_estimation(self, script: Script, overrides: Overrides) -> list[str]:
+        self._estimating = found = Estimating(script, overrides, self.parameters)
+        self._observation, self._estimation = found.observation, found.command
+        self.estimated_params, self.measurement_errors = found.rows, found.errors
+        return found.notes
 
     def _as_estimated(self) -> "DynareModel":
-        return self._alike(self._read_on()) if self._changed_later else self
+        return self._alike(self._read_on()) if self._estimating.changed else self
 
     def _before_search(self, free: Collection[str], changes: Mapping[str, Any]) -> Departure:
         """A change to a free parameter is only its start. Any other flows into what is held."""
-        if self._changed_later:
+        if self._estimating.changed:
             return self._as_estimated()._before_search(free, changes)
-        initial, command = dict(self._initial), self._estimation
-        if command and command.mode_file and self.estimated_params.keys() & {*free} - {*changes}:
-            initial |= read_mode(
-                Path(command.mode_file), command.place, self.estimated_params, self.shocks
-            )
-        values = {name: x for name, x in initial.items() if name in free} | dict(changes)
-        if not self._assigns_once:
+        values = self._estimating.starts(free, changes)
+        if not self._estimating.run_once:
             return Departure(self, values)
         names = self._structure.parameters.names
         fixed = {name: x for name, x in changes.items() if name in names and name not in free}
-        model = self._valid_at(fixed)
-        if not (held := model._dependence.held(free, fixed)):
-            return Departure(model, values)
-        structure = model._structure
-        with contextlib.nullcontext() if is_traced(fixed) else at_once():
-            every = compiled_parameters(structure, model._settings(fixed))
-        if is_traced(every):
-            known = structure.parameters.view(every)
-            return Departure(model, {name: known[name] for name in held} | values)
-        numbers = {name: float(structure.parameters.view(np.asarray(every))[name]) for name in held}
-        # Their formulas go too, since one that is undefined at a trial would spoil its gradient.
-        model = model._with({n: x for n, x in numbers.items() if n in model._assigned_at})
-        numbers = {n: x for n, x in numbers.items() if n in model._structure.parameters.names}
-        return Departure(model, numbers | values, notice.on_what_is_held(numbers))
+        model = self._reaching(fixed)
+        held, notes = model._values_of(model._dependence.held(free, fixed), fixed), ()
+        if not is_traced(held):
+            # The formulas go too, since one that is undefined at a trial would spoil its gradient.
+            numbers = {name: float(x) for name, x in held.items()}
+            model = model._with({n: x for n, x in numbers.items() if n in model._assigned_at})
+            notes = notice.on_what_is_held(numbers)
+        held = {name: x for name, x in held.items() if name in model._structure.parameters.names}
+        return Departure(model, held | values, notes)
+
+    def _values_of(self, names: list[str], changes: Mapping[str, Any]) -> dict[str, Any]:
+        """Of parameters, and of shocks at the steady state."""
+        if not names:
+            return {}
+        structure = self._structure
+        with contextlib.nullcontext() if is_traced(changes) else at_once():
+            p = structure.parameters.split(compiled_parameters(structure, self._settings(changes)))
+            if not p.keys() >= {*names}:
+                p |= structure.shocks.split(structure.process({"p": p}, ["mean"])["mean"])
+        return {name: p[name] for name in names}
 
     def _find_start(self, values: FinalValues, at_rest: np.ndarray | None) -> list[str]:
         self.start: dict[str, float] | None = None
@@ -260,11 +221,8 @@ class DynareModel(Model):
     def _valid_at(self, changes: Mapping[str, Any] | None) -> "DynareModel":
         """Its solution also learns which values a later `estimation` must leave as they are."""
         model = self._reaching(changes)
-        if model._changed_later and isinstance(changes or {}, Mapping):
-            later, model = (
-                Later(model, model._changed_later, tuple(changes or ())),
-                copy.copy(model),
-            )
+        if (changed := model._estimating.changed) and isinstance(changes or {}, Mapping):
+            later, model = Later(model, changed, tuple(changes or ())), copy.copy(model)
             model._observation = model._observation._replace(later=later)
         return model
 

@@ -31,7 +31,7 @@ from jaxpea.dynare.source import Place, Span
 from jaxpea.errors import unknown
 
 Overrides = Mapping[tuple[str, Place], float]
-"""Values that replace what is assigned to a parameter at a place."""
+"""Values that replace what is assigned to a parameter at a place, or a shock's steady state."""
 
 _LEVELS = {"variable": "steady_state", "shock": "exo_steady_state"}
 _OPTIONS = dict(order=2, irf=40, periods=0, hp_filter=0, loglinear=0, solve_tolf=6.0555e-6)

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxpea.errors import InputError, notify, unknown, warn
 
 if TYPE_CHECKING:
-    from jaxpea.dynare.translation import Estimated
+    from jaxpea.dynare.estimating import Estimated
 
 Pair = tuple[float, float]
 

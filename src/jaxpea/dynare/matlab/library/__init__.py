@@ -7,8 +7,19 @@ from jaxpea.dynare.matlab.library import (
     elementary,
     language,
     linear,
+    priors,
     solvers,
     texts,
 )
 
-__all__ = ["arrays", "containers", "data", "elementary", "language", "linear", "solvers", "texts"]
+__all__ = [
+    "arrays",
+    "containers",
+    "data",
+    "elementary",
+    "language",
+    "linear",
+    "priors",
+    "solvers",
+    "texts",
+]
