@@ -22,6 +22,7 @@ from jaxpea.estimation import log_likelihood
 from jaxpea.estimation.likelihood.bayes import _priors
 from jaxpea.estimation.likelihood.history import read_history
 from jaxpea.estimation.likelihood.objective import log_density, read_objective
+from jaxpea.estimation.likelihood.stored_mode import identity
 
 MODEL = """var a u; varexo ea eu; parameters rho_a rho_u;
 rho_a = 0.9; rho_u = 0.9;
@@ -320,3 +321,20 @@ def test_heteroskedastic_shocks_count_periods_in_the_whole_data(write):
     path = write(block + RHO + COMMAND.format(", first_obs=11, heteroskedastic_filter"))
     assert height(path, 0.5) == pytest.approx(exact(0.5, 0.9, rows=slice(10, 60), stds=stds[12:]))
     assert height(write(block + RHO + PLAIN), 0.5) == pytest.approx(exact(0.5, 0.9))
+
+
+def test_a_solution_meets_the_files_own_data_at_the_commands_values(write):
+    model = pea.load(write("rho_u = 0.5; stoch_simul; rho_u = 0.9;\n" + RHO + PLAIN))
+    solution = pea.solve(model, dict(rho_a=0.4))
+    assert log_likelihood(solution) == pytest.approx(exact(0.4, 0.9))
+    assert pea.estimation.smooth(solution).log_likelihood == pytest.approx(exact(0.4, 0.9))
+    assert log_likelihood(solution, BOTH) == pytest.approx(exact(0.4, 0.5))
+    assert log_likelihood(pea.solve(model, dict(rho_u=0.5))) == pytest.approx(exact(0.9, 0.5))
+
+
+def test_a_stored_posterior_knows_the_options_that_change_its_density(write):
+    rows = "estimated_params; rho_a, beta_pdf, 0.5, 0.2; end;"
+    block = "heteroskedastic_shocks; var ea; periods 5; scales {}; end;"
+    files = [rows + COMMAND.format(x) for x in ("", ", lik_init=2", ", lik_init=4")]
+    files += [block.format(x) + rows + COMMAND.format(", heteroskedastic_filter") for x in (2, 3)]
+    assert len({str(identity(searched(write(x), has_priors=True)[0])) for x in files}) == 5

@@ -14,6 +14,7 @@ from jaxpea.equilibrium.branches import constraints
 from jaxpea.equilibrium.linearization import raise_failure
 from jaxpea.equilibrium.names import Values
 from jaxpea.errors import InputError, SolveError, Status, listing, require_count, warn
+from jaxpea.estimation.likelihood.at_command import for_the_files_data
 from jaxpea.estimation.likelihood.filtering.check import tested
 from jaxpea.estimation.likelihood.filtering.scenarios import contributions, futures
 from jaxpea.estimation.likelihood.filtering.smoother import Means, smoothed_means
@@ -202,6 +203,7 @@ def smooth(
         time_limit: in seconds. After that `SolveError` is raised, unless a compiled pass over the
             data is under way. Not available under `jit` and `vmap`.
     """
+    solution = for_the_files_data(solution, data)
     reading = dict(observables=observables, columns=columns, sheet=sheet, transform=transform)
     space = state_space(solution, data, measurement_errors, presample=presample, **reading)
     try:

@@ -26,7 +26,12 @@ def identity(objective: Objective) -> dict[str, Any]:
     fixed = {name: x for name, x in values.items() if given[name].any()} | objective.errors
     # A transform's rounding differs between machines.
     data = np.nan_to_num(np.asarray(history.values, np.float32), nan=np.inf)
-    return dict(
+    spells = [x for x in (history.shock_scales, history.shock_sizes) if x is not None]
+    # These stand only where they are used, so that the runs without them stay the same.
+    own = dict(start=history.start) if history.start in ("wide", "steady") else {}
+    if spells:
+        own["spells"] = hashlib.sha256(np.nan_to_num(spells, nan=-1).astype("<f4")).hexdigest()
+    return own | dict(
         data=hashlib.sha256(data.astype("<f4").tobytes()).hexdigest(),
         observables=list(history.names),
         presample=history.presample,

@@ -12,6 +12,7 @@ from jaxpea.data.observation import Observation
 from jaxpea.dynamics.draws import check_seed
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.errors import InputError, listing, notify, require_count, warn
+from jaxpea.estimation.likelihood.at_command import for_the_files_data
 from jaxpea.estimation.likelihood.filtering.check import PARTICLES, checked
 from jaxpea.estimation.likelihood.filtering.filter import filtered, likelihood_of, work_of
 from jaxpea.estimation.likelihood.filtering.identities import require_no_identity
@@ -54,6 +55,7 @@ def log_likelihood(
         particles: use a particle filter with so many, drawn from `seed`. It has no derivative.
             0 takes the default filter without testing it against particles, as under `jit`.
     """
+    solution = for_the_files_data(solution, data)
     reading = dict(observables=observables, columns=columns, sheet=sheet, transform=transform)
     space = state_space(solution, data, measurement_errors, presample=presample, **reading)
     if solution._surely_converged and not is_staged(space):
