@@ -186,3 +186,39 @@ def test_a_model_without_expectations_accepts_a_network():
     )
     solution = pea.solve(model, psi=pea.Network(width=4, steps=1))
     assert solution.policy(dict(x=0.2))["x"] == approx(0.5 * np.tanh(0.2))
+
+
+def test_points_stay_within_a_wide_range_although_few_are_at_its_limit():
+    random = np.random.default_rng(0)
+    points = np.maximum(0, random.normal(2.5, 1, (512, 2)))
+    assert jittered(points, random.normal(size=(2, 512, 2)), 0.03).min() >= 0
+
+
+def test_a_household_with_two_assets_meets_its_euler_equations():
+    """The residuals are from the policies alone, by Gauss-Hermite nodes."""
+    incomes, chain = np.array([0.4, 1.0]), np.array([[0.5, 0.5], [0.05, 0.95]])
+
+    def equations(p, now, lag, shock, E):
+        spent = now.c + now.b + now.d + now.d**2 / 2
+        return [
+            now.d - now.k + lag.k,
+            spent - 1.01 * lag.b - 0.035 * lag.k - shock.y * jnp.exp(now.z),
+            pea.complementary(now.b, now.c**-2 - E.b),
+            pea.complementary(now.k, (1 + now.d) * now.c**-2 - E.k),
+            now.z - 0.9 * lag.z - 0.08 * shock.e,
+        ]
+
+    model = pea.Model(
+        equations,
+        lambda p, now, lead: dict(b=0.9595 / lead.c**2, k=0.95 * (1.035 + lead.d) / lead.c**2),
+        steady_state=dict(c=1.0, b=0.5, k=1.0, d=0.0, z=0.0),
+        shocks=dict(e=pea.Normal(), y=pea.MarkovChain(incomes, chain)),
+    )
+    iteration = pea.Newton(tolerance=1.5e-3, max_steps=60)
+    solution = pea.solve(model, psi=pea.Network(), iteration=iteration, seed=1)
+    now = solution.policy(dict(b=0.1, k=np.array([0.5, 1.0, 2.0]), z=0.0), dict(y=1.0))
+    nodes, weights = np.polynomial.hermite_e.hermegauss(21)
+    states = {name: now[name][:, None, None] for name in "bkz"}
+    lead = solution.policy(states, dict(y=incomes[:, None], e=nodes))
+    payoff = 0.95 * (1.035 + lead["d"]) / lead["c"] ** 2 @ weights @ chain[1] / weights.sum()
+    np.testing.assert_allclose(payoff * now["c"] ** 2, 1 + now["d"], rtol=2e-3)

@@ -25,7 +25,7 @@ SAVER = pea.Model(
 
 def endogenous_grid(low, finds, loses, beta, R, gamma):
     """Consumption at each income, on a grid of last period's savings."""
-    grid, y = 300 * np.linspace(0, 1, 1200) ** 4, np.array([[low], [1]])
+    grid, y = 300 * np.linspace(1e-4, 1, 1200) ** 4, np.array([[low], [1]])
     chain, c = np.array([[1 - finds, finds], [loses, 1 - loses]]), R * grid + y
     for _ in range(600):
         cash = (beta * R * chain @ c**-gamma) ** (-1 / gamma) + grid
@@ -46,6 +46,7 @@ def endogenous_grid(low, finds, loses, beta, R, gamma):
         (dict(low=0.01, R=1.02, gamma=2.0), 0.5, 4.2),
         (dict(low=0.05, finds=0.3, beta=0.924, R=1.053, gamma=5.0), 6, 15),
         (dict(low=2e-5, finds=0.4, R=1.01, gamma=1.5), 0.3, 3.4),
+        (dict(low=0.0, finds=0.6, R=1.02, gamma=2.0), 0.5, 3.0),
     ],
     ids=[
         "textbook",
@@ -54,6 +55,7 @@ def endogenous_grid(low, finds, loses, beta, R, gamma):
         "a limit that is never reached",
         "a steep corner",
         "next to no income",
+        "no income",
     ],
 )
 def test_a_saver_with_two_incomes_consumes_as_endogenous_grids_say(changes, poorest, richest):

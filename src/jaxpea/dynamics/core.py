@@ -164,17 +164,19 @@ def _part_way(law: LawOfMotion, given: Given, t: Array, trial: Array) -> tuple[A
     return with_jacobian(lambda x: _begun(law, part).at(x).residual(), trial)
 
 
+def guessed_point(law: LawOfMotion, given: Given) -> Float[Array, " d"]:
+    """The argument of ψ at the first guess of a period in general form."""
+    return _begun(law, given).at(first_guess(law, *given[:3])).point
+
+
 def _root(law: LawOfMotion, given: Given, begun: _Sheet, rough: Array | bool) -> Root:
     structure = law.structure
     logged = take(law.chart.logged, structure.variables.index(structure.tearing.unknowns.names))
     guess = first_guess(law, *given[:3])
     if law.guide is not None or structure.vanishing.any():
         guess = jnp.where(logged, jnp.maximum(guess, _LOWEST_GUESS), guess)
-        guesses = jnp.stack([guess, guess, jnp.zeros_like(guess)])
         conditions = _conditions(law)
-        return complementary_newton(
-            lambda x: begun.at(x).sides(), conditions, guesses, logged, rough
-        )
+        return complementary_newton(lambda x: begun.at(x).sides(), conditions, guess, logged, rough)
     if (slope := law.economy.on_residuals) is not None:
         units = take(law.chart.unit, structure.variables.index(structure.tearing.unknowns.names))
         inverse = slope / units[:, None]

@@ -1,4 +1,4 @@
-"""Newton's method for conditions min(a, b) = 0, from guesses that may be far off."""
+"""Newton's method for conditions min(a, b) = 0, from a guess that may be far off."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -14,7 +14,7 @@ from jaxpea.numerics.roots import Root, Vector, step_tolerance, with_jacobian
 
 Sides = Float[Array, "2 n"]
 
-_STEPS_PER_GUESS = 30
+_STEPS_PER_TRY = 30
 # Between trials of opposite signs, bisection is sure to arrive, by one binary digit a step.
 _STEPS_IN_A_BRACKET = 120
 # After so many halvings a step is taken although the residual grows, which leaves a narrow valley.
@@ -23,9 +23,11 @@ _MOST_HALVINGS = 10
 _DAMPING = 1e-4
 # A residual is steep if its slope is so many times the usual one.
 _STEEPEST = 100
-# The barrier with which a later guess begins, its fall after each short step, and its last value.
+# The barrier with which a later try begins, its fall after each short step, and its last value.
 _FIRST_BARRIER, _BARRIER_FALL, _LEAST_BARRIER = 1e-5, 0.01, 1e-12
 _SHORT = 1e-2
+# With this pull, a step along a flat direction is about its reciprocal long.
+_PULL = 2.0
 
 
 def vanished() -> float:
@@ -64,6 +66,7 @@ class Conditions(NamedTuple):
 class _Search(NamedTuple):
     """`last` is the last trial that was accepted, and `merit` its residual under the `weights`.
 
+    `anchor` holds the sides there, as distances, and `pull` how strongly they are held.
     With one unknown, `bracket` holds the last trials with a residual of either sign, or NaN.
     """
 
@@ -71,11 +74,13 @@ class _Search(NamedTuple):
     last: Vector
     merit: Array
     weights: Sides
+    anchor: Sides
+    pull: Array
     barrier: Array
     bracket: Float[Array, " 2"]
     halvings: Array
     steps: Array
-    guess: Array
+    retries: Array
     done: Array
     error: Vector
 
@@ -83,15 +88,19 @@ class _Search(NamedTuple):
 def complementary_newton(
     sides_at: Callable[[Vector], Sides],
     conditions: Conditions,
-    guesses: Float[Array, "guesses n"],
+    guess: Vector,
     logged: Bool[Array, " n"],
     rough: Bool[Array, ""] | bool,
 ) -> Root:
-    """Damped steps on the Fischer-Burmeister form, from one guess after another.
+    """Damped steps on the Fischer-Burmeister form. An equation has two equal sides.
 
-    An equation has two equal sides. After the first guess, the steps follow a falling barrier.
+    If they fail, three more tries follow:
+    1. Each side of a pair also rises with the other's move (a proximal perturbation, as in Billups
+       1995). That leads past a dip of the residual, as where a portfolio is all but undetermined.
+    2. The steps follow a falling barrier.
+    3. They do so from zero, in place of the guess.
     """
-    tolerance = step_tolerance(rough)
+    tolerance, tries = step_tolerance(rough), 4 if conditions.paired.any() else 2
 
     def advance(s: _Search) -> _Search:
         soft = conditions._replace(barrier=jnp.maximum(s.barrier, conditions.barrier))
@@ -106,15 +115,20 @@ def complementary_newton(
         sharp = jnp.min(distances, axis=0), jnp.stack([lesser, ~lesser]).astype(sides.dtype)
         close = ~equation & (merit < tolerance**1.5)
         residual, on_sides = select(close, sharp, (residual, on_sides))
+        pull = jnp.where(s.retries == 1, _PULL * jnp.sqrt(merit), 0)
+        on_sides += jnp.where(equation, 0, pull) * on_sides[::-1]
         jacobian = jnp.sum((on_sides * weights)[..., None] * slopes, axis=0)
-        step = _damped_step(jacobian, residual, merit)
+        step = _damped_step(jacobian, residual, merit, logged)
+        # An unknown that has vanished has arrived, though its log could fall for ever.
+        step = jnp.where(logged & (s.trial < vanished()) & (step < 0), 0, step)
         length = largest(step / jnp.where(logged, 1, 1 + jnp.abs(s.trial)))
 
         exact = s.barrier <= conditions.barrier
         # On a steep slope a short step is not enough, unless only rounding is left.
         small = largest(jnp.min(sides, axis=0)) < _STEEPEST * tolerance
         done = exact & (length < jnp.where(small, tolerance, tolerance**1.5)) & (merit < tolerance)
-        as_before = _fischer_burmeister(sides * s.weights, equation)[0]
+        pulled = jnp.where(equation, 0, s.pull) * (sides * s.weights - s.anchor)[::-1]
+        as_before = _fischer_burmeister(sides * s.weights + pulled, equation)[0]
         better = done | (jnp.sum(as_before**2) < s.merit)
         accept = jnp.isfinite(length) & (better | (s.halvings >= _PATIENCE))
         onward = s._replace(
@@ -122,6 +136,8 @@ def complementary_newton(
             last=s.trial,
             merit=merit,
             weights=weights,
+            anchor=distances,
+            pull=pull,
             halvings=jnp.zeros_like(s.halvings),
         )
         back = s._replace(trial=(s.last + s.trial) / 2, halvings=s.halvings + 1)
@@ -131,34 +147,34 @@ def complementary_newton(
         falls = ~exact & (length < _SHORT)
         new = select(falls, _with_lower_barrier(onward), new)._replace(steps=s.steps + 1, done=done)
         lost = jnp.isinf(new.merit) | (new.halvings > _MOST_HALVINGS)
-        most = jnp.where(jnp.isfinite(new.bracket).all(), _STEPS_IN_A_BRACKET, _STEPS_PER_GUESS)
+        most = jnp.where(jnp.isfinite(new.bracket).all(), _STEPS_IN_A_BRACKET, _STEPS_PER_TRY)
         again = ~done & (lost | (new.steps >= most))
         error = jnp.where(accept | (s.steps == 0), residual, s.error)
-        return select(again, begun(s.guess + 1), new)._replace(error=error)
+        return select(again, begun(s.retries + 1), new)._replace(error=error)
 
-    def begun(guess: Array) -> _Search:
-        start = guesses[0]
-        for i in range(1, len(guesses)):
-            start = jnp.where(guess == i, guesses[i], start)
-        softly = (guess > 0) & conditions.paired.any()
+    def begun(retries: Array) -> _Search:
+        start = jnp.where(retries == tries - 1, 0, guess)
+        softly = (retries > 1) & conditions.paired.any()
         return _Search(
             trial=start,
             last=start,
             merit=jnp.full((), jnp.inf, start.dtype),
             weights=jnp.ones_like(conditions.units),
+            anchor=jnp.zeros_like(conditions.units),
+            pull=jnp.zeros((), start.dtype),
             barrier=_FIRST_BARRIER * softly.astype(start.dtype),
             bracket=jnp.full(2, jnp.nan, start.dtype),
             halvings=jnp.int32(0),
             steps=jnp.int32(0),
-            guess=guess,
+            retries=retries,
             done=jnp.array(False),
             error=jnp.zeros_like(start),
         )
 
     end = jax.lax.while_loop(
-        lambda s: ~s.done & (s.guess < len(guesses)),
+        lambda s: ~s.done & (s.retries < tries),
         advance,
-        in_lanes_of(guesses, begun(jnp.int32(0))),
+        in_lanes_of(guess, begun(jnp.int32(0))),
     )
     return Root(end.trial, end.done, end.error)
 
@@ -193,12 +209,16 @@ def _fischer_burmeister(sides: Sides, equation: Bool[Array, " n"]) -> tuple[Vect
     return select(equation, (sides[0], 0.5), (value, 1 - sides / or_one(length)))
 
 
-def _damped_step(jacobian: Float[Array, "n n"], residual: Vector, merit: Array) -> Vector:
+def _damped_step(
+    jacobian: Float[Array, "n n"], residual: Vector, merit: Array, logged: Bool[Array, " n"]
+) -> Vector:
     """Levenberg and Marquardt's step, which exists also where a portfolio is not yet determined."""
     damping = _DAMPING * jnp.minimum(merit, 1) + by_precision(1e-13, 1e-6)
     normal = jnp.sum(jacobian[:, :, None] * jacobian[:, None, :], axis=0)
-    pull = jnp.sum(jacobian * residual[:, None], axis=0)
-    return -solve_positive(normal + damping * jnp.eye(len(pull)), pull)
+    slope, own = (jnp.sum(jacobian * x, axis=0) for x in (residual[:, None], jacobian))
+    step = -solve_positive(normal + damping * jnp.eye(len(slope)), slope)
+    # Near zero the slopes on a log fade, and the damping would halt an unknown on its way there.
+    return jnp.where(logged & (own < damping) & (slope > own), -1, step)
 
 
 def _moved(x: Vector, step: Vector, logged: Bool[Array, " n"]) -> Vector:

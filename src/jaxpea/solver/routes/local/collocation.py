@@ -18,6 +18,8 @@ from jaxpea.solver.pea_map import Coefficients
 
 # A knot that no simulation comes near counts for this share of an average one.
 _UNVISITED = 1e-3
+# At a natural borrowing limit marginal utility has no bound. A log of this size stands for that.
+_INFINITE = 25
 # The mean error of a cubic piece, as a share of the gap between its two parabolas' curvatures.
 _ERROR_PER_GAP = 1 / 32
 
@@ -146,7 +148,10 @@ class Collocation(eqx.Module):
         solved = (expected.fault < 0) & defined.all(axis=-1)
         # An undefined value stays out of the arithmetic, or it would spoil every gradient.
         value = jnp.where(solved[..., None], expected.value, law.outputs.centre)
-        update = jnp.where(solved[..., None], law.outputs.coordinate(value) - law.coefficients, 0)
+        target = law.outputs.coordinate(value)
+        is_infinite = law.outputs.logged & (target > _INFINITE)
+        target = jnp.where(is_infinite, _INFINITE, target)
+        update = jnp.where(solved[..., None], target - law.coefficients, 0)
         onward = expected.points[:1] if structure.point_decides_period else expected.points
         roots = jnp.moveaxis(expected.roots[0], 0, 2)
         worst = jnp.argmax(jnp.where(solved, -1, guide.mass))
@@ -154,6 +159,7 @@ class Collocation(eqx.Module):
         wrong_sign = jnp.argmax(jnp.append(~defined.reshape(solved.size, -1)[worst], False))
         fault = jnp.where(fault < 0, structure.equations.size + wrong_sign, fault)
         unsolved = jnp.sum(guide.mass * jnp.where(solved, expected.lost, 1))
+        responds = solved & ~is_infinite.any(axis=-1)
         return AtKnots(
             law=law,
             update=update,
@@ -163,7 +169,7 @@ class Collocation(eqx.Module):
             ),
             onward=onward,
             roots=roots,
-            slopes=Slopes.of(law, expected, onward, solved) if slopes else None,
+            slopes=Slopes.of(law, expected, onward, responds) if slopes else None,
             unsolved=unsolved,
             fault=jnp.where(solved.all(), -1, fault).astype(jnp.int32),
         )

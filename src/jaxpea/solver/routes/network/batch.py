@@ -46,7 +46,9 @@ class Batch(NamedTuple):
 
     @property
     def errors(self) -> Float[Array, " m"]:
-        return jnp.abs(self.residuals).sum(axis=0) / jnp.maximum(self.valid.sum(), 1)
+        """A residual counts as at most one, or a single wild point would make up the mean."""
+        total = jnp.minimum(jnp.abs(self.residuals), 1).sum(axis=0)
+        return total / jnp.maximum(self.valid.sum(), 1)
 
 
 def expectations_at(

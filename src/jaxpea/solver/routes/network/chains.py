@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxpea.approximation.coordinates import Frame
 from jaxpea.dynamics.accuracy import importance
+from jaxpea.dynamics.core import Given, guessed_point
 from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.dynamics.period import variables_at
 from jaxpea.dynamics.simulation import Path, step
@@ -29,6 +30,8 @@ _JITTER, _BY_ERROR, _MOST_BLUR = 0.1, 3, 0.1
 _FEW_ARGUMENTS = 8
 # The share of the points at an argument's extreme, for that to be a limit.
 _GATHERED = 0.02
+# A range of so many times the noise on the points shows the slopes of ψ without leaving it.
+_WIDE = 6
 # A chain has strayed if ψ errs there by both the first, and so many times the usual error.
 _PLAINLY_WRONG, _STRAYING = 0.1, 5
 # The periods on which the importance of each expectation is judged.
@@ -85,8 +88,25 @@ def moved_on(
 
     ends, path = jax.lax.scan(advance, (chains.points, chains.regimes), (draws, restarts))
     unsolved = jnp.mean(path.fault >= 0, dtype=draws.dtype)
-    last = jax.tree.map(lambda x: x[-1, :_WEIGHING], path)
+    last = jax.tree.map(lambda x: x[-1], path)
+    if law.structure.period is None:
+        ends = _into_gaps(law, last, ends)
+    last = jax.tree.map(lambda x: x[:_WEIGHING], last)
     return Chains(*ends, unsolved, path.fault.max(), importance(law, last))
+
+
+def _into_gaps(law: LawOfMotion, last: Path, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+    """A chain whose last period has no root ends where that root was expected.
+
+    Often ψ is the cause, by sloping the wrong way just beyond its points. No other chain would
+    ever get there to mend it.
+    """
+    given = Given(last.lag, last.shock, last.regime, jnp.zeros(len(last.lag)))
+    points = jax.vmap(guessed_point, (None, 0))(law, given)
+    # A guess knows nothing of the limits on the states.
+    points = jnp.clip(points, ends[0].min(axis=0), ends[0].max(axis=0))
+    goes = (last.fault >= 0) & jnp.isfinite(points).all(axis=1)
+    return jnp.where(goes[:, None], points, ends[0]), jnp.where(goes, last.regime, ends[1])
 
 
 def without_strays(chains: Chains, errors: Float[Array, " chains"], centre: Array) -> Chains:
@@ -114,7 +134,8 @@ def frame_of(points: Float[Array, "points d"]) -> Frame:
 def jittered(
     points: Array, noise: Float[Array, "2 points d"], error: Array
 ) -> Float[Array, "points d"]:
-    """Off the manifold on which states often lie, but not past a limit at which they gather.
+    """Off the manifold on which states often lie, but not past a limit at which they gather, nor
+    out of a range that is wide already. Beyond it the model may have no solution.
 
     The slopes of ψ decide a period's root. For them to be right, the points must spread in every
     direction by more than the `error` of ψ.
@@ -122,10 +143,10 @@ def jittered(
     moves = jax.scipy.linalg.solve_triangular(frame_of(points).matrix, noise[0].T, lower=True).T
     # The noise in many arguments adds up, and would itself raise the error.
     blur = _BY_ERROR * error * (_FEW_ARGUMENTS / max(points.shape[1], _FEW_ARGUMENTS)) ** 0.5
-    moved = points + _JITTER / _STDS * moves + jnp.minimum(blur, _MOST_BLUR) * noise[1]
-    low, high = points.min(axis=0), points.max(axis=0)
-    near = 1e-3 * (high - low)
+    moves = _JITTER / _STDS * moves + jnp.minimum(blur, _MOST_BLUR) * noise[1]
+    moved, low, high = points + moves, points.min(axis=0), points.max(axis=0)
+    near, is_wide = 1e-3 * (high - low), high - low > _WIDE * moves.std(axis=0)
     for edge, beyond in (low, moved < low), (high, moved > high):
         is_limit = (jnp.mean(jnp.abs(points - edge) < near, axis=0) > _GATHERED) & (near > 1e-9)
-        moved = jnp.where(is_limit & beyond, 2 * edge - moved, moved)
+        moved = jnp.where((is_limit | is_wide) & beyond, 2 * edge - moved, moved)
     return moved

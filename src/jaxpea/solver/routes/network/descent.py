@@ -32,7 +32,14 @@ from jaxpea.solver.routes.network.chains import (
 )
 from jaxpea.solver.routes.network.pace import HOPELESS, Pace
 from jaxpea.solver.routes.network.start import Beginning, fitted
-from jaxpea.solver.routes.network.step import Past, Problem, damped_step, weights_of, with_weights
+from jaxpea.solver.routes.network.step import (
+    Past,
+    Problem,
+    damped_step,
+    decay_at,
+    weights_of,
+    with_weights,
+)
 
 # The widest shocks of a chain, as a multiple of the true ones.
 _WIDEST = 1.3
@@ -44,8 +51,9 @@ _DOUBT = 100
 _LONGEST, _TRUST = 0.1, 0.05
 # A step is taken back if it raises most residuals by this factor, or the unsolved share by so much.
 _WORSE, _MORE_UNSOLVED = 3, 0.05
-# The frame is made anew once the points have outgrown it, or shrunk in it, by this factor.
-_STALE = 2
+# The frame is made anew once the points have outgrown it, or shrunk in it, by these factors: before
+# ψ has settled, and after, when a new frame would throw away what the units have learnt.
+_STALE = 2, 3
 # Noise moves the running error by up to this factor.
 _AS_GOOD = 1.3
 _LONGEST_HISTORY = 500
@@ -110,7 +118,7 @@ def one_pass(setting: Setting, state: State) -> State:
     """Each stage is a program of its own, so that each runs where it is fastest."""
     law, pace, number = state.law, state.pace, state.outcome.iterations
     chains = _simulated(law, state.sound.chains, setting.pool, setting.required, number, pace)
-    law, places, is_new = _placed(law, chains, state.crossed, setting.pool, number, pace.residual)
+    law, places, is_new = _placed(law, chains, state.crossed, setting.pool, number, pace)
     law, batch = _measured(law, setting.rule, places, pace.scale)
     return _stepped(setting, state._replace(law=law), chains, batch, is_new)
 
@@ -160,19 +168,21 @@ def places_of(chains: Chains, pool: Array, number: Array, residual: Array) -> Pl
 
 @tiered()
 def _placed(
-    law: LawOfMotion, chains: Chains, crossed: Array, pool: Array, number: Array, residual: Array
+    law: LawOfMotion, chains: Chains, crossed: Array, pool: Array, number: Array, pace: Pace
 ) -> tuple[LawOfMotion, Places, Bool[Array, ""]]:
     """Where the points no longer suit the frame, the units move to them and ψ is fitted again.
 
     So it is where an expectation has `crossed` zero, and leaves its logs.
     """
-    points, regimes, _ = places = places_of(chains, pool, number, residual)
+    points, regimes, _ = places = places_of(chains, pool, number, pace.residual)
     frames = law.frame, frame_of(points)
     old, new = (largest(jnp.sqrt(jnp.mean(x(points) ** 2, axis=0))) for x in frames)
-    is_new = (old > _STALE * new) | (new > _STALE * old) | crossed.any()
+    stale = jnp.where(pace.is_settled, _STALE[1], _STALE[0])
+    is_new = (old > stale * new) | (new > stale * old) | crossed.any()
     outputs = Chart(law.outputs.centre, law.outputs.unit, law.outputs.logged & ~crossed)
     values = outputs.coordinate(law.outputs.level(jax.vmap(law.forecast)(points, regimes)))
-    law = select(is_new, fitted(law.replace(outputs=outputs), points, regimes, values), law)
+    anew = fitted(law.replace(outputs=outputs), points, regimes, values, decay_at(pace.residual))
+    law = select(is_new, anew, law)
     return law, places, is_new
 
 
@@ -200,7 +210,7 @@ def _stepped(setting: Setting, state: State, chains: Chains, batch: Batch, is_ne
     past = jax.tree.map(lambda x: (1 - 1 / pace.memory) * x, state.past)
     horizon = jnp.clip(_TRUST / residual, 1, pace.horizon)
     problem = Problem.of(law, batch, 1 - 1 / horizon, chains.importance)
-    gram = past.gram + problem.jacobian.T @ problem.jacobian
+    gram = past.gram + problem.gram()
     step = damped_step(law, problem, past, gram, pace.damping)
     change = jnp.nan_to_num(step.change * jnp.minimum(1, _LONGEST / step.size) * (passes > 0))
     # 3. Go on, or back to the last sound pass.

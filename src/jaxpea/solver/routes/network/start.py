@@ -85,13 +85,15 @@ def blank_law(
     )
 
 
-def fitted(law: LawOfMotion, points: Array, regimes: Array, values: Array) -> LawOfMotion:
+def fitted(
+    law: LawOfMotion, points: Array, regimes: Array, values: Array, decay: Array | float = 0.0
+) -> LawOfMotion:
     """In the frame of these points, with the coefficients that come closest to the values."""
     law = law.replace(frame=frame_of(points))
     network, defined = network_of(law), jnp.isfinite(values).all(axis=1, keepdims=True)
     x = jnp.where(defined, jax.vmap(network.features)(jax.vmap(law.argument)(points, regimes)), 0)
-    ridge = np.repeat([1e-6 * _RIDGE, _RIDGE], [x.shape[1] - network.width, network.width])
-    root = cholesky(x.T @ x + len(x) * np.diag(ridge))
+    is_unit = np.arange(x.shape[1])[::-1] < network.width
+    root = cholesky(x.T @ x + len(x) * jnp.diag(jnp.where(is_unit, _RIDGE + decay, 1e-6 * _RIDGE)))
     solved = jax.scipy.linalg.cho_solve((root, True), x.T @ jnp.where(defined, values, 0))
     return law.replace(coefficients=solved[None])
 

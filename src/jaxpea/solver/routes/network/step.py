@@ -23,6 +23,8 @@ Gram = Float[Array, "weights weights"]
 # A residual of so many times the mean counts as its size, and not as its square.
 _OUTLYING = 5
 _MOST_IMPORTANCE = 1e3
+# The penalty on the squared coefficient of a unit, as a multiple of the squared mean residual.
+_DECAY = 5
 _MOST_TRIALS, _MOST_DAMPING = 6, 10.0
 # The linear path cannot overfit, and so is held back less than the units.
 _LINEAR_DAMPING = 1e-4
@@ -48,10 +50,17 @@ def network_of(law: LawOfMotion) -> Network:
     return law.psi
 
 
+def decay_at(residual: Array) -> Array:
+    """While ψ errs much, it is kept smooth. Units that cancel on the points would bend it between
+    and beyond them, and so give a period several roots, or none."""
+    return _DECAY * residual**2
+
+
 class Problem(NamedTuple):
     """The weighted residuals of a batch as a function of the weights, and their Jacobian.
 
-    `effects` say how each moves with ψ at each of its `arguments`.
+    `effects` say how each moves with ψ at each of its `arguments`. The cost is the sum of their
+    squares, and of each squared weight times its `decay`.
     """
 
     residuals: Float[Array, " rows"]
@@ -59,6 +68,7 @@ class Problem(NamedTuple):
     arguments: Float[Array, "points dates inputs"]
     effects: Float[Array, "points dates m m"]
     jacobian: Float[Array, "rows weights"]
+    decay: Weights
 
     @classmethod
     def of(
@@ -77,7 +87,13 @@ class Problem(NamedTuple):
         own = np.eye(m) * (np.arange(dates) == 0)[:, None, None]
         effects = factors[:, None, :, None] * (own - foresight * batch.slopes)
         jacobian = _jacobian(law, batch.arguments, effects)
-        return cls((factors * batch.residuals).ravel(), factors, batch.arguments, effects, jacobian)
+        of_units = np.arange(jacobian.shape[1])[::-1] < network_of(law).width * m
+        decay = decay_at(jnp.mean(batch.errors)) * of_units
+        residuals = (factors * batch.residuals).ravel()
+        return cls(residuals, factors, batch.arguments, effects, jacobian, decay)
+
+    def gram(self) -> Gram:
+        return self.jacobian.T @ self.jacobian + jnp.diag(self.decay)
 
     def moved_by(self, change: Float[Array, "points dates m"]) -> Float[Array, " rows"]:
         return jnp.sum(self.effects * change[:, :, None, :], axis=(1, 3)).ravel()
@@ -145,13 +161,14 @@ def damped_step(law: LawOfMotion, problem: Problem, past: Past, gram: Gram, damp
 
     def trial(last: Step) -> Step:
         solve = damped_solver(law, problem, gram, last.damping)
-        straight = -solve(residuals @ jacobian)
+        straight = -solve(residuals @ jacobian + problem.decay * weights)
         promised = jacobian @ straight
         # A second solve takes back the network's curvature along the step (Transtrum and Sethna).
         curved = problem.moved_by(moves(straight)) - promised
         change = straight - (1 + past.batches) * solve(curved @ jacobian)
         moved = problem.moved_by(in_psi := moves(change))
         cost = residuals @ residuals - straight @ past.gram @ straight
+        cost -= problem.decay @ (straight * (2 * weights + straight))
         actual = cost - jnp.sum((residuals + moved) ** 2)
         actual -= past.batches * jnp.sum((moved - promised) ** 2)
         gain = jnp.nan_to_num(actual / (cost - jnp.sum((residuals + promised) ** 2)), nan=-1)
