@@ -132,7 +132,7 @@ def frame_of(points: Float[Array, "points d"]) -> Frame:
 
 
 def jittered(
-    points: Array, noise: Float[Array, "2 points d"], error: Array
+    points: Array, noise: Float[Array, "2 points d"], error: Array, setbacks: Array | int = 0
 ) -> Float[Array, "points d"]:
     """Off the manifold on which states often lie, but not past a limit at which they gather, nor
     out of a range that is wide already. Beyond it the model may have no solution.
@@ -143,7 +143,9 @@ def jittered(
     moves = jax.scipy.linalg.solve_triangular(frame_of(points).matrix, noise[0].T, lower=True).T
     # The noise in many arguments adds up, and would itself raise the error.
     blur = _BY_ERROR * error * (_FEW_ARGUMENTS / max(points.shape[1], _FEW_ARGUMENTS)) ** 0.5
-    moves = _JITTER / _STDS * moves + jnp.minimum(blur, _MOST_BLUR) * noise[1]
+    # An argument's unit is a rough guess, so the noise itself may have caused a setback.
+    blur = jnp.minimum(blur, _MOST_BLUR * 0.25**setbacks)
+    moves = _JITTER / _STDS * moves + blur * noise[1]
     moved, low, high = points + moves, points.min(axis=0), points.max(axis=0)
     near, is_wide = 1e-3 * (high - low), high - low > _WIDE * moves.std(axis=0)
     for edge, beyond in (low, moved < low), (high, moved > high):

@@ -160,10 +160,12 @@ def _simulated(
     return moved_on(law.with_shocks_scaled(scale), chains, draws, restarts, farthest)
 
 
-def places_of(chains: Chains, pool: Array, number: Array, residual: Array) -> Places:
+def places_of(chains: Chains, pool: Array, number: Array, pace: Pace) -> Places:
     noise = fresh(pool, 3 + 2 * number, 2, *chains.points.shape)
     numbers = 97 * number + np.arange(len(chains.points), dtype=np.int32)
-    return Places(jittered(chains.points, noise, residual), chains.regimes, numbers)
+    return Places(
+        jittered(chains.points, noise, pace.residual, pace.setbacks), chains.regimes, numbers
+    )
 
 
 @tiered()
@@ -174,7 +176,7 @@ def _placed(
 
     So it is where an expectation has `crossed` zero, and leaves its logs.
     """
-    points, regimes, _ = places = places_of(chains, pool, number, pace.residual)
+    points, regimes, _ = places = places_of(chains, pool, number, pace)
     frames = law.frame, frame_of(points)
     old, new = (largest(jnp.sqrt(jnp.mean(x(points) ** 2, axis=0))) for x in frames)
     stale = jnp.where(pace.is_settled, _STALE[1], _STALE[0])
