@@ -5,15 +5,14 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Int
 
-from jaxpea.approximation.integration import GaussHermite, Integration, Sobol
+from jaxpea.approximation.integration import Nodes
 from jaxpea.equilibrium.bounds import Read
 from jaxpea.equilibrium.branches import branches
+from jaxpea.estimation.likelihood.filtering.nodes import nodes_of
 from jaxpea.estimation.likelihood.filtering.products import volatilities
 from jaxpea.estimation.likelihood.filtering.state_space import StateSpace
 
 LEVELS = 3
-# By level: the nodes on each axis of one, two and three directions, and Sobol's points for more.
-_NODES = (7, 5, 4, 128), (11, 7, 5, 256), (21, 9, 6, 512)
 # By level: the components are halved until a period has no more cases than this.
 _MOST_CASES = 320, 1280, 5120
 # Beyond so many states, quadrature over them would err more than a normal distribution does.
@@ -26,19 +25,18 @@ class Plan(NamedTuple):
     Attributes:
         components: the normal distributions of the state, for each Markov state. A power of two.
         reads: the quantities along which each component is split.
-        rule: gives the nodes of that split.
+        rule: the nodes of that split, and their weights.
     """
 
     regimes: int
     branches: Bool[np.ndarray, "b held"]
     components: int
     reads: tuple[Read, ...]
-    directions: int
-    rule: Integration
+    rule: Nodes
 
     @property
     def nodes(self) -> int:
-        return self.rule.count(self.directions, 0)
+        return len(self.rule[1])
 
     @property
     def cases(self) -> int:
@@ -57,20 +55,27 @@ def plan_of(space: StateSpace) -> Plan:
     if is_random and level > bool(reads):
         reads = _with_states(space, reads)
     directions = _size(space, reads)
-    count = _NODES[level][min(directions, 4) - 1]
-    rule = GaussHermite(count) if directions < 4 else Sobol(count)
-
-    components = 4 if structure.regimes > 1 or directions == 1 else 1
-    # A state that only a chain moves, or that a limit stops, has a distribution full of peaks.
-    if structure.regimes > 1 and (structure.kinked or not is_random):
-        components = 8 if is_random else 128
-    components = components * (1, 4, 8)[level] if len(space.entries) else 1
+    components = _components(space, directions) * (1, 4, 8)[level] if len(space.entries) else 1
     # Without a continuous shock the components are narrow, and seldom straddle a kink.
     sides = branches(structure) if is_random else np.zeros((1, 0), bool)
-    plan = Plan(structure.regimes, sides, components, reads, directions, rule)
+    plan = Plan(structure.regimes, sides, components, reads, nodes_of(directions, level))
     while plan.components > 1 and plan.cases > _MOST_CASES[level]:
         plan = plan._replace(components=plan.components // 2)
     return plan
+
+
+def _components(space: StateSpace, directions: int) -> int:
+    structure = space.structure
+    shocks = len(structure.innovation_rows)
+    # A state that only a chain moves, or that a limit stops, has a distribution full of peaks.
+    if structure.regimes > 1 and not shocks:
+        return 128
+    # With fewer series than shocks, the data cannot say whose volatility has changed.
+    if directions and len(space.noise) < shocks - directions:
+        return 16
+    if structure.regimes > 1:
+        return 8 if structure.kinked else 4
+    return 4 if directions else 1
 
 
 def _with_states(space: StateSpace, reads: tuple[Read, ...]) -> tuple[Read, ...]:

@@ -42,7 +42,7 @@ class Split(NamedTuple):
 
     @classmethod
     def of(cls, space: StateSpace, plan: Plan, moves: Float[Array, " k+e"]) -> "Split | None":
-        if not plan.directions:
+        if not plan.reads:
             return None
         structure, k = space.structure, len(space.entries)
         tables = dict(
@@ -52,7 +52,7 @@ class Split(NamedTuple):
         )
         rows = jnp.vstack([tables[x][1][tables[x][0].index([name])] for x, name in plan.reads])
         sizes = safe_sqrt(jnp.sum((rows * moves) ** 2, axis=1, keepdims=True))
-        return cls(rows / or_one(sizes), *plan.rule.rule(plan.directions, 0))
+        return cls(rows / or_one(sizes), *plan.rule)
 
     def along(self, w: Gaussian) -> Gaussian:
         return Gaussian(
