@@ -4,10 +4,10 @@ import numpy as np
 from scipy import special, stats
 
 
-def volatility_on_a_grid(y, rho, sh, scale=0.01, points=1201):
+def volatility_on_a_grid(y, rho, sh, scale=0.01, points=601):
     """The log likelihood of y = scale · exp(h) · e, and the smoothed h, which is an AR(1)."""
     std = sh / np.sqrt(1 - rho**2)
-    h = std * np.linspace(-12, 12, points)
+    h = std * np.linspace(-8, 8, points)
     moves = special.softmax(-(((h - rho * h[:, None]) / sh) ** 2) / 2, axis=1)
     densities = stats.norm.pdf(y[:, None], 0, scale * np.exp(h))
     mass, filtered, total = special.softmax(-((h / std) ** 2) / 2), [], 0.0
@@ -23,10 +23,12 @@ def volatility_on_a_grid(y, rho, sh, scale=0.01, points=1201):
     return total, np.array(means[::-1])
 
 
-def chain_on_a_grid(solution, state, grid, shock, values, transition, data, errors):
-    """For one state and one Markov chain. Mass that lands between two points is shared by them."""
-    tables = [solution.policy({state: grid}, {shock: value}) for value in values]
-    places = np.array([np.interp(x[state], grid, np.arange(len(grid))) for x in tables])
+def chain_on_a_grid(solution, values, transition, data, errors, points=4001):
+    """For bonds `b` and one Markov chain. Mass that lands between two points is shared by them."""
+    visited, (shock,) = solution.simulate(4000)["b"], solution._economy.structure.chains
+    grid = np.linspace(visited.min(), visited.max(), points)
+    tables = [solution.policy(dict(b=grid), {shock: value}) for value in values]
+    places = np.array([np.interp(x["b"], grid, np.arange(len(grid))) for x in tables])
     below = np.minimum(places.astype(int), len(grid) - 2)
     upper, below = places - below, below + len(grid) * np.arange(len(values))[:, None]
 
@@ -36,14 +38,34 @@ def chain_on_a_grid(solution, state, grid, shock, values, transition, data, erro
             mass.shape
         )
 
-    mass, terms = np.full(places.shape, 1 / places.size), []
-    for _ in range(500):
+    mass, terms = np.full(places.shape, 1 / places.size), 0.0
+    for _ in range(300):
         mass = moved(transition.T @ mass)
     predicted = {name: np.array([x[name] for x in tables]) for name in data}
     for t in range(len(next(iter(data.values())))):
         mass = transition.T @ mass
         for name, series in data.items():
             mass *= stats.norm.pdf(series[t], predicted[name], errors[name])
-        terms.append(np.log(mass.sum()))
+        total += np.log(mass.sum())
         mass = moved(mass / mass.sum())
-    return np.array(terms)
+    return total
+
+
+def switching_by_inversion(solution, observed, series, values, transition, rho, sigma):
+    """For a chain `phi`, and one AR(1) `d` that the series reveals in each state of the chain."""
+    grid = 8 * sigma / np.sqrt(1 - rho**2) * np.linspace(-1, 1, 2001)
+    states, stretches = [], []
+    for value in values:
+        rule = np.array(solution.policy(dict(d=grid / rho), dict(phi=value))[observed])
+        order = np.argsort(rule)
+        states.append(np.interp(series, rule[order], grid[order]))
+        stretches.append(np.interp(series, rule[order], np.abs(np.gradient(grid, rule))[order]))
+    states, stretches = np.transpose(states), np.transpose(stretches)
+    stationary = np.linalg.matrix_power(transition, 1000)[0]
+    mass = stationary * stats.norm.pdf(states[0], 0, sigma / np.sqrt(1 - rho**2)) * stretches[0]
+    total = np.log(mass.sum())
+    for lag, now, stretch in zip(states, states[1:], stretches[1:], strict=False):
+        moves = transition * stats.norm.pdf(now, rho * lag[:, None], sigma)
+        mass = mass / mass.sum() @ moves * stretch
+        total += np.log(mass.sum())
+    return total

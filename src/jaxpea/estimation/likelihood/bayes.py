@@ -10,12 +10,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxpea.data.arguments import read_dict
+from jaxpea.equilibrium.linearization import check_model
 from jaxpea.equilibrium.model import Model
 from jaxpea.equilibrium.names import Values
 from jaxpea.errors import InputError, SolveError, Status, warn
 from jaxpea.estimation.likelihood import sampling
+from jaxpea.estimation.likelihood.filtering.check import PARTICLES
 from jaxpea.estimation.likelihood.maximum import MAX_STEPS, Maximum, check_search, concluded
-from jaxpea.estimation.likelihood.mode import PARTICLES, find_mode
+from jaxpea.estimation.likelihood.mode import find_mode
 from jaxpea.estimation.likelihood.objective import log_density, read_objective
 from jaxpea.estimation.likelihood.priors import Prior, prior_of_row
 from jaxpea.estimation.likelihood.sampling.marginal import laplace
@@ -211,6 +213,8 @@ def posterior(
         time_limit: in seconds. After that no trial or draw begins, and the run fails with
             `Status.TIME_LIMIT` and its draws so far. With a `store`, the same call resumes it.
     """
+    check_model(model)
+    model = model._as_estimated()
     check_search(max_steps, particles)
     check_options(chains, draws or None, warmup, seed)
     reading = dict(observables=observables, columns=columns, sheet=sheet, transform=transform)
@@ -232,9 +236,10 @@ def posterior(
             if folder:
                 folder.claim_files()
             evaluate = functools.partial(sampling.with_gradient, log_density)
-            mode = find_mode(objective, freedom, max_steps, evaluate)
+            mode = find_mode(objective, freedom, max_steps, evaluate, particles=particles)
             if mode.is_found:
-                mode = mode._replace(objective=objective.following(mode.solution))
+                chosen = dataclasses.replace(objective, detail=mode.objective.detail)
+                mode = mode._replace(objective=chosen.following(mode.solution))
             if folder and (mode.is_found or (draws != 0 and mode.can_start_chains)):
                 keep_mode(folder, mode)
         peak = concluded(model, mode, freedom.box, particles)

@@ -15,8 +15,8 @@ from jaxpea.estimation.likelihood.filtering.state_space import FirstOrder, State
 from jaxpea.numerics.arrays import by_precision, or_one
 from jaxpea.runtime import tiered
 
-# A nonlinear model is searched for identities that reach back less than so many periods.
-_PERIODS = 4
+# Identities are sought within so many periods, in a nonlinear and in a linear model.
+_PERIODS, _LINEAR_PERIODS = 4, 13
 
 
 def require_no_identity(space: StateSpace) -> None:
@@ -26,7 +26,9 @@ def require_no_identity(space: StateSpace) -> None:
     if exact.any(axis=0).sum() < 2 or space.structure.regimes > 1:
         return
     linear = jax.tree.map(np.asarray, _first_order(space))
-    periods = min(len(space.entries) + 1 if space.is_linear else _PERIODS, len(exact))
+    periods = min(
+        len(space.entries) + 1, _LINEAR_PERIODS if space.is_linear else _PERIODS, len(exact)
+    )
     weights = _identity(_stacked([linear] * periods), exact)
     if weights is not None and not space.is_linear:
         # The first order also ties series that only a constraint or a curvature tells apart.
