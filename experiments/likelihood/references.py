@@ -38,7 +38,7 @@ def chain_on_a_grid(solution, values, transition, data, errors, points=4001):
             mass.shape
         )
 
-    mass, terms = np.full(places.shape, 1 / places.size), 0.0
+    mass, total = np.full(places.shape, 1 / places.size), 0.0
     for _ in range(300):
         mass = moved(transition.T @ mass)
     predicted = {name: np.array([x[name] for x in tables]) for name in data}

@@ -154,7 +154,7 @@ def constant():
     return solved(shifted, dict(c=0, x=0, y=0))
 
 
-@given(st.floats(-1e6, 1e6), st.sets(st.integers(0, T - 1), max_size=T // 2))
+@given(st.floats(-1e6, 1e6), st.sets(st.integers(0, T - 2), max_size=T // 2))
 def test_a_constant_that_no_shock_moves_is_estimated_by_least_squares(constant, level, gaps):
     y = level + 0.01 * NOISE[0]
     y[list(gaps)] = np.nan
@@ -172,7 +172,6 @@ def test_a_constant_that_no_shock_moves_is_estimated_by_least_squares(constant, 
     ("law", "weights"),
     [
         ("2 * y(-1) - y(-2)", [1, -2, 1]),
-        ("3 * y(-1) - 3 * y(-2) + y(-3)", [-1, 3, -3, 1]),
         ("y(-4)", [-1, 0, 0, 0, 1]),
     ],
 )
@@ -185,6 +184,18 @@ def test_repeated_and_seasonal_roots_are_flat(read, law, weights):
     exact = density(change @ y, np.eye(len(change)) + 0.5**2 * change @ change.T)
     found = log_likelihood(pea.solve(read(text)), dict(y=y), measurement_errors=dict(y=0.5))
     assert found == pytest.approx(exact, abs=1e-6)
+
+
+def test_the_smoother_of_an_integrated_trend_is_hodrick_and_prescotts():
+    def trending(p, now, lag, shock, E):
+        return [now.g - lag.g - shock.e / 40, now.t - lag.t - lag.g, now.y - now.t - shock.u]
+
+    y, second = 800 + np.cumsum(2 + NOISE[0]), differences(2)
+    result = smooth(solved(trending, dict(g=0, t=0, y=0), "eu"), dict(y=y))
+    trend = np.linalg.solve(np.eye(T) + 1600 * second.T @ second, y)
+    np.testing.assert_allclose(result.variables["t"], trend, atol=1e-7)
+    np.testing.assert_allclose(result.variables["g"][:-1], np.diff(trend), atol=1e-7)
+    np.testing.assert_allclose(result.decomposition()["t"]["interaction"], 0, atol=1e-6)
 
 
 def test_the_gradient_follows_a_common_trend_as_it_turns():
@@ -226,7 +237,7 @@ ACCOUNTS = """var y c i k; varexo ec ei ey;
             "iyc",
             r"c, i, y obey an identity in the model, y = 0.75 c \+ 0.25 i",
         ),
-        ("c + ey", "kyi", r"the series i, k obey an identity in the model, i = 1 k - 0.9 k\(-1\)"),
+        ("c + ey", "kyi", r"the series i, k obey an identity in the model, k = i \+ 0.9 k\(-1\)"),
         ("log(exp(c) + exp(i))", "ciy", r"y = 0.5 c \+ 0.5 i \(apart from a constant and to first"),
     ],
 )

@@ -47,7 +47,7 @@ def test_a_volatility_keeps_its_filter_and_its_gradient_under_transformations():
         return log_likelihood(pea.solve(VOLATILITY, parameters), dict(y=y))
 
     value, gradient = jax.value_and_grad(likelihood)(at)
-    assert value == pytest.approx(likelihood(at), abs=1e-8)
+    assert value == pytest.approx(float(likelihood(at)), abs=1e-8)
     for name, x in at.items():
         up, down = (on_a_grid(y, **at | {name: x + step})[0] for step in (1e-4, -1e-4))
         assert gradient[name] == pytest.approx((up - down) / 2e-4, abs=1.5)
@@ -102,6 +102,7 @@ def test_exact_data_under_a_chain_alone_have_the_probability_of_its_path():
     assert found == pytest.approx(np.log(np.where(moves, 0.2577, 0.7423))[2:].sum(), abs=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:This query leaves the fitted region")
 def test_a_taylor_rule_that_switches_has_the_likelihood_of_its_inversion():
     solution = pea.solve(MODELS["switching"]())
     series, transition = np.array(solution.simulate(100)["r"]), np.array([[0.95, 0.05], [0.2, 0.8]])

@@ -81,10 +81,11 @@ def filtered(space: StateSpace, tilts: Float[Array, "t asked"] | None = None) ->
     are_points = None if space.structure.innovation_rows else (jnp.diag(space.noise) == 0).any()
     leeway = NEVER if are_points is None else jnp.mean(jnp.log(2 * certainty()[1] * update.spreads))
 
-    def advance(prior: Prior, data: Data) -> tuple[Prior, Filtered]:
+    def advance(carry: tuple[Prior, Any], data: Data) -> tuple[Any, Filtered]:
+        prior, pending = carry
         chances = jax.nn.logsumexp(prior.logs, axis=1, keepdims=True)
         groups = _on_each_branch(plan, (prior.logs - chances, prior.states))
-        cases = update(data, *groups)
+        cases = update(data._replace(pending=pending), *groups)
         thinkable = jnp.repeat(_on_each_branch(plan, prior.logs) > _UNTHINKABLE, plan.nodes)
         log_density, logs = _weighed(cases, chances[regimes, 0], thinkable, leeway)
         belief = Belief(jnp.exp(logs), cases.state)
@@ -93,10 +94,15 @@ def filtered(space: StateSpace, tilts: Float[Array, "t asked"] | None = None) ->
             return reduced(logs, cases.state, plan.components, start.moves, are_points)
 
         after = Prior(*each(reduce, logs + moving))
-        return after, Filtered(log_density, belief.chances @ cases.diffuse, belief, cases)
+        if pending is not None and data.flat is not None:
+            pending += belief.chances @ cases.tilted @ data.flat.spans
+        return (after, pending), Filtered(
+            log_density, belief.chances @ cases.diffuse, belief, cases
+        )
 
     first, data = first_prior(space, plan, start), data_of(space, start, tilts)
-    result = jax.lax.scan(recomputed(advance), first, data)[1]
+    pending = None if tilts is None or start.flat is None else jnp.zeros(len(space.entries))
+    result = jax.lax.scan(recomputed(advance), (first, pending), data)[1]
     if not (roots := space.settled.roots):
         return result
     # One more unit root would leave another observation uncounted, and so raise the likelihood.

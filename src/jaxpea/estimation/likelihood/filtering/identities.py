@@ -136,5 +136,6 @@ def _written(space: StateSpace, weights: Float[np.ndarray, "lags m"]) -> str:
     )
     left = min(terms, key=lambda x: (x[0], sum(x[2] * other[2] > 0 for other in terms)))
     right = " + ".join(f"{-x[2] / left[2]:.4g} {x[1]}" for x in terms if x is not left)
+    right = f" {right}".replace("+ -", "- ").replace(" 1 ", " ")
     order = "" if space.is_linear else " and to first order"
-    return f"{left[1]} = {right.replace('+ -', '- ')} (apart from a constant{order})"
+    return f"{left[1]} ={right} (apart from a constant{order})"

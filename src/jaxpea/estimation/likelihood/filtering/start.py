@@ -10,9 +10,10 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxpea.dynamics.ergodic import ergodic_sample, thinned
 from jaxpea.equilibrium.first_order import accumulated_covariance
 from jaxpea.errors import InputError
-from jaxpea.estimation.likelihood.filtering.gaussian import Flat, Gaussian, observed
+from jaxpea.estimation.likelihood.filtering.gaussian import Gaussian, observed
 from jaxpea.estimation.likelihood.filtering.state_space import StateSpace
 from jaxpea.estimation.likelihood.filtering.unit_roots import (
+    Placements,
     at_the_datas_level,
     placements,
     wandering,
@@ -44,7 +45,7 @@ class Start(NamedTuple):
     regimes: Int[Array, " parts"] | None
     moves: Float[Array, " k"]
     reach: Float[Array, " k"]
-    flat: Flat | None
+    flat: Placements | None
     roots: Float[Array, ""]
 
 
@@ -72,7 +73,7 @@ def start_of(space: StateSpace) -> Start:
     may_wander = states > 0 and space.settled.roots != 0
     flat, settling, pushes = jnp.zeros((states, states)), motion, innovation
     if may_wander:
-        flat = wandering(motion[:states, :states])
+        flat = wandering(space)
         rest = jnp.eye(len(motion)) - jnp.pad(flat, (0, shocks))
         settling, pushes = rest @ motion @ rest, rest @ innovation @ rest
     stationary = accumulated_covariance(settling, pushes, int(by_precision(40, 24)))

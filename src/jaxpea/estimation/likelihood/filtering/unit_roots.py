@@ -3,12 +3,14 @@
 Both come from the first order, in which a slope is either zero to rounding or real.
 """
 
+from typing import Any, NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxpea.estimation.likelihood.filtering.cubature import fitted
-from jaxpea.estimation.likelihood.filtering.gaussian import Flat, Gaussian
+from jaxpea.estimation.likelihood.filtering.gaussian import Gaussian
 from jaxpea.estimation.likelihood.filtering.state_space import FirstOrder, StateSpace
 from jaxpea.numerics.arrays import by_precision, largest, or_one, safe_sqrt
 from jaxpea.numerics.orthogonal import qr
@@ -19,16 +21,28 @@ _MOST_INTEGRATED = 4
 _STEPS, _LONGEST = 24, 2.0
 
 
-def wandering(motion: Float[Array, "s s"]) -> Float[Array, "s s"]:
+class Placements(NamedTuple):
+    """In each period, last period's state is `spans` · δ plus a normal part, where δ is flat.
+
+    An observation that `places` a unit root determines δ along its one of the `axes`.
+    """
+
+    places: Bool[Array, "*t m"]
+    axes: Float[Array, "*t m k"]
+    spans: Float[Array, "*t k k"]
+
+
+def wandering(space: StateSpace) -> Float[Array, "s s"]:
     """The orthogonal projector on the directions whose roots have a modulus of 1, to rounding.
 
     Rounding splits a repeated root by far more than itself. So roots at 1 are found as null
     spaces, one order after another, and any others, such as seasonal ones, from a high power.
     """
+    motion = _motion(space)
     eye = jnp.eye(len(motion))
 
     def deeper(found: Array, _: None) -> tuple[Array, None]:
-        return _null_space((eye - found) @ (motion - eye), by_precision(1e-10, 1e-5)), None
+        return _null_space((eye - found) @ (motion - eye), by_precision(1e-9, 1e-5)), None
 
     def square(power: Array, _: None) -> tuple[Array, None]:
         # The solver admits a root slightly above 1, whose powers would overflow.
@@ -38,6 +52,18 @@ def wandering(motion: Float[Array, "s s"]) -> Float[Array, "s s"]:
     rest = (eye - found) @ motion @ (eye - found)
     power = jax.lax.scan(square, rest, length=int(by_precision(35, 19)))[0]
     return found + eye - _null_space(power.T, 1e-3)
+
+
+def _motion(space: StateSpace) -> Float[Array, "s s"]:
+    """Of the model's states. Beside a repeated root the first order has only some ten digits, and
+    one more step of its equations restores those of a trend."""
+    economy, states = space.law.economy, space.structure.state_index
+    transition, unit = economy.transition, economy.unit
+    if space.law.guide is None:
+        closed = economy.system.closed(transition * unit[states] / unit[:, None], states)
+        transition = -unit[:, None] * jnp.linalg.solve(closed, economy.system.lag) / unit[states]
+    own = space.chart.unit[states]
+    return transition[states] * own / own[:, None]
 
 
 def _null_space(matrix: Float[Array, "s s"], least: float) -> Float[Array, "s s"]:
@@ -50,24 +76,23 @@ def _null_space(matrix: Float[Array, "s s"], least: float) -> Float[Array, "s s"
     return jax.lax.scan(sharpen, lower @ lower.T, length=8)[0]
 
 
-def placements(linear: FirstOrder, flat: Float[Array, "k k"], seen: Bool[Array, "t m"]) -> Flat:
-    """For each period, in last period's state. The columns of `flat` span what is unknown at first.
-
-    An observation that moves along them takes one direction away.
-    """
+def placements(
+    linear: FirstOrder, flat: Float[Array, "k k"], seen: Bool[Array, "t m"]
+) -> Placements:
+    """The columns of `flat` span what is unknown at first. An observation may take one away."""
     k = len(flat)
     least = by_precision(1e-7, 1e-3) ** 2 * jnp.sum(linear.observables**2, axis=1)
 
-    def series(flat: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Flat]:
+    def series(flat: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Any]:
         slopes, least, seen = row
         along = slopes @ flat
         places = seen & (along @ along > least)
         unit = jnp.where(places, along * jax.lax.rsqrt(jnp.where(places, along @ along, 1)), 0)
-        return flat - jnp.outer(flat @ unit, unit), Flat(places, flat @ unit)
+        return flat - jnp.outer(flat @ unit, unit), (places, unit)
 
-    def period(flat: Array, seen: Array) -> tuple[Array, Flat]:
-        flat, found = jax.lax.scan(series, flat, (linear.observables[:, :k], least, seen))
-        return linear.state[:, :k] @ flat, found
+    def period(flat: Array, seen: Array) -> tuple[Array, Placements]:
+        left, found = jax.lax.scan(series, flat, (linear.observables[:, :k], least, seen))
+        return linear.state[:, :k] @ left, Placements(*found, flat)
 
     return jax.lax.scan(period, flat, seen)[1]
 

@@ -26,6 +26,7 @@ from jaxpea.estimation.likelihood.filtering.plan import Plan
 from jaxpea.estimation.likelihood.filtering.splitting import BLURS, Split
 from jaxpea.estimation.likelihood.filtering.start import Start, wide_period
 from jaxpea.estimation.likelihood.filtering.state_space import StateSpace
+from jaxpea.estimation.likelihood.filtering.unit_roots import Placements
 from jaxpea.numerics.arrays import by_precision, select
 
 
@@ -40,14 +41,16 @@ class Data(NamedTuple):
     Attributes:
         loading: of the shocks on the draws, if it differs between the periods.
         is_wide: whether this is the first period of a wide start, if there is one.
+        pending: the slopes of earlier tilts on what is flat. They act when that is placed.
     """
 
     targets: Float[Array, "*t m"]
     seen: Bool[Array, "*t m"]
     tilt: Float[Array, "*t asked"]
-    flat: Flat | None
+    flat: Placements | None
     loading: Float[Array, "*t u e"] | None
     is_wide: Bool[Array, "*t"] | None
+    pending: Float[Array, " k"] | None = None
 
 
 class Case(NamedTuple):
@@ -60,6 +63,7 @@ class Case(NamedTuple):
         implied: those of them that follow from the period's other observations.
         missed: the observations that the case cannot produce.
         fit: of the observables.
+        tilted: the slopes of the tilt on last period's state.
     """
 
     log_weight: Float[Array, "*cases"]
@@ -70,6 +74,7 @@ class Case(NamedTuple):
     missed: Bool[Array, "*cases m"]
     defined: Bool[Array, "*cases asked"]
     fit: Fit
+    tilted: Float[Array, "*cases k"]
 
     @property
     def is_possible(self) -> Bool[Array, "*cases"]:
@@ -236,7 +241,9 @@ class Update(NamedTuple):
     def _expected(self, data: Data, fit: Fit, w: Gaussian) -> Gaussian:
         """The posterior of w under an earlier fit."""
         rows = fit.rows(m := len(data.seen)).then_argument()
-        return self._observed(data, rows, rows.image(w))[0].part(slice(m, None))
+        return self._observed(data._replace(pending=None), rows, rows.image(w))[0].part(
+            slice(m, None)
+        )
 
     @property
     def _least(self) -> Float[Array, " m"]:
@@ -245,11 +252,13 @@ class Update(NamedTuple):
         return jnp.where(jnp.diag(self.space.noise) > 0, 0, share * self.spreads**2)
 
     def _observed(self, data: Data, rows: Fit, joint: Gaussian) -> tuple[Gaussian, Surprises]:
-        m, flat = len(data.seen), data.flat
+        m, flat = len(data.seen), None
         noise = jnp.pad(self.space.noise, (0, len(joint.mean) - m))
-        if flat is not None:
-            on_states = rows.slopes[:, : len(self.space.entries)]
-            flat = flat._replace(directions=flat.directions @ on_states.T)
+        if data.flat is not None:
+            on_flat = rows.slopes[:, : len(self.space.entries)] @ data.flat.spans
+            if data.pending is not None:
+                on_flat = on_flat.at[self._essential].add(data.pending)
+            flat = Flat(data.flat.places, data.flat.axes @ on_flat.T)
         joint, seen = Gaussian(joint.mean, joint.covariance + noise), data.seen & rows.defined[:m]
         return observed(joint, jnp.nan_to_num(data.targets), seen, self._least, flat)
 
@@ -290,4 +299,5 @@ class Update(NamedTuple):
             missed=missed,
             defined=fit.defined[m + held + k :],
             fit=fit.rows(m),
+            tilted=data.tilt @ fit.slopes[m + held + k :, :k],
         )
