@@ -1,5 +1,5 @@
 // Sticky prices, three shocks, and a zero bound that binds in about a tenth of all quarters.
-// Run `jaxpea estimate examples/zero_bound.mod --method bayes`. The data are simulated from it.
+// Run `jaxpea estimate examples/zero_bound.mod`. The data are simulated from it.
 var c (long_name='consumption') y (long_name='output') pi (long_name='gross inflation')
     r (long_name='gross interest rate') d (long_name='patience') z (long_name='log productivity')
     output (long_name='output, % from trend') inflation (long_name='inflation, % a year')

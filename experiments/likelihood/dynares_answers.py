@@ -115,8 +115,9 @@ if __name__ == "__main__":
     for checkout in checkouts:
         if not (copy := answers / checkout.name).exists():
             shutil.copytree(checkout, copy, ignore=shutil.ignore_patterns(".git", "*.pdf"))
-        for path in filter(estimates, sorted(copy.rglob("*.mod"))):
-            kept = answers / f"a{hashlib.sha256(path.read_bytes()).hexdigest()[:12]}.json"
+        for source in filter(estimates, sorted(checkout.rglob("*.mod"))):
+            path = copy / source.relative_to(checkout)
+            kept = answers / f"a{hashlib.sha256(source.read_bytes()).hexdigest()[:12]}.json"
             if not kept.exists():
                 answer = dict(file=str(path.relative_to(answers))) | answer_of(path, kept)
                 kept.write_text(json.dumps(answer))

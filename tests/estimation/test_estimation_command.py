@@ -144,6 +144,8 @@ def test_a_value_that_needs_the_first_solution_stops_the_estimate_alone(write):
     assert pea.linearize(pea.load(path)).parameters["rho_u"] == 0.9
     with pytest.raises(pea.InputError, match=r"m.mod:7"):
         searched(path)
+    estimated = write("stoch_simul;\nrho_a = oo_.var(1, 1);\n" + RHO + PLAIN)
+    assert height(estimated, 0.4) == pytest.approx(exact(0.4, 0.9))
 
 
 def test_the_first_commands_sample_goes_with_its_bounds(write):
@@ -221,6 +223,7 @@ def test_any_spells_reach_the_periods_that_they_name(write):
         ("options_.Harvey_scale_factor = 1e4;\n", ", lik_init=2", "only 10"),
         ("", ", presampel=4", "unknown option 'presampel'. Did you mean 'presample'"),
         ("steady_state_model; rho_a = 0.3; end;", "", "would replace each of its estimates"),
+        ("M_.H(1, 1) = 0.1;\n", "", "`M_.H`"),
         ("", ", prior_trunc=0.7", "`prior_trunc`"),
         ("", ", mode_file=gone", "'gone.mat' is not in"),
         ("", ", mode_file=us", "no vector `xparam1`"),
@@ -330,6 +333,16 @@ def test_a_solution_meets_the_files_own_data_at_the_commands_values(write):
     assert pea.estimation.smooth(solution).log_likelihood == pytest.approx(exact(0.4, 0.9))
     assert log_likelihood(solution, BOTH) == pytest.approx(exact(0.4, 0.5))
     assert log_likelihood(pea.solve(model, dict(rho_u=0.5))) == pytest.approx(exact(0.9, 0.5))
+
+
+def test_a_mode_file_that_lacks_a_parameter_is_only_a_start(write, tmp_path):
+    rows = "estimated_params; rho_a, 0.5; rho_u, 0.6; end;"
+    saved = dict(xparam1=[0.1, 7], parameter_names=np.array([["rho_u"], ["other"]], object))
+    scipy.io.savemat(tmp_path / "old.mat", saved)
+    path = write(rows + COMMAND.format(", mode_file='old.mat'"))
+    assert searched(path)[1].starts.tolist() == [[0.5, 0.1]]
+    with pytest.raises(pea.InputError, match="has no value of rho_a"):
+        searched(write(rows + COMMAND.format(", mode_file=old, mode_compute=0")))
 
 
 def test_a_stored_posterior_knows_the_options_that_change_its_density(write):

@@ -97,6 +97,15 @@ def test_an_impossible_prior_is_refused_by_name(shape, parameters, message):
         prior_of_row("rho", Estimated(None, None, None, shape, parameters))
 
 
+@pytest.mark.parametrize("shape", ["beta", "gamma", "normal", "inv_gamma", "inv_gamma2", "weibull"])
+def test_the_tails_that_are_cut_off_have_the_stated_probability(shape):
+    prior = Prior(shape, 0.5, 0.1, low=None if shape == "normal" else 0.1)
+    low, high = prior._without_tails(0.05)
+    for ends, share in ((low - 1, low), 0.05), ((low, high), 0.9):
+        x = np.linspace(*ends, 20_001)
+        assert np.trapezoid(np.exp(prior.log_density(x)), x) == pytest.approx(share, abs=1e-5)
+
+
 def test_a_row_gives_its_prior_without_its_bounds_or_its_jump_scale():
     row = Estimated(0.3, 0.1, 0.9, "uniform_pdf", (math.nan, None, 0, 2, 0.4))
     assert prior_of_row("a", row) == Prior("uniform", low=0, high=2)
@@ -106,7 +115,8 @@ def test_a_row_gives_its_prior_without_its_bounds_or_its_jump_scale():
 @pytest.mark.parametrize(("shape", "dynares"), [("inv_gamma_pdf", 2), ("weibull_pdf", 1)])
 def test_a_shift_that_dynare_makes_otherwise_is_told(shape, dynares):
     with pytest.warns(UserWarning, match=f"Dynare 5.3 gives it the mean {dynares},"):
-        prior_of_row("a", Estimated(None, None, None, shape, (1.5, 0.4, 0.5)))
+        prior = prior_of_row("a", Estimated(None, None, None, shape, (1.5, 0.4, 0.5)))
+    assert prior.mean == dynares
 
 
 def test_the_figure_shows_both_densities_and_the_mode():

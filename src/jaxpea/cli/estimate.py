@@ -169,6 +169,8 @@ def _as_the_file_says(
     else:
         method, result = Method.LIKELIHOOD, "the maximum of the likelihood"
     text = f"As this command asks, finds {result}. --method chooses otherwise."
+    if not model._structure.linear:
+        text += " The model is solved globally, and with --first-order as Dynare does at order=1."
     if not command.searches:
         text += " It searches despite mode_compute=0: `jaxpea smooth` takes the values as given."
     notify(command.place, text)

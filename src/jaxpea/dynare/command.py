@@ -67,6 +67,9 @@ class Command(NamedTuple):
         """Also raises for whatever asks for a likelihood that jaxpea does not have."""
         if refusal := self._refusal(listed.OTHER_LIKELIHOODS) or self._unknown():
             raise InputError(refusal)
+        for (struct, field), advice in listed.SET_IN_MATLAB.items():
+            if self.script.workspace.field(struct, field) is not None:
+                raise self._error(f"{struct}.{field}", f"MATLAB cannot set this here. {advice}")
         if "dsge_prior_weight" in {*self.script.estimated, *self.script.file.declared.kinds}:
             raise self._error("dsge_prior_weight", listed.OTHER_LIKELIHOODS["dsge_var"])
         if self.number("nonlinear_filter_initialization", 1) not in (1, 2):

@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 from jaxpea.data.observation import Observation
 from jaxpea.dynare import notice, sequel
 from jaxpea.dynare.command import Command
+from jaxpea.dynare.estimation_options import ESTIMATING
 from jaxpea.dynare.final_values import FinalValues
 from jaxpea.dynare.mode_file import read_mode
 from jaxpea.dynare.observation import read_observation
 from jaxpea.dynare.script import Script
 from jaxpea.dynare.workspace import Overrides
-from jaxpea.errors import InputError
+from jaxpea.errors import InputError, listing
 
 
 class Estimated(NamedTuple):
@@ -42,7 +43,7 @@ class Estimating:
         self.changed = tuple(sequel.changed(first, script))
         self.notes = notes + notice.on_the_estimation(script, self.changed)
         self.command = command.estimation() if command else None
-        self.run_once = script.command in ("estimation", "method_of_moments")
+        self.run_once = script.command in ESTIMATING
         self.errors = {name: default(x) for name, x in script.shocks.measurement_errors.items()}
         self.rows = {
             name: Estimated(
@@ -67,7 +68,14 @@ class Estimating:
             raise InputError(fault)
         initial, command = dict(self._initial), self.command
         if command and command.mode_file and self.rows.keys() & ({*free} - {*changes}):
-            initial |= read_mode(Path(command.mode_file), command.place, self.rows, self._shocks)
+            mode = read_mode(Path(command.mode_file), command.place, self.rows, self._shocks)
+            missing = [x for x in self.rows if x in free and x not in mode and x not in changes]
+            if missing and not command.searches:
+                raise InputError(
+                    f"{command.place}: the mode_file has no value of {listing(missing)}, and "
+                    "mode_compute=0 takes it for the mode. Remove one of the two options."
+                )
+            initial |= mode
         return {name: x for name, x in initial.items() if name in free} | dict(changes)
 
 

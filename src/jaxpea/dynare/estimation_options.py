@@ -6,7 +6,8 @@ nothing is known of it.
 
 from jaxpea.dynare.keywords import words
 
-OBSERVING = "estimation", "method_of_moments", "calib_smoother"
+ESTIMATING = "estimation", "method_of_moments"
+OBSERVING = *ESTIMATING, "calib_smoother"
 """The commands that read data. A file is estimated as the first of these that it has says."""
 
 DATA_OPTIONS: dict[str, int | None] = dict(datafile=None, xls_sheet=None, xls_range=None)
@@ -29,6 +30,15 @@ OTHER_LIKELIHOODS = dict(
     deterministic_trends="this block is not supported. Use `observation_trends`.",
 )
 """Options and blocks that are refused wherever data are filtered, with the cause."""
+
+SET_IN_MATLAB = {
+    ("M_", "H"): "Give measurement errors in a `shocks` block.",
+    ("M_", "heteroskedastic_shocks"): "Write a `heteroskedastic_shocks` block.",
+    ("options_", "varobs"): "Write `varobs`.",
+    ("options_", "trend_coeffs"): "Write an `observation_trends` block.",
+    ("options_", "prior_restrictions"): "Remove the line.",
+}
+"""Fields that would change the estimate, and are read only from Dynare's own statements."""
 
 _RESTRICTS = "a prior on what the model implies is not supported. Remove it."
 OTHER_PRIORS = dict.fromkeys(

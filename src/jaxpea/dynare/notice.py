@@ -28,7 +28,8 @@ def on_the_steady_state(script: Script, unchecked: Collection[int]) -> list[str]
     if unchecked:
         names = listing((described(static, row) for row in unchecked), most=3)
         return [
-            f"As `nocheck` asks, left out the constant by which {names} misses the steady state."
+            f"As `nocheck` asks, left out the constant by which {names} misses the steady state. "
+            "A filter keeps it as a drift, unless the file has `observation_trends`."
         ]
     if found.culprit is not None:
         return []

@@ -9,8 +9,9 @@ from jaxpea.data.observation import Spell
 from jaxpea.data.text import read_text
 from jaxpea.dynare import keywords
 from jaxpea.dynare.estimated import Row, read_rows
+from jaxpea.dynare.estimation_options import ESTIMATING
 from jaxpea.dynare.expressions import ONE, ZERO, Node, number
-from jaxpea.dynare.formulas import Unknowable
+from jaxpea.dynare.formulas import Unknowable, or_nan
 from jaxpea.dynare.heteroskedastic import read_spells
 from jaxpea.dynare.matlab.cleaning import lines_of
 from jaxpea.dynare.matlab.expressions import FAILURES
@@ -167,9 +168,7 @@ class Script:
         """Whether a covariance, and not its correlation, stays as the two sizes move."""
         is_moved = any(f"stderr.{name}" in self.estimated for name in pair)
         is_own = f"corr.{'.'.join(pair)}" in self.estimated
-        return (
-            is_moved and not is_own and self.file.observing in ("estimation", "method_of_moments")
-        )
+        return is_moved and not is_own and self.file.observing in ESTIMATING
 
     def _read_rows(self, statement: Statement) -> None:
         self.uses_calibration |= "use_calibration" in statement.span.text.lower()
@@ -294,6 +293,12 @@ class Script:
             self.steady_states.follow_homotopy(self._homotopy)
         self.steady_states.settle()
 
+    def _lacks_value(self, parameter: Node) -> bool:
+        """An estimate replaces its parameters, so it can do without one that is not known."""
+        if self.command in ESTIMATING:
+            return not np.isfinite(or_nan(parameter))
+        return parameter.op == "unset"
+
     def _start_from_estimated(self) -> None:
         """A file written for estimation may give some values nowhere else."""
         taken, shocks = [], self.shocks
@@ -302,7 +307,7 @@ class Script:
             pair, is_of_shocks = (*names, *names)[:2], names and set(names) <= set(shocks.stds())
             if row.start is None or pair in shocks.stated:
                 continue
-            if not names and self.workspace.parameters().get(key, ZERO).op == "unset":
+            if not names and self._lacks_value(self.workspace.parameters().get(key, ZERO)):
                 self.workspace.assign({key: row.start})
             elif is_of_shocks and kind == "stderr" and shocks.stds()[names[0]] is ZERO:
                 shocks.set_std(names[0], row.start)

@@ -30,7 +30,8 @@ def identity(objective: Objective) -> dict[str, Any]:
     # These stand only where they are used, so that the runs without them stay the same.
     own = dict(start=history.start) if history.start in ("wide", "steady") else {}
     if spells:
-        own["spells"] = hashlib.sha256(np.nan_to_num(spells, nan=-1).astype("<f4")).hexdigest()
+        sizes = np.nan_to_num(spells, nan=-1).astype("<f4")
+        own["spells"] = hashlib.sha256(sizes.tobytes()).hexdigest()
     return own | dict(
         data=hashlib.sha256(data.astype("<f4").tobytes()).hexdigest(),
         observables=list(history.names),
