@@ -277,7 +277,7 @@ def test_format_1_is_extended_and_keeps_other_arrays(folder):
 
 def _newer(folder):
     manifest = json.loads((folder / "posterior.json").read_text())
-    (folder / "posterior.json").write_text(json.dumps(manifest | dict(version=2)))
+    (folder / "posterior.json").write_text(json.dumps(manifest | dict(version=3)))
 
 
 def _flip_a_bit(folder):

@@ -199,6 +199,13 @@ def date_columns(
             part, step = parts[0]
             within = [re.sub(r"\.0$|\D", "", str(cell)) or "1" for cell in table.columns[part]]
             months, dated = _filled(months) + step * (np.array(within, float) - 1), [column, part]
+        elif (
+            is_yearly
+            and column in expected
+            and _has_parts_of_years(table, column, rows, _filled(months)[rows])
+        ):
+            notes.append(f"Took the rows of each '{table.header[column]}' in their order.")
+            return dated, None
         is_trusted = column in named or (column in expected and _is_plainly_dated(table, column))
         if not is_trusted and _irregularity(months[rows]) > len(rows) / 10:
             continue
@@ -214,6 +221,24 @@ def date_columns(
     if named:
         notes.append(f"Took the rows in their order: '{table.header[named[0]]}' holds no dates.")
     return named[:1], None
+
+
+def _has_parts_of_years(table: Table, column: int, rows: np.ndarray, years: np.ndarray) -> bool:
+    """Whether most years stand in several rows, such as quarters, that nothing else dates."""
+    _, firsts, counts = np.unique(years, return_index=True, return_counts=True)
+    usual = int(np.max(counts) if len(counts) < 4 else np.median(counts[1:-1]))
+    if np.median(counts) < 2 or not np.isfinite(years).all():
+        return False
+    is_end = np.isin(np.arange(len(counts)), [0, len(counts) - 1])
+    odd = [*(np.flatnonzero(~np.isin(np.diff(years), [0, 12])) + 1)]
+    for at in odd or firsts[(counts > usual) | ((counts < usual) & ~is_end)]:
+        raise table.error(
+            rows[at],
+            column,
+            f"the years must follow each other, with {usual} rows each, and this one does not. "
+            "Mend that, or add a column `quarter` or `month`.",
+        )
+    return True
 
 
 def _is_plainly_dated(table: Table, column: int) -> bool:

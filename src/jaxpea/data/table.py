@@ -113,6 +113,8 @@ def read_table(
     if isinstance(source, str | os.PathLike):
         return _from_file(Path(source), names, sheet, area)
     index = []
+    if isinstance(source, Mapping) and any(hasattr(x, "to_frame") for x in source.values()):
+        source = _aligned(source)
     if hasattr(source, "to_frame") and not hasattr(source, "columns"):
         source = source.to_frame()
     if hasattr(source, "columns") and hasattr(source, "iloc"):
@@ -135,6 +137,24 @@ def read_table(
     header = [str(name).strip() for name, _ in pairs]
     rows = list(range(1, len(columns[0]) + 1))
     return Table("the table", header, columns, rows, levels=len(index))
+
+
+def _aligned(columns: Mapping[Any, Any]) -> Any:
+    """A dict with pandas' series, as the frame that holds each value at its own date."""
+    import pandas as pd
+
+    try:
+        frame = pd.DataFrame(dict(columns))
+    except (ValueError, TypeError) as error:
+        raise InputError(
+            f"The series {listing(map(str, columns))} cannot be aligned by their dates: {error}. "
+            "Give all of them an index of one kind, in which no date stands twice."
+        ) from None
+    dated = {name: x for name, x in columns.items() if hasattr(x, "to_frame")}
+    if len(dated) > 1 and len(frame) == sum(map(len, dated.values())):
+        firsts = listing(f"'{name}' starts at {x.index[0]}" for name, x in dated.items() if len(x))
+        raise InputError(f"The series share no date: {firsts}. Date all of them in the same way.")
+    return frame
 
 
 def _index_of(frame: Any) -> list[tuple[Any, Any]]:

@@ -15,22 +15,36 @@ from jaxpea.equilibrium.model import Model
 from jaxpea.equilibrium.names import Values
 from jaxpea.errors import InputError, SolveError, Status, warn
 from jaxpea.estimation.likelihood import sampling
-from jaxpea.estimation.likelihood.filtering.check import PARTICLES
+from jaxpea.estimation.likelihood.filtering.check import PARTICLES, Check
+from jaxpea.estimation.likelihood.filtering.filter import likelihood_of
+from jaxpea.estimation.likelihood.filtering.particles import particle_estimate
 from jaxpea.estimation.likelihood.maximum import MAX_STEPS, Maximum, check_search, concluded
-from jaxpea.estimation.likelihood.mode import find_mode
-from jaxpea.estimation.likelihood.objective import log_density, read_objective
+from jaxpea.estimation.likelihood.mode import find_mode, solution_at
+from jaxpea.estimation.likelihood.objective import Objective, log_density, read_objective
 from jaxpea.estimation.likelihood.priors import Prior, prior_of_row
+from jaxpea.estimation.likelihood.reweighting import reweighted
 from jaxpea.estimation.likelihood.sampling.marginal import laplace
 from jaxpea.estimation.likelihood.sampling.run import check_options
-from jaxpea.estimation.likelihood.stored_mode import identity, keep_mode, kept_mode
+from jaxpea.estimation.likelihood.stored_mode import (
+    as_in_format_1,
+    identity,
+    keep_mode,
+    kept_mode,
+    note_correction,
+)
 from jaxpea.estimation.observables import Transform
 from jaxpea.estimation.optimise.free import Free, Starts
 from jaxpea.reporting import watching
 from jaxpea.reporting.display import Display, Frame, Shown
+from jaxpea.runtime import deadline
 from jaxpea.solver.time_limit import within_time_limit
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_MOST_UNSOLVED = 0.05
+# The gap at the mode that calls for importance weights: in log points, and in standard errors.
+_WORTH_WEIGHTS = 0.5, 2
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -78,7 +92,8 @@ class Posterior(Shown):
     @property
     def ess(self) -> Values:
         """The bulk effective sample sizes."""
-        return Values(self._figure("ess", dict.fromkeys(self.priors, math.nan)))
+        sizes = self._figure("ess", dict.fromkeys(self.priors, math.nan))
+        return Values({name: x * self._figure("efficiency", 1) for name, x in sizes.items()})
 
     @property
     def divergences(self) -> int:
@@ -165,6 +180,8 @@ class Posterior(Shown):
                 f"{self.log_marginal_error:.3f}. Divergences: {self.divergences}. Draws that met "
                 f"no solution: {self.unsolved_share:.1%}."
             ]
+            if self._draws.efficiency < 1:
+                notes.append("The draws are resampled by weights that correct the filter's error.")
         priors = dict(
             prior={name: f"{x.shape}({x.mean:.4g}, {x.std:.4g})" for name, x in self.priors.items()}
         )
@@ -214,7 +231,7 @@ def posterior(
             `Status.TIME_LIMIT` and its draws so far. With a `store`, the same call resumes it.
     """
     check_model(model)
-    model = model._as_estimated()
+    as_loaded, model = model, model._as_estimated()
     check_search(max_steps, particles)
     check_options(chains, draws or None, warmup, seed)
     reading = dict(observables=observables, columns=columns, sheet=sheet, transform=transform)
@@ -230,9 +247,17 @@ def posterior(
         reading=reading | dict(presample=presample),
         options=options,
     )
-    folder = None if store is None else sampling.PosteriorStore(store, identity(objective))
+    folder = None
+    if store is not None:
+        own = identity(objective)
+        earlier = as_in_format_1(own, model, parameters or {}, priors or {})
+        folder = sampling.PosteriorStore(store, own, earlier)
     with watching.watched(progress, "Finding the mode"):
-        if not (mode := folder and kept_mode(folder, model, objective)):
+        if folder and (mode := kept_mode(folder, as_loaded, objective)):
+            note_correction(folder, mode)
+            # The stored height is that of the old density, which particles would only contradict.
+            particles = 0 if folder.correction else particles
+        else:
             if folder:
                 folder.claim_files()
             evaluate = functools.partial(sampling.with_gradient, log_density)
@@ -284,9 +309,29 @@ def posterior(
         if throw:
             raise SolveError(result.message, result.status, result) from None
         return result
+    checked = peak.log_likelihood, peak.particle_log_likelihood, peak.particle_standard_error
+    gap = Check(mode.space, *map(float, checked))
+    if gap.exceeds(*_WORTH_WEIGHTS) and not (folder and folder.is_format_1):
+        with watching.watched(progress, "Weighing the draws by particles"):
+            drawn = reweighted(drawn, functools.partial(_gap_at, mode.objective, particles))
     for doubt in drawn.doubts:
         warn(doubt)
+    # The first order is exact, so where it fails the model has no unique solution.
+    if drawn.unsolved_share > _MOST_UNSOLVED and not mode.solution._law.is_first_order:
+        warn(
+            f"{drawn.unsolved_share:.0%} of the sampler's trajectories met parameters at which no "
+            "solution was found, so the posterior is cut off there. Run `pea.solve` a little "
+            "beyond the outermost draws. If it solves, the cut is the solver's: start from there."
+        )
     return dataclasses.replace(result, _draws=drawn)
+
+
+def _gap_at(objective: Objective, particles: int, values: np.ndarray, seed: int) -> float:
+    if deadline.has_passed() or not (solution := solution_at(objective, values))._surely_converged:
+        return math.nan
+    space = objective.space(solution, values)
+    by_particles = particle_estimate(space, seed, particles=particles).log_likelihood
+    return float(by_particles - likelihood_of(space))
 
 
 def _priors(model: Model, given: Mapping[str, Prior] | None) -> dict[str, Prior]:

@@ -41,8 +41,7 @@ class History(eqx.Module):
         formulas: each in the model's variables and their lags, with its transform.
         values: the transformed data. A NumPy array, unless the data are traced.
         presample: the leading periods, which are filtered but not counted.
-        demeaned: whether `values` have lost their means, so that the model's side must lose its
-            steady state.
+        means: that `values` have lost, if they have. The model's side then loses its steady state.
         trend: from the parameters and a count of periods to the trends, before any demeaning.
         dates: the table's dates, or else each period's number in the data as they were given.
         notes: what was sorted, inserted, left out or taken from the model's file. Not yet logged.
@@ -66,7 +65,7 @@ class History(eqx.Module):
     formulas: tuple[Formula, ...] = eqx.field(static=True)
     values: Float[Array, "t m"]
     presample: int = eqx.field(static=True)
-    demeaned: bool = eqx.field(static=True)
+    means: Float[Array, " m"] | None
     trend: Callable[[Any, int], Array] | None = eqx.field(static=True)
     dates: tuple[str, ...] = eqx.field(static=True)
     notes: tuple[str, ...] = eqx.field(static=True)
@@ -75,6 +74,10 @@ class History(eqx.Module):
     shock_scales: Float[Array, "t shocks"] | None = None
     shock_sizes: Float[Array, "t shocks"] | None = None
     drifts: bool = eqx.field(static=True, default=False)
+
+    @property
+    def demeaned(self) -> bool:
+        return self.means is not None
 
     def trends(self, p: Any, extra: int = 0) -> Float[Array, "t+extra m"]:
         """What `observation_trends` adds to the model's side, in the sample and `extra` beyond."""
@@ -135,9 +138,11 @@ def read_history(
         series.append(_transformed(in_data[name], own, table, periods.rows, column)[-count:])
     xp = jnp if is_traced(series) else np
     values: Any = xp.stack(series, axis=1)
+    means = None
     if file.prefilter:
         present = ~xp.isnan(values)
-        values = values - xp.where(present, values, 0).sum(0) / xp.maximum(present.sum(0), 1)
+        means = xp.where(present, values, 0).sum(0) / xp.maximum(present.sum(0), 1)
+        values = values - means
 
     notes = periods.notes + on_the_options(file, in_model)
     if presample:
@@ -157,7 +162,7 @@ def read_history(
         formulas=tuple(in_model.values()),
         values=values,
         presample=presample,
-        demeaned=file.prefilter,
+        means=means,
         trend=trend_of(file, in_model, file.first_obs + lost),
         dates=tuple(periods.labels[lost:]),
         notes=tuple(notes),

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from jaxpea.equilibrium.model import Model
 from jaxpea.equilibrium.names import Values
 from jaxpea.errors import InputError, listing, require_count, warn
+from jaxpea.estimation.likelihood.doubts import warn_of_means
 from jaxpea.estimation.likelihood.filtering.check import PARTICLES
 from jaxpea.estimation.likelihood.filtering.particles import RUNS
 from jaxpea.estimation.likelihood.filtering.state_space import StateSpace
@@ -171,6 +172,8 @@ def concluded(model: Model, mode: Mode, box: Box, particles: int) -> Maximum:
                 "`particles` (--particles), or add measurement errors."
             )
         by_particles = check.by_particles, check.standard_error
+    if not mode.cause and not mode.is_cut_short and mode.solution._surely_converged:
+        warn_of_means(mode.space)
     is_unsolved = bool(mode.cause) and not mode.solution._surely_converged
     is_untried = mode.is_cut_short and np.isinf(height)
     return Maximum(

@@ -103,7 +103,7 @@ def _best_mode(
     search = functools.partial(_searched, objective, box, max_steps, evaluate)
     modes: list[Mode] = []
     for start in starts:
-        modes.append(search(start, _solution_at(objective, start)))
+        modes.append(search(start, solution_at(objective, start)))
         if modes[-1].is_cut_short:
             break
     best = max(modes, key=lambda x: x.peak.point.height + _PREFERRED * x.is_found)
@@ -159,9 +159,9 @@ def _searched(
         cause = "The likelihood or its gradient is undefined there. Start from other values."
         cause = why_impossible(space) if np.isneginf(likelihood_of(space)) else cause
         return _unbegun(given, start, solution, cause)
-    if not (afresh := _solution_at(given, peak.point.values))._surely_converged:
+    if not (afresh := solution_at(given, peak.point.values))._surely_converged:
         # Some solutions are found only from one nearby.
-        afresh = _solution_at(objective, peak.point.values)
+        afresh = solution_at(objective, peak.point.values)
     if deadline.has_passed():
         return _cut_short(objective, peak.point, solution, peak.evaluations)
     return Mode(objective, peak, afresh)
@@ -179,14 +179,14 @@ def _with_own_roots(
             np.clip(start * (1 + x), *map(np.asarray, box)) for x in (-_NUDGE, _NUDGE)
         )
         nearby = np.where(smaller == start, larger, smaller)
-        if (other := _solution_at(objective, nearby))._surely_converged:
+        if (other := solution_at(objective, nearby))._surely_converged:
             fewer = round(float(unit_roots(objective.space(other, nearby))))
             if fewer < roots:
                 return nearby, other, fewer
     return start, solution, roots
 
 
-def _solution_at(objective: Objective, values: np.ndarray) -> Solution:
+def solution_at(objective: Objective, values: np.ndarray) -> Solution:
     solver = objective.solver
     task = solver.task(values.astype(real()))._replace(start=solver.start)  # pyright: ignore[reportArgumentType]
     with watching.doing("solving"), watching.watched(show=False):

@@ -15,6 +15,7 @@ from jaxpea.equilibrium.linearization import raise_failure
 from jaxpea.equilibrium.names import Values
 from jaxpea.errors import InputError, SolveError, Status, listing, require_count, warn
 from jaxpea.estimation.likelihood.at_command import for_the_files_data
+from jaxpea.estimation.likelihood.doubts import warn_of_far_states, warn_of_means
 from jaxpea.estimation.likelihood.filtering.check import tested
 from jaxpea.estimation.likelihood.filtering.scenarios import contributions, futures
 from jaxpea.estimation.likelihood.filtering.smoother import Means, smoothed_means
@@ -50,7 +51,8 @@ class Decomposition(Shown, dict[str, Values]):
 class Forecast(Shown, eqx.Module):
     """By variable, from the first period after the sample. `level` is the bands' probability.
 
-    `data` is the forecast of the observed series, with their trends and measurement errors.
+    A variable that is observed as it stands has its series' trend, and the mean that `prefilter`
+    took. `data` is the forecast of all the observed series, also with their measurement errors.
     """
 
     mean: Values
@@ -166,8 +168,11 @@ class Smoothed(Shown, eqx.Module):
         def by_series(values: Any) -> Values:
             return Values(zip(space.history.names, values.T, strict=True))
 
-        of_data = summary(data, space.history.values, by_series, None)
-        return summary(variables, self._means.variables, space.structure.variables.split, of_data)
+        history, added = space.history, _added_to_variables(space, periods)
+        means = 0 if history.means is None else np.asarray(history.means)
+        of_data = summary(data + means, history.values + means, by_series, None)
+        past = self._means.variables + added[:-periods]
+        return summary(variables + added[-periods:], past, space.structure.variables.split, of_data)
 
     def _require_known(self) -> None:
         if is_traced(self) or np.ndim(self.log_likelihood):
@@ -182,6 +187,17 @@ class Smoothed(Shown, eqx.Module):
         columns = by_entry(shown | self.shocks | binding, 1)
         notes = [f"Log likelihood: {float(self.log_likelihood):.4f}.", *self.notes]
         return Display("Smoothed", notes, Frame([("period", self.dates)], columns))
+
+
+def _added_to_variables(space: StateSpace, periods: int) -> Float[np.ndarray, "t+periods n"]:
+    """The trends and means that the data hold beyond the variables that they observe as such."""
+    history, labels = space.history, space.structure.variables.labels
+    offsets = np.asarray(space.offsets(periods) + (0 if history.means is None else history.means))
+    added = np.zeros((len(offsets), len(labels)))
+    for formula, offset in zip(history.formulas, offsets.T, strict=True):
+        if formula.op == "variable":
+            added[:, labels.index(formula.value)] = offset
+    return added
 
 
 @within_time_limit
@@ -227,6 +243,8 @@ def smoothed(space: StateSpace, solution: Solution) -> Smoothed:
         ]
         if len(undefined):
             warn(f"In some periods the data leave {listing(undefined.tolist())} undefined.")
+        warn_of_means(constant(space))
+        warn_of_far_states(constant(space), known)
         return Smoothed(means, space, solution._labels)
     factor = jnp.where(solution.converged & jnp.isfinite(means.log_likelihood), 1, jnp.nan)
     masked = jax.tree.map(lambda x: x * factor, means)

@@ -1,20 +1,25 @@
 """What a stored posterior holds beside its chains: the problem's identity, and the mode."""
 
+import contextlib
 import dataclasses
 import hashlib
+from collections.abc import Collection
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxpea.equilibrium.model import Model
-from jaxpea.errors import InputError, Status
+from jaxpea.errors import InputError, Status, warn
+from jaxpea.estimation.likelihood.filtering.filter import likelihood_of
 from jaxpea.estimation.likelihood.filtering.state_space import Detail
 from jaxpea.estimation.likelihood.mode import Mode
 from jaxpea.estimation.likelihood.objective import Objective
+from jaxpea.estimation.likelihood.priors import Prior
 from jaxpea.estimation.likelihood.sampling import PosteriorStore
 from jaxpea.estimation.likelihood.sampling.store import SOLUTION
 from jaxpea.estimation.optimise.peak import Curvature, Peak, Point
+from jaxpea.numerics.arrays import by_precision
 from jaxpea.solver.solution import Solution
 from jaxpea.solver.solve import load_solution
 
@@ -46,6 +51,39 @@ def identity(objective: Objective) -> dict[str, Any]:
     )
 
 
+def as_in_format_1(
+    identity: dict[str, Any], model: Model, given: Collection[str], own_priors: Collection[str]
+) -> dict[str, Any]:
+    """Format 1 had no `lik_init` and no spells of shocks, held only the values that were `given`,
+    and cut a file's priors at their third and fourth parameters."""
+    priors = dict(identity["priors"])
+    for name, row in getattr(model, "estimated_params", {}).items():
+        if name in priors and name not in own_priors:
+            fields = [*row.prior_parameters, None, None, None, None][:4]
+            mean, std, low, high = (None if x is None or x != x else x for x in fields)
+            with contextlib.suppress(InputError):  # No run was made with such a prior.
+                priors[name] = repr(Prior(row.prior, mean, std, low=low, high=high))
+    parameters = model._structure.parameters.names
+    values = {n: x for n, x in identity["values"].items() if n in given or n not in parameters}
+    shared = {key: x for key, x in identity.items() if key not in ("start", "spells")}
+    return shared | dict(priors=priors, values=values)
+
+
+def note_correction(store: PosteriorStore, mode: Mode) -> None:
+    """A run of an earlier release is read as it stands, with a warning if its density was wrong."""
+    if store.is_format_1 and not store.correction:
+        values, then, *_ = mode.peak.point
+        now = float(likelihood_of(mode.space) + mode.objective.log_prior(values))
+        if not abs(now - then) < by_precision(0.01, 0.5):
+            store.correction = f"at the mode it was {then:.2f} in logs, and is now {now:.2f}"
+    if store.correction:
+        warn(
+            f"{store.path}: an earlier release made this run, and its density has since been "
+            f"corrected: {store.correction}. It is read as it stands. For the right posterior, "
+            "choose another folder."
+        )
+
+
 def keep_mode(store: PosteriorStore, mode: Mode) -> None:
     """With the very start of the sampler's solves, on whose last digits its path depends."""
     with store.writing(SOLUTION) as path:
@@ -64,6 +102,7 @@ def keep_mode(store: PosteriorStore, mode: Mode) -> None:
 def kept_mode(store: PosteriorStore, model: Model, given: Objective) -> Mode | None:
     if (arrays := store.kept("mode")) is None:
         return None
+    model = model if store.is_format_1 else model._as_estimated()
     try:
         solution = load_solution(store.path / SOLUTION, model, psi=given.solver.choices.psi)
     except InputError as error:

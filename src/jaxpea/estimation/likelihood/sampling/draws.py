@@ -26,6 +26,7 @@ class Draws:
         r_hat: the rank-normalised split R-hat, beside `ess`, the bulk effective sample size.
         log_marginal_density: by bridge sampling, with the standard error `log_marginal_error`.
         log_marginal_laplace: from the mode and its covariance. NaN if the mode is on a bound.
+        efficiency: the share of `ess` that is left, if the draws were resampled by weights.
     """
 
     names: tuple[str, ...]
@@ -42,6 +43,7 @@ class Draws:
     log_marginal_density: float
     log_marginal_error: float
     log_marginal_laplace: float
+    efficiency: float = 1.0
 
     @property
     def by_name(self) -> dict[str, Float[np.ndarray, "chains draws"]]:

@@ -1,6 +1,7 @@
 """All that a run has done so far, and its form as arrays in a store."""
 
 import dataclasses
+import itertools
 import json
 from typing import Any
 
@@ -67,8 +68,20 @@ def read(store: PosteriorStore, settings: dict[str, Any]) -> Record | None:
         theirs, record = dict(json.loads(arrays["settings"].item())), _record_of(arrays)
     except (KeyError, TypeError, ValueError):
         raise store.damaged(_NAME) from None
+    if store.correction or (store.is_format_1 and _are_only_tails_cut(record, settings)):
+        theirs["bounds"] = settings["bounds"]
     store.require_same(theirs, settings)
     return record
+
+
+def _are_only_tails_cut(record: Record, settings: dict[str, Any]) -> bool:
+    """Whether the bounds are narrower than the run's, and yet leave out none of its draws."""
+    bounds = np.array([x.split(" to ") for x in settings["bounds"].values()], float).T
+    own, values = record.coordinates, [move.values for chain in record.chains for move in chain]
+    if bounds.shape[1:] != own.low.shape:
+        return False
+    ordered = [own.low, bounds[0], np.min(values, 0), np.max(values, 0), bounds[1], own.high]
+    return all((a <= b).all() for a, b in itertools.pairwise(ordered))
 
 
 def _record_of(arrays: dict[str, np.ndarray]) -> Record:

@@ -310,6 +310,11 @@ class _Run:
 
     def _check_density(self) -> None:
         """Draws of two densities must not be joined, whatever the store's identity says."""
+        if self.store and self.store.correction:
+            raise self.store.refusal(
+                "its run is of a density that has since been corrected, so it can be read with "
+                f"the same `draws`, and not extended ({self.store.correction})"
+            )
         if self.is_unchecked and self.store:
             last = self.record.chains[0][-1]
             (again,) = self.workers.once([evaluation_at(last.position)])

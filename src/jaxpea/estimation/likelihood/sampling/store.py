@@ -14,15 +14,32 @@ _LONGEST_SHOWN = 24
 
 
 class PosteriorStore(Store):
-    kind, version, archives, files = "posterior", 1, ("chains.npz", "mode.npz"), (SOLUTION,)
+    """`as_in_format_1` is the identity that the same call had before densities were corrected.
 
-    def __init__(self, path: str | os.PathLike[str], identity: Mapping[str, Any]) -> None:
+    Attributes:
+        is_format_1: whether an earlier release began the run.
+        correction: how its density differs from today's, if it does. It is then only read.
+    """
+
+    kind, version, archives, files = "posterior", 2, ("chains.npz", "mode.npz"), (SOLUTION,)
+
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        identity: Mapping[str, Any],
+        as_in_format_1: Mapping[str, Any] | None = None,
+    ) -> None:
+        self._as_in_format_1, self.is_format_1, self.correction = as_in_format_1, False, ""
         super().__init__(path, dict(identity=dict(identity)))
 
     def compare(self, theirs: dict[str, Any], ours: dict[str, Any]) -> None:
         if not isinstance(theirs.get("identity"), dict):
             raise self.refusal("its posterior.json is damaged")
-        self.require_same(theirs["identity"], ours["identity"])
+        self.is_format_1 = theirs["version"] == 1
+        earlier = self.is_format_1 and self._as_in_format_1
+        self.require_same(theirs["identity"], earlier or ours["identity"])
+        if differences := list(_differences(theirs["identity"], ours["identity"])):
+            self.correction = f"it differs in {listing(differences, 6)}"
 
     def require_same(self, theirs: Mapping[str, Any], ours: Mapping[str, Any]) -> None:
         if differences := list(_differences(theirs, json.loads(json.dumps(dict(ours))))):
