@@ -15,6 +15,9 @@ from jaxpea.numerics.arrays import by_precision
 # Groups are formed under this power of the weights, so that an unlikely history keeps its own.
 _TEMPER = 1 / 3
 _SQUARINGS = 3
+# With more components, cuts within cuts magnify a change from period to period, and the slope of
+# the reduction's small error would swamp the likelihood's. A derivative then holds the cuts fixed.
+_MOST_SMOOTH = 4
 
 
 class Belief(NamedTuple):
@@ -56,7 +59,9 @@ def reduced(
     """
     groups = logs[None]
     if count > 1:
-        shared, apart = (functools.partial(x, logs, parts, count, moves) for x in (_shared, _apart))
+        given = logs, parts, moves
+        given = jax.lax.stop_gradient(given) if count > _MOST_SMOOTH else given
+        shared, apart = (functools.partial(x, count, *given) for x in (_shared, _apart))
         shares = shared() if are_points is None else jax.lax.cond(are_points, apart, shared)
         groups = jnp.maximum(logs + shares, NEVER)
     components = jax.vmap(merged, (0, None))(jax.nn.softmax(groups, axis=1), parts)
@@ -64,7 +69,7 @@ def reduced(
 
 
 def _shared(
-    logs: Float[Array, " parts"], parts: Gaussian, count: int, moves: Float[Array, " k"]
+    count: int, logs: Float[Array, " parts"], parts: Gaussian, moves: Float[Array, " k"]
 ) -> Float[Array, "count parts"]:
     """The log of each part's share in each component."""
     within = jax.nn.softmax(logs) @ jnp.diagonal(parts.covariance, axis1=1, axis2=2)
@@ -96,7 +101,7 @@ def _sides(logs: Float[Array, " parts"], points: Float[Array, "parts k"]) -> Flo
 
 
 def _apart(
-    logs: Float[Array, " parts"], parts: Gaussian, count: int, moves: Float[Array, " k"]
+    count: int, logs: Float[Array, " parts"], parts: Gaussian, moves: Float[Array, " k"]
 ) -> Float[Array, "count parts"]:
     """Log shares that keep distinct points apart, the likeliest first, as far as `count` allows."""
     logs, points = jax.lax.stop_gradient((logs, parts.mean / moves))
