@@ -1,6 +1,8 @@
 """Data that do not suit the model, forecasts in the data's units, and weights on draws."""
 
+import shutil
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -132,3 +134,20 @@ def test_weights_take_normal_draws_to_their_product_with_a_noisy_gap():
     np.testing.assert_allclose(found.values.var(axis=(0, 1)), 0.8, atol=0.08)
     exact = -10 + 3 + np.log(0.8) + 0.1
     assert abs(found.log_marginal_density - exact) < 3 * found.log_marginal_error < 0.15
+
+
+def test_a_stored_run_whose_prior_was_corrected_is_read_and_not_extended(tmp_path):
+    """Format 1 cut the gamma prior at 0.2, which Dynare does not."""
+    folder = shutil.copytree(Path(__file__).with_name("corrected_posterior"), tmp_path / "work")
+    model, options = pea.load(folder / "cut_prior.mod"), dict(chains=2, warmup=20)
+    stored = np.load(folder / "run/chains.npz")["moves.values"].reshape(2, -1)[:, 21:]
+    before = {x: x.read_bytes() for x in (folder / "run").iterdir()}
+    with pytest.warns(pea.AccuracyWarning) as warned:
+        read = pea.estimation.posterior(model, store=folder / "run", draws=12, **options)
+    assert any("has since been corrected" in str(x.message) for x in warned)
+    np.testing.assert_array_equal(read.draws["rho_a"], stored)
+    with pytest.warns(pea.AccuracyWarning), pytest.raises(pea.InputError, match="not extended"):
+        pea.estimation.posterior(model, store=folder / "run", draws=20, **options)
+    with pytest.raises(pea.InputError, match=r"another run, which differs in values: rho_u"):
+        pea.estimation.posterior(model, dict(rho_u=0.8), store=folder / "run", draws=12, **options)
+    assert before == {x: x.read_bytes() for x in (folder / "run").iterdir()}

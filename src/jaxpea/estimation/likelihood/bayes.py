@@ -249,9 +249,8 @@ def posterior(
     )
     folder = None
     if store is not None:
-        own = identity(objective)
-        earlier = as_in_format_1(own, model, parameters or {}, priors or {})
-        folder = sampling.PosteriorStore(store, own, earlier)
+        earlier = as_in_format_1(objective, as_loaded, parameters or {}, priors or {})
+        folder = sampling.PosteriorStore(store, identity(objective), earlier)
     with watching.watched(progress, "Finding the mode"):
         if folder and (mode := kept_mode(folder, as_loaded, objective)):
             note_correction(folder, mode)

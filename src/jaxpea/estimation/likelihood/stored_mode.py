@@ -3,23 +3,23 @@
 import contextlib
 import dataclasses
 import hashlib
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxpea.equilibrium.model import Model
+from jaxpea.equilibrium.model import Model, Settings
+from jaxpea.equilibrium.structure import Structure
 from jaxpea.errors import InputError, Status, warn
-from jaxpea.estimation.likelihood.filtering.filter import likelihood_of
 from jaxpea.estimation.likelihood.filtering.state_space import Detail
 from jaxpea.estimation.likelihood.mode import Mode
-from jaxpea.estimation.likelihood.objective import Objective
+from jaxpea.estimation.likelihood.objective import Objective, log_density
 from jaxpea.estimation.likelihood.priors import Prior
 from jaxpea.estimation.likelihood.sampling import PosteriorStore
 from jaxpea.estimation.likelihood.sampling.store import SOLUTION
 from jaxpea.estimation.optimise.peak import Curvature, Peak, Point
-from jaxpea.numerics.arrays import by_precision
+from jaxpea.numerics.arrays import by_precision, real
 from jaxpea.solver.solution import Solution
 from jaxpea.solver.solve import load_solution
 
@@ -27,8 +27,6 @@ from jaxpea.solver.solve import load_solution
 def identity(objective: Objective) -> dict[str, Any]:
     """The equations are not in it: the stored solution knows its own."""
     history, solver = objective.history, objective.solver
-    values, given = (solver.structure.parameters.split(np.asarray(x)) for x in solver.settings)
-    fixed = {name: x for name, x in values.items() if given[name].any()} | objective.errors
     # A transform's rounding differs between machines.
     data = np.nan_to_num(np.asarray(history.values, np.float32), nan=np.inf)
     spells = [x for x in (history.shock_scales, history.shock_sizes) if x is not None]
@@ -42,38 +40,46 @@ def identity(objective: Objective) -> dict[str, Any]:
         observables=list(history.names),
         presample=history.presample,
         priors={name: repr(x) for name, x in zip(objective.names, objective.priors, strict=True)},
-        values={
-            name: " ".join(f"{entry:.10g}" for entry in np.ravel(x))
-            for name, x in fixed.items()
-            if name not in objective.names
-        },
+        values=_fixed(objective, solver.structure, solver.settings),
         options={name: repr(x) for name, x in solver.choices._asdict().items() if x is not None},
     )
 
 
+def _fixed(objective: Objective, structure: Structure, settings: Settings) -> dict[str, str]:
+    values, given = (structure.parameters.split(np.asarray(x)) for x in settings)
+    fixed = {name: x for name, x in values.items() if given[name].any()} | objective.errors
+    return {
+        name: " ".join(f"{entry:.10g}" for entry in np.ravel(x))
+        for name, x in fixed.items()
+        if name not in objective.names
+    }
+
+
 def as_in_format_1(
-    identity: dict[str, Any], model: Model, given: Collection[str], own_priors: Collection[str]
+    objective: Objective, model: Model, changes: Mapping[str, Any], own_priors: Collection[str]
 ) -> dict[str, Any]:
-    """Format 1 had no `lik_init` and no spells of shocks, held only the values that were `given`,
-    and cut a file's priors at their third and fourth parameters."""
-    priors = dict(identity["priors"])
+    """Format 1 had no `lik_init` and no spells of shocks, took the values of the `model` as it was
+    loaded, and cut a file's priors at their third and fourth parameters."""
+    shared = {key: x for key, x in identity(objective).items() if key not in ("start", "spells")}
+    priors = dict(shared["priors"])
     for name, row in getattr(model, "estimated_params", {}).items():
         if name in priors and name not in own_priors:
             fields = [*row.prior_parameters, None, None, None, None][:4]
             mean, std, low, high = (None if x is None or x != x else x for x in fields)
             with contextlib.suppress(InputError):  # No run was made with such a prior.
                 priors[name] = repr(Prior(row.prior, mean, std, low=low, high=high))
-    parameters = model._structure.parameters.names
-    values = {n: x for n, x in identity["values"].items() if n in given or n not in parameters}
-    shared = {key: x for key, x in identity.items() if key not in ("start", "spells")}
-    return shared | dict(priors=priors, values=values)
+    structure = model._structure
+    settings = model._settings(
+        {n: x for n, x in changes.items() if n in structure.parameters.names}
+    )
+    return shared | dict(priors=priors, values=_fixed(objective, structure, settings))
 
 
 def note_correction(store: PosteriorStore, mode: Mode) -> None:
     """A run of an earlier release is read as it stands, with a warning if its density was wrong."""
     if store.is_format_1 and not store.correction:
         values, then, *_ = mode.peak.point
-        now = float(likelihood_of(mode.space) + mode.objective.log_prior(values))
+        now = float(log_density(mode.objective, np.asarray(values, real())))
         if not abs(now - then) < by_precision(0.01, 0.5):
             store.correction = f"at the mode it was {then:.2f} in logs, and is now {now:.2f}"
     if store.correction:

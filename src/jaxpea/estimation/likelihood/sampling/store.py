@@ -36,9 +36,14 @@ class PosteriorStore(Store):
         if not isinstance(theirs.get("identity"), dict):
             raise self.refusal("its posterior.json is damaged")
         self.is_format_1 = theirs["version"] == 1
-        earlier = self.is_format_1 and self._as_in_format_1
-        self.require_same(theirs["identity"], earlier or ours["identity"])
-        if differences := list(_differences(theirs["identity"], ours["identity"])):
+        stored, own = theirs["identity"], ours["identity"]
+        if not (self.is_format_1 and (earlier := self._as_in_format_1)):
+            return self.require_same(stored, own)
+        # Format 1 also listed the correlations that follow from a file's covariances.
+        values = stored.get("values", {}).items()
+        kept = {n: x for n, x in values if n in earlier["values"] or not n.startswith("corr.")}
+        self.require_same(stored := stored | dict(values=kept), earlier)
+        if differences := list(_differences(stored, own)):
             self.correction = f"it differs in {listing(differences, 6)}"
 
     def require_same(self, theirs: Mapping[str, Any], ours: Mapping[str, Any]) -> None:
