@@ -16,6 +16,7 @@ from jaxpea.estimation import log_likelihood, smooth
 from jaxpea.estimation.likelihood.filtering.gaussian import Gaussian, merged
 from jaxpea.estimation.likelihood.filtering.mixture import reduced
 from jaxpea.estimation.likelihood.filtering.nodes import nodes_of
+from jaxpea.estimation.likelihood.filtering.products import volatilities
 
 FOLDER = Path(__file__).parents[2] / "experiments" / "likelihood"
 DIRECT, MODELS = (runpy.run_path(str(FOLDER / f"{x}.py")) for x in ("references", "models"))
@@ -110,6 +111,30 @@ def test_a_taylor_rule_that_switches_has_the_likelihood_of_its_inversion():
         solution, "r", series, [2.19, 0.89], transition, 0.7, 0.001
     )
     assert log_likelihood(solution, dict(r=series), particles=0) == pytest.approx(exact, abs=0.05)
+
+
+def test_growth_that_multiplies_output_is_no_volatility():
+    assert volatilities(pea.models.medium_new_keynesian()._structure) == ()
+
+
+@pytest.mark.parametrize(
+    ("equation", "found"),
+    [
+        ("y = s * exp(h) * e", ["now h"]),
+        ("y = 0.5 * y(-1) + e * s * exp(h(-1) / 2)", ["lag h"]),
+        ("y = sqrt(1 + h^2) * (e + s * u)", ["now h"]),
+        ("y = (1 + h) * alias", ["now h"]),
+        ("y = exp(h) * x", ["now h"]),
+        ("y = exp(h + e) * (1 + x)", []),
+    ],
+)
+def test_a_volatility_is_found_however_it_is_written(tmp_path, equation, found):
+    (tmp_path / "model.mod").write_text(
+        f"""var y h x alias; varexo e u v; parameters s; s = 0.1;
+        model; h = 0.9 * h(-1) + u; alias = s * v; x = 0.5 * x(-1) + alias; {equation}; end;"""
+    )
+    reads = volatilities(pea.load(tmp_path / "model.mod")._structure)
+    assert [" ".join(x) for x in reads] == found
 
 
 reduce = jax.jit(reduced, static_argnums=2)

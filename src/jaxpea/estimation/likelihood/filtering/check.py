@@ -19,8 +19,8 @@ _SMALL_GAP, _LARGE_GAP = 0.5, 1.0
 # Runs whose mean has a larger standard error are mostly too low, and that error is too small.
 _PRECISE = 0.4
 _FEWEST_RUNS = 3
-# The numbers that a period of a finer filter may compute: about a second for 100 periods.
-_MOST_WORK = 3e7
+# The numbers that a period of a finer filter may compute.
+_MOST_WORK = 1e7
 
 
 class Check(NamedTuple):
@@ -92,5 +92,6 @@ def checked(
         if plan_of(finer).cases > plan_of(best.space).cases:
             watching.tell("trying a finer filter")
             trial = best._replace(space=finer, value=float(likelihood_of(finer)))
-            best = trial if abs(trial.gap) < abs(best.gap) else best
+            # A gap that a finer filter hardly narrows is more likely the particles' own error.
+            best = trial if abs(trial.gap) < abs(best.gap) - _SMALL_GAP / 2 else best
     return best

@@ -55,7 +55,7 @@ def reduced(
     """`count` components and their log weights, with the mean and the covariance of all `parts`.
 
     The parts are cut in two again and again. One near a cut is shared between its sides, so the
-    result is smooth in them. If they `are_points` that the data must meet exactly, none is shared.
+    result has no jumps. If they `are_points` that the data must meet exactly, none is shared.
     """
     groups = logs[None]
     if count > 1:

@@ -52,13 +52,14 @@ def plan_of(space: StateSpace) -> Plan:
     structure, level = space.structure, space.settled.level
     reads = () if space.is_linear else volatilities(structure)
     is_random = bool(structure.innovation_rows)
-    if is_random and level > bool(reads):
-        reads = _with_states(space, reads)
+    wider = _with_states(space, reads) if is_random and level > bool(reads) else reads
+    # New directions are a step of their own, which leaves the nodes and components as they were.
+    reads, fineness = wider, level - (wider != reads)
     directions = _size(space, reads)
-    components = _components(space, directions) * (1, 4, 8)[level] if len(space.entries) else 1
+    components = _components(space, directions) * (1, 4, 8)[fineness] if len(space.entries) else 1
     # Without a continuous shock the components are narrow, and seldom straddle a kink.
     sides = branches(structure) if is_random else np.zeros((1, 0), bool)
-    plan = Plan(structure.regimes, sides, components, reads, nodes_of(directions, level))
+    plan = Plan(structure.regimes, sides, components, reads, nodes_of(directions, fineness))
     while plan.components > 1 and plan.cases > _MOST_CASES[level]:
         plan = plan._replace(components=plan.components // 2)
     return plan

@@ -20,21 +20,29 @@ _MOST_KEPT = 64
 def volatilities(structure: Structure) -> tuple[Read, ...]:
     """What multiplies a shock, as h does in exp(h) · e. No linear fit of a period can see that.
 
-    A linear process of its own, such as an AR(1), counts as a shock under an exogenous exponential.
+    An AR(1) around zero counts as a shock under an exogenous exponential. A level that agents
+    choose, such as capital, varies too little to count as a volatility.
     """
     g = structure.g
     shocks = {("shock", x) for x in structure.shocks.names if x not in structure.chains}
-    white, coloured = (_following(g, shocks, persists=x) for x in (False, True))
-    chosen = {("shock", x) for x in structure.chains}
-    chosen |= {(group, x.name) for x in structure.discrete for group in ("now", "lag")}
+    linear = [x for x in g.outputs.names if g.is_linear(x) and not g.reads("E", [x])]
+    centred = [x for x in linear if all(map(g.varies, g.summands([g.bare[x]])))]
+    white, coloured = (_following(g, centred, shocks, persists=x) for x in (False, True))
+    processes = _following(g, linear, shocks, persists=True)
+    by_chains = {("shock", x) for x in structure.chains}
+    by_chains |= {(group, x.name) for x in structure.discrete for group in ("now", "lag")}
+    given = {name for name, _ in structure.exogenous + structure.reporting}
     found: set[Read] = set()
     for program in filter(None, (g, structure.state, structure.period)):
         for step in (x for x in program.maker.values() if x.primitive.name in _PRODUCTS):
             orders = [step.invars] + [step.invars[::-1]] * (step.primitive.name != "div")
             for factor, scale in orders:
-                reads = _dated(program, scale) - chosen
-                is_exponential = reads <= coloured and _has_exponential(program, scale)
-                if reads and _is_sum_of(program, factor, coloured if is_exponential else white):
+                reads = _dated(program, scale) - by_chains
+                is_exponential = _has_exponential(program, scale)
+                is_given = all(group == "shock" or name in given for group, name in reads)
+                shocking = coloured if is_exponential and reads <= processes else white
+                is_volatile = is_exponential or is_given or program is not g
+                if reads and is_volatile and _is_sum_of(program, factor, shocking):
                     found |= reads
                     break
     return tuple(sorted(found))
@@ -44,9 +52,8 @@ def _dated(program: Program, var: Any) -> set[Read]:
     return {read for read in program.inputs_of(var) if read[0] in _DATED}
 
 
-def _following(g: Program, shocks: set[Read], *, persists: bool) -> set[Read]:
-    """The shocks, and each variable that is linear in them and, if it `persists`, in its past."""
-    linear = [x for x in g.outputs.names if g.is_linear(x) and not g.reads("E", [x])]
+def _following(g: Program, linear: list[str], shocks: set[Read], *, persists: bool) -> set[Read]:
+    """The shocks, and each variable that these equations give from them, or also from its past."""
     known = set(shocks)
     for _ in linear:
         for reads in (_dated(g, g.output[x]) - known for x in linear):
