@@ -33,3 +33,8 @@ def test_logs_that_do_not_exist_fail_a_solve_whose_values_are_hidden():
     rule = pea.GaussHermite(3)
     solve = jax.vmap(lambda x: pea.solve(MODEL, {"level": x}, integration=rule, **LOGS).converged)
     assert solve(jnp.array([1.0, 0.0])).tolist() == [True, False]
+
+
+def test_knots_refuse_logs_that_they_cannot_take():
+    with pytest.raises(pea.InputError, match="cannot take the log of 'payoff'"):
+        pea.solve(MODEL, dict(level=0.0), **LOGS | dict(psi=pea.Piecewise(8)))

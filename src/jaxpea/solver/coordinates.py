@@ -83,10 +83,15 @@ def check_logs(law: LawOfMotion, noise: Array, rule: Integration) -> None:
     if is_staged((economy, noise)) or int(economy.status) != Status.CONVERGED:
         return
     is_realised = isinstance(rule, RealisedDraw)
-    refused = np.flatnonzero(~np.asarray(_can_be_logged(economy, chart, noise, is_realised)))
-    if refused.size:
+    can_be = _can_be_logged(economy, chart, noise, is_realised)
+    require_logs(law, can_be, "realised value" if is_realised else "expectation")
+
+
+def require_logs(law: LawOfMotion, logged: Bool[Array, " m"], what: str = "expectation") -> None:
+    if is_staged(logged := constant(logged)):
+        return
+    if (refused := np.flatnonzero(~np.asarray(logged))).size:
         names = listing(f"'{law.structure.expectations.labels[i]}'" for i in refused)
-        what = "realised value" if is_realised else "expectation"
         raise InputError(
             f"LeastSquares(logs=True) cannot take the log of {names}: the {what} is zero at the "
             "steady state, or changes sign near it. Leave `regression` out, which takes logs "

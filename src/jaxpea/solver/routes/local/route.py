@@ -24,6 +24,7 @@ from jaxpea.equilibrium.model import Settings
 from jaxpea.equilibrium.structure import Structure
 from jaxpea.numerics.arrays import real
 from jaxpea.runtime import constant, tiered
+from jaxpea.solver.coordinates import require_logs
 from jaxpea.solver.defaults import rule_of
 from jaxpea.solver.derivative import differentiable
 from jaxpea.solver.fixed_point import Course, Guess, Limits, find_fixed_point
@@ -132,7 +133,10 @@ class Local(Route):
     ) -> Ending:
         economy = compiled_economy(structure, settings, first_order=False)
         schedule, course = _schedule(*constant((economy, method, draws[0], start, limits)))
-        return _result(economy, schedule, find_fixed_point(schedule, course), spent)
+        found, reversed_ = _result(economy, schedule, find_fixed_point(schedule, course), spent)
+        if method.regression.needs_logs:
+            require_logs(found.law, found.law.outputs.logged)
+        return found, reversed_
 
     def richer(
         self, given: Choices, last: Choices, found: Found, shortfall: Shortfall
