@@ -38,8 +38,10 @@ class Fit(NamedTuple):
 
     def with_rest_summed(self, count: int, weights: Float[Array, " rest"]) -> "Fit":
         """The first rows, and then one weighted sum of the others."""
-        parts = (jnp.concatenate([x[:count], weights[None] @ x[count:]]) for x in self[1:4])
-        return Fit(self.centre, *parts, jnp.append(self.defined[:count], True))
+        value, slopes, bends = (
+            jnp.concatenate([x[:count], weights[None] @ x[count:]]) for x in self[1:4]
+        )
+        return Fit(self.centre, value, slopes, bends, jnp.append(self.defined[:count], True))
 
     def averaged(self, weights: Float[Array, "new old"]) -> "Fit":
         """Of a batch of fits, one mean for each row of `weights`."""

@@ -67,8 +67,8 @@ def data_of(space: StateSpace, start: Start, tilts: Float[Array, "t asked"] | No
         usual = jnp.broadcast_to(space.law.economy.shocks.loading, (skipped, *loadings.shape[1:]))
         loadings = jnp.concatenate([usual, loadings])
     is_wide = jnp.arange(len(seen)) == 0 if space.history.start == "wide" else None
-    series = (jnp.pad(x, ((skipped, 0), (0, 0))) for x in (targets, seen, tilts))
-    return Data(*series, start.flat, loadings, is_wide)
+    targets, seen, tilts = (jnp.pad(x, ((skipped, 0), (0, 0))) for x in (targets, seen, tilts))
+    return Data(targets, seen, tilts, start.flat, loadings, is_wide)
 
 
 def filtered(space: StateSpace, tilts: Float[Array, "t asked"] | None = None) -> Filtered:

@@ -112,7 +112,7 @@ def _identity(
         if (seen <= patterns).all(axis=1).sum() > 1:
             continue  # Another stretch of the data has all these values, and more.
         used = np.flatnonzero(seen & (sizes > 0))
-        triangle = np.linalg.qr(np.pad(rows[used].T, ((0, len(used)), (0, 0))), mode="r")
+        triangle = np.asarray(np.linalg.qr(np.pad(rows[used].T, ((0, len(used)), (0, 0))), "r"))
         for last in np.flatnonzero(np.abs(np.diag(triangle)) < tolerance)[:1]:
             own = np.append(np.linalg.solve(triangle[:last, :last], triangle[:last, last]), -1)
             weights, places = np.zeros(periods * m), used[: last + 1]

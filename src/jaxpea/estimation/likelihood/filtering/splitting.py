@@ -70,7 +70,7 @@ class Split(NamedTuple):
         own = self.along(prior)
         whiten = _inverse(jnp.linalg.cholesky(own.covariance + placing.noise))
         scores = (placing.centre - own.mean + self.nodes @ placing.root.T) @ whiten.T
-        logs = np.log(self.weights) + jnp.sum(self.nodes**2 - scores**2, axis=1) / 2
+        logs = jnp.log(self.weights) + jnp.sum(self.nodes**2 - scores**2, axis=1) / 2
         logs += jnp.sum(jnp.log(jnp.diag(placing.root) * jnp.diag(whiten)))
         gains = whiten @ self.directions @ prior.covariance
         covariance = prior.covariance - gains.T @ gains

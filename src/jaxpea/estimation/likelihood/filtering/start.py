@@ -147,7 +147,7 @@ def _filtered_for_ever(space: StateSpace, covariance: Float[Array, "k k"]) -> Fl
 def wide_period(space: StateSpace) -> Gaussian:
     """The `Outcome` of a first period whose states and observed variables are independent."""
     chart, steady, sizes = space.chart, space.law.economy.steady, space.sizes
-    drawn = np.eye(len(steady))[:, np.union1d(space.structure.state_index, space.read)]
+    drawn = jnp.eye(len(steady))[:, np.union1d(space.structure.state_index, space.read)]
     # Under `loglinear`, which logs every observable, the variance is that of each variable's log.
     is_in_logs = all(x.op == "log" for x in space.history.formulas)
     now = drawn * (_WIDE_VARIANCE**0.5 * (steady if is_in_logs else 1) / chart.unit)[:, None]

@@ -72,7 +72,7 @@ class StateSpace(eqx.Module):
 
     @property
     def settled(self) -> Detail:
-        return Detail(*self.detail or ())
+        return Detail() if self.detail is None else Detail(self.detail[0], self.detail[1])
 
     def with_detail(self, **changes: int | None) -> "StateSpace":
         return dataclasses.replace(self, detail=self.settled._replace(**changes))

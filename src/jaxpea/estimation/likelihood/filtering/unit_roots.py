@@ -91,8 +91,8 @@ def placements(
         return flat - jnp.outer(flat @ unit, unit), (places, unit)
 
     def period(flat: Array, seen: Array) -> tuple[Array, Placements]:
-        left, found = jax.lax.scan(series, flat, (linear.observables[:, :k], least, seen))
-        return linear.state[:, :k] @ left, Placements(*found, flat)
+        left, (places, axes) = jax.lax.scan(series, flat, (linear.observables[:, :k], least, seen))
+        return linear.state[:, :k] @ left, Placements(places, axes, flat)
 
     return jax.lax.scan(period, flat, seen)[1]
 
