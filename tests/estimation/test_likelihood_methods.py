@@ -81,6 +81,8 @@ def test_a_start_without_a_solution_says_why(path):
     assert "The search cannot start from rho = 1.5" in done.stderr
 
 
+# The model itself ends at rho = 1, and rounding decides if enough trajectories go there to warn.
+@pytest.mark.filterwarnings("ignore:.*the posterior is cut off")
 def test_the_posterior_is_that_of_a_grid_and_a_stored_run_goes_on(path, tmp_path):
     rho, std = np.meshgrid(np.linspace(-0.5, 0.9995, 600), np.linspace(0.1, 3, 300))
     logs = (
