@@ -10,6 +10,7 @@ from jaxpea.dynamics.law import LawOfMotion
 from jaxpea.errors import listing, warn
 from jaxpea.estimation.likelihood.filtering.smoother import Means
 from jaxpea.estimation.likelihood.filtering.state_space import StateSpace
+from jaxpea.estimation.likelihood.filtering.unit_roots import free_series
 from jaxpea.numerics.arrays import largest, take
 from jaxpea.runtime import tiered
 from jaxpea.solver.messages import FARTHEST
@@ -58,7 +59,8 @@ def _at_rest(space: StateSpace) -> tuple[Float[Array, " m"], Bool[Array, " m"], 
     """The observables' steady state, those that a unit root frees from it, and their trends."""
     economy = space.law.economy
     loading = jnp.nan_to_num(jax.jacfwd(space.at_rest)(economy.steady))
-    return space.at_rest(economy.steady), economy.linear_covariance(loading)[1], space.offsets()
+    wanders = economy.linear_covariance(loading)[1] | free_series(space)
+    return space.at_rest(economy.steady), wanders, space.offsets()
 
 
 @tiered()

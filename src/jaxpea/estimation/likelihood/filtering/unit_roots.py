@@ -76,12 +76,27 @@ def _null_space(matrix: Float[Array, "s s"], least: float) -> Float[Array, "s s"
     return jax.lax.scan(sharpen, lower @ lower.T, length=8)[0]
 
 
+def free_series(space: StateSpace) -> Bool[Array, " m"]:
+    """The observables whose level a unit root leaves free, even one that no shock moves."""
+    linear, k, states = space.first_order(), len(space.entries), space.structure.states.size
+    if not states:
+        return jnp.zeros(len(space.noise), bool)
+    flat = jnp.pad(wandering(space), (0, k - states))
+    for _ in range(space.depth):
+        flat = linear.state[:, :k] @ flat
+    return jnp.sum((linear.observables[:, :k] @ flat) ** 2, axis=1) > _least_slopes(linear)
+
+
+def _least_slopes(linear: FirstOrder) -> Float[Array, " m"]:
+    """The squared slope on a flat direction that is more than rounding."""
+    return by_precision(1e-7, 1e-3) ** 2 * jnp.sum(linear.observables**2, axis=1)
+
+
 def placements(
     linear: FirstOrder, flat: Float[Array, "k k"], seen: Bool[Array, "t m"]
 ) -> Placements:
     """The columns of `flat` span what is unknown at first. An observation may take one away."""
-    k = len(flat)
-    least = by_precision(1e-7, 1e-3) ** 2 * jnp.sum(linear.observables**2, axis=1)
+    k, least = len(flat), _least_slopes(linear)
 
     def series(flat: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Any]:
         slopes, least, seen = row
