@@ -113,8 +113,7 @@ def read_table(
     if isinstance(source, str | os.PathLike):
         return _from_file(Path(source), names, sheet, area)
     index = []
-    if isinstance(source, Mapping) and any(hasattr(x, "to_frame") for x in source.values()):
-        source = _aligned(source)
+    source = _aligned(source)
     if hasattr(source, "to_frame") and not hasattr(source, "columns"):
         source = source.to_frame()
     if hasattr(source, "columns") and hasattr(source, "iloc"):
@@ -139,8 +138,11 @@ def read_table(
     return Table("the table", header, columns, rows, levels=len(index))
 
 
-def _aligned(columns: Mapping[Any, Any]) -> Any:
+def _aligned(columns: Any) -> Any:
     """A dict with pandas' series, as the frame that holds each value at its own date."""
+    items = columns.items() if isinstance(columns, Mapping) else ()
+    if not (dated := {name: x for name, x in items if hasattr(x, "to_frame")}):
+        return columns
     import pandas as pd
 
     try:
@@ -150,7 +152,6 @@ def _aligned(columns: Mapping[Any, Any]) -> Any:
             f"The series {listing(map(str, columns))} cannot be aligned by their dates: {error}. "
             "Give all of them an index of one kind, in which no date stands twice."
         ) from None
-    dated = {name: x for name, x in columns.items() if hasattr(x, "to_frame")}
     if len(dated) > 1 and len(frame) == sum(map(len, dated.values())):
         firsts = listing(f"'{name}' starts at {x.index[0]}" for name, x in dated.items() if len(x))
         raise InputError(f"The series share no date: {firsts}. Date all of them in the same way.")

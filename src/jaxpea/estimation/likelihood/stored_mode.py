@@ -79,7 +79,7 @@ def note_correction(store: PosteriorStore, mode: Mode) -> None:
     """A run of an earlier release is read as it stands, with a warning if its density was wrong."""
     if store.is_format_1 and not store.correction:
         values, then, *_ = mode.peak.point
-        now = float(log_density(mode.objective, np.asarray(values, real())))
+        now = float(log_density(mode.objective, jax.device_put(values.astype(real()))))
         if not abs(now - then) < by_precision(0.01, 0.5):
             store.correction = f"at the mode it was {then:.2f} in logs, and is now {now:.2f}"
     if store.correction:
