@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 import scipy.optimize
@@ -76,3 +77,16 @@ def test_the_medium_model_rests_at_its_targets_and_meets_the_textbook_curves():
     ]
     np.testing.assert_allclose(curves, 0, atol=1e-11)
     assert now["y"][0] < -1e-3
+
+
+def test_the_gradient_of_a_moment_at_the_zero_bound_is_that_of_differences():
+    """One batch of points, as a step of the search takes, leaves errors of up to a quarter."""
+    model = pea.models.medium_new_keynesian()
+    base = pea.solve(model)
+
+    def volatility(phi_pi):
+        return pea.solve(model, dict(phi_pi=phi_pi), start=base).statistic("std(pi)")
+
+    centre = float(base.parameters["phi_pi"])
+    differences = (volatility(centre + 0.08) - volatility(centre - 0.08)) / 0.16
+    np.testing.assert_allclose(jax.grad(volatility)(centre), differences, rtol=0.05)

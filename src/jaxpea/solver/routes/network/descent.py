@@ -168,6 +168,17 @@ def places_of(chains: Chains, pool: Array, number: Array, pace: Pace) -> Places:
     )
 
 
+def later_places(law: LawOfMotion, chains: Chains, pool: Array, pace: Pace, count: int) -> Places:
+    """Those of so many more passes, in which the law stays as it is."""
+
+    def one(chains: Chains, number: Array) -> tuple[Chains, Places]:
+        onward = _simulated(law, chains, pool, None, number, pace._replace(scale=jnp.ones(())))
+        return onward, places_of(chains, pool, number, pace)
+
+    places = jax.lax.scan(one, chains, jnp.arange(1, count + 1, dtype=jnp.int32))[1]
+    return jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), places)
+
+
 @tiered()
 def _placed(
     law: LawOfMotion, chains: Chains, crossed: Array, pool: Array, number: Array, pace: Pace

@@ -294,8 +294,8 @@ def _result(economy: Economy, setting: Setting, state: State, spent: Any) -> End
     law, chains = best.law, best.chains
     if law.guide is not None:
         law = law.replace(guide=law.guide._replace(chains=chains.points))
-    places = descent.places_of(chains, setting.pool, outcome.iterations, state.pace)
-    weights = weights_in(economy, law, setting.rule, places, outcome.status == Status.CONVERGED)
+    stopped, converged = (chains, setting.pool, state.pace), outcome.status == Status.CONVERGED
+    weights = weights_in(economy, law, setting.rule, stopped, converged)
     values = jax.vmap(law.forecast)(chains.points, chains.regimes)[None]
     end = Search(law, outcome, chains.points, values, state.history)
     # As on any route, the points then fill [-1, 1] in the frame.
