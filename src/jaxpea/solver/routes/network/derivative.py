@@ -41,8 +41,10 @@ def weights_in(
 def _jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Weights, Weights]:
     weights, (_, law, rule, end, converged) = weights_in(*primals), primals
     causes, changes, rebuild = moving_parts(primals[0], tangents[0])
-    entries = len(end[0].points) * law.structure.expectations.size * len(weights)
-    places = later_places(law, *end, int(np.clip(_MOST_ENTRIES // entries, 1, _MOST_BATCHES)))
+    chains, pool, pace = end
+    entries = len(chains.points) * law.structure.expectations.size * len(weights)
+    count = int(np.clip(_MOST_ENTRIES // entries, 1, _MOST_BATCHES))
+    places = later_places(law, chains, pool, pace, count)
     batch = batch_of(law, places, expectations_at(law, rule, places, slopes=True))
     problem = Problem.of(law, batch, foresight=1.0)
 
